@@ -1,0 +1,211 @@
+"""Checked shifted solves, over a cache of factorizations."""
+
+import math
+import os
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass, replace
+from typing import Self, TypeVar
+
+import numpy as np
+
+from .checked import checked_factorize, checked_solve
+from .errors import BackendError
+from .interface import Array, Backend, Factors, Pencil, release
+from .memory import available_bytes
+from .registry import resolve
+
+T = TypeVar("T")
+
+# The rest is for the bases, and for the workspace of a factorization under way.
+_SHARE_OF_MEMORY = 0.4
+# Below this many unknowns a solve is over before a second thread has started.
+_THREADED_SIZE = 2000
+# Sweeps on a small model would otherwise pile up thousands, each with a thread or a handle.
+_MOST_ENTRIES = 128
+
+
+@dataclass
+class SolveStats:
+    """What the linear solver did.
+
+    ``solves`` counts right-hand sides. ``hits`` and ``misses`` count requests for a factorization.
+    ``bytes`` is the most that the cache held at once. Times are wall-clock seconds.
+    """
+
+    backend: str = ""
+    reason: str = ""
+    factorizations: int = 0
+    solves: int = 0
+    iterations: int = 0
+    hits: int = 0
+    misses: int = 0
+    evictions: int = 0
+    bytes: int = 0
+    setup_seconds: float = 0.0
+    factorize_seconds: float = 0.0
+    solve_seconds: float = 0.0
+
+
+class FactorizationCache:
+    """Solve ``(shift * E - A) x = rhs`` at any shift, factorizing as seldom as possible.
+
+    One factorization serves a shift, its conjugate and both transposes, and a real shift stays in
+    real arithmetic. The residual of every solve is checked.
+
+    Parameters
+    ----------
+    pencil
+        The matrices.
+    backend
+        A name, a configured backend, or any callable of the same shape.
+    budget
+        Bytes of factorizations to keep; by default 40% of the memory available. The least
+        recently used goes first, and the one in use always stays.
+    """
+
+    def __init__(
+        self, pencil: Pencil, backend: str | Backend = "auto", budget: float | None = None
+    ) -> None:
+        if budget is not None and not budget >= 0:
+            raise BackendError(f"the cache budget must be a number of bytes, not {budget!r}")
+        self.pencil = pencil
+        self.budget = _SHARE_OF_MEMORY * available_bytes() if budget is None else budget
+        self._entries: OrderedDict[complex, Factors] = OrderedDict()
+        self._stats = SolveStats()
+        self._lock = threading.Lock()
+        self._bytes_per_real = math.inf
+        start = time.perf_counter()
+        self._solver = resolve(backend)(pencil)
+        self._stats.setup_seconds = time.perf_counter() - start
+        if not callable(getattr(self._solver, "factorize", None)):
+            raise BackendError(f"the backend returned {self._solver!r}, which has no factorize()")
+
+    @property
+    def stats(self) -> SolveStats:
+        name = getattr(self._solver, "name", type(self._solver).__name__)
+        return replace(self._stats, backend=name, reason=getattr(self._solver, "reason", ""))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(factors.nbytes for factors in self._entries.values())
+
+    def solve(
+        self, shift: complex, rhs: Array, transpose: bool = False, tolerance: float | None = None
+    ) -> Array:
+        """Return ``(shift * E - A)⁻¹ rhs``, or the same with the plain transpose."""
+        return self.solve_each(shift, [(rhs, transpose)], tolerance)[0]
+
+    def solve_each(
+        self,
+        shift: complex,
+        requests: Sequence[tuple[Array, bool]],
+        tolerance: float | None = None,
+    ) -> list[Array]:
+        """Solve for several ``(rhs, transpose)`` at one shift, side by side where possible.
+
+        ``tolerance`` is a relative residual at which an iterative backend may stop early.
+        """
+        key = _canonical(shift)
+        self.prepare([key])
+        factors = self._entries[key]
+
+        def run(rhs: Array, transpose: bool) -> Array:
+            if not rhs.size:
+                return np.zeros(rhs.shape, np.result_type(rhs, key))
+            if complex(shift).imag < 0:
+                return run_at_key(rhs.conj(), transpose).conj()
+            return run_at_key(rhs, transpose)
+
+        def run_at_key(rhs: Array, transpose: bool) -> Array:
+            block = rhs.reshape(len(rhs), -1)
+            split = np.iscomplexobj(block) and isinstance(key, float)
+            if split:
+                block = np.hstack([block.real, block.imag])
+            x = checked_solve(self.pencil, factors, key, block, transpose, tolerance)
+            with self._lock:
+                self._stats.solves += block.shape[1]
+            if split:
+                real, imaginary = np.hsplit(x, 2)
+                x = real + 1j * imaginary
+            return x.reshape(rhs.shape)
+
+        start, iterations = time.perf_counter(), getattr(factors, "iterations", 0)
+        solutions = self._map(lambda request: run(*request), requests)
+        self._stats.solve_seconds += time.perf_counter() - start
+        self._stats.iterations += getattr(factors, "iterations", 0) - iterations
+        return solutions
+
+    def prepare(self, shifts: Iterable[complex]) -> None:
+        """Factorize ahead of use: side by side if all fit the budget, else just the first."""
+        keys = list(dict.fromkeys(map(_canonical, shifts)))
+        if len(keys) > 1 and self._expected_bytes(keys) > self.budget:
+            keys = keys[:1]
+        missing = [key for key in keys if key not in self._entries]
+        self._stats.hits += len(keys) - len(missing)
+        self._stats.misses += len(missing)
+        for key in keys:
+            if key in self._entries:
+                self._entries.move_to_end(key)
+        if not missing:
+            return
+        self._evict(self.budget - self._expected_bytes(missing), keep=len(keys) - len(missing))
+        start = time.perf_counter()
+        self._map(self._factorize, missing)
+        self._stats.factorize_seconds += time.perf_counter() - start
+        for key in keys:  # Threads finish in any order; evictions must not depend on that.
+            self._entries.move_to_end(key)
+        self._stats.bytes = max(self._stats.bytes, self.nbytes)
+        self._evict(self.budget, keep=len(keys))
+
+    def _factorize(self, key: complex) -> None:
+        factors = checked_factorize(self._solver, key)
+        with self._lock:
+            self._entries[key] = factors
+            self._stats.factorizations += 1
+            self._bytes_per_real = factors.nbytes / _reals(key)
+
+    def _expected_bytes(self, keys: list[complex]) -> float:
+        return self._bytes_per_real * sum(map(_reals, keys))
+
+    def _evict(self, room: float, keep: int) -> None:
+        while len(self._entries) > keep and (self.nbytes > room or len(self._entries) > _MOST_ENTRIES):
+            release(self._entries.popitem(last=False)[1])
+            self._stats.evictions += 1
+
+    def _map(self, function: Callable[..., T], items: Sequence[object]) -> list[T]:
+        threaded = getattr(self._solver, "concurrent", False) and (os.cpu_count() or 1) > 1
+        if len(items) < 2 or not threaded or self.pencil.size < _THREADED_SIZE:
+            return [function(item) for item in items]
+        pool = ThreadPoolExecutor(2)
+        try:
+            futures = [pool.submit(function, item) for item in items]
+            wait(futures)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C does not wait for a solve.
+        return [future.result() for future in futures]
+
+    def close(self) -> None:
+        """Free every factorization, and the backend."""
+        while self._entries:
+            release(self._entries.popitem()[1])
+        release(self._solver)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _canonical(shift: complex) -> complex:
+    """Return a float for a real shift, else the member of the pair in the upper half-plane."""
+    shift = complex(shift)
+    return complex(shift.real, abs(shift.imag)) if shift.imag else shift.real
+
+
+def _reals(key: complex) -> int:
+    return 1 if isinstance(key, float) else 2

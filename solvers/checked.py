@@ -1,0 +1,93 @@
+"""Calls into a backend that return a right answer or raise a clear error."""
+
+import numpy as np
+
+from .errors import BackendError, LargeGapError, OutOfMemoryError, SingularShiftError, SolveError
+from .interface import Array, Factors, Pencil, Solver, column_norms
+
+# A solve is accepted at this residual, relative to the right-hand side ...
+_RESIDUAL = 1e-9
+# ... or at this backward error, which is all that rounding allows next to a pole.
+_BACKWARD_ERROR = 1e-12
+# Once refinement stalls, this much is still harmless: projection squares the error of a solve.
+_STALLED_RESIDUAL = 1e-6
+_REFINEMENTS = 4
+
+
+def checked_factorize(solver: Solver, shift: complex) -> Factors:
+    """Factorize, and translate a plug-in's own exceptions."""
+    try:
+        factors = solver.factorize(shift)
+    except LargeGapError:
+        raise
+    except Exception as error:
+        raise _translated(error, "factorization", shift) from error
+    if not hasattr(factors, "solve") or not hasattr(factors, "nbytes"):
+        raise BackendError(f"factorize() returned {factors!r}, which needs solve() and nbytes")
+    return factors
+
+
+def checked_solve(
+    pencil: Pencil,
+    factors: Factors,
+    shift: complex,
+    rhs: Array,
+    transpose: bool,
+    tolerance: float | None,
+) -> Array:
+    """Solve for a block, with iterative refinement until the true residual is small."""
+    A, E = (pencil.A.T, pencil.E.T) if transpose else (pencil.A, pencil.E)
+    if not hasattr(factors, "solve_within"):
+        tolerance = None
+    rhs = np.asarray(rhs, np.result_type(shift, float))
+    scale = column_norms(rhs)
+    x = _solve(factors, shift, rhs, transpose, tolerance)
+    for step in range(_REFINEMENTS + 1):
+        residual = A @ x
+        residual -= E @ (shift * x)
+        residual += rhs
+        error = column_norms(residual)
+        bad = error > max(_RESIDUAL, tolerance or 0) * scale
+        if bad.any():
+            size = abs(x)
+            bad &= error > _BACKWARD_ERROR * column_norms(abs(A) @ size + abs(shift * E) @ size)
+        if not bad.any():
+            return x
+        if step < _REFINEMENTS:
+            x[:, bad] += _solve(factors, shift, residual[:, bad], transpose, tolerance)
+    worst = (error[bad] / np.maximum(scale[bad], np.finfo(float).tiny)).max()
+    if worst <= _STALLED_RESIDUAL:
+        return x
+    raise SolveError(
+        f"the solve at shift {shift:.6g} left a relative residual of {worst:.1e}; "
+        "try another solver, such as SuperLU(pivot_threshold=1)"
+    )
+
+
+def _solve(
+    factors: Factors, shift: complex, rhs: Array, transpose: bool, tolerance: float | None
+) -> Array:
+    rhs = rhs.copy(order="F")  # Some libraries solve in place.
+    try:
+        if tolerance is None:
+            x = np.asarray(factors.solve(rhs, transpose=transpose))
+        else:
+            x = factors.solve_within(rhs, transpose, tolerance)  # type: ignore[attr-defined]
+    except LargeGapError:
+        raise
+    except Exception as error:
+        raise _translated(error, "solve", shift) from error
+    if x.shape == (len(rhs),):
+        x = x[:, None]
+    if x.shape != rhs.shape:
+        raise BackendError(f"solve() returned shape {x.shape} for a right-hand side {rhs.shape}")
+    if not np.isfinite(x).all():
+        raise SingularShiftError(f"the solve at shift {shift:.6g} gave NaN or infinity")
+    return np.asarray(x if np.iscomplexobj(rhs) else x.real, rhs.dtype)
+
+
+def _translated(error: Exception, what: str, shift: complex) -> SolveError:
+    message = f"the {what} at shift {shift:.6g} failed: {type(error).__name__}: {error}"
+    if isinstance(error, MemoryError):
+        return OutOfMemoryError(message)
+    return SingularShiftError(message) if "singular" in str(error).lower() else SolveError(message)

@@ -1,0 +1,103 @@
+"""The contract between the algorithms and a linear solver.
+
+A backend is any callable of this shape::
+
+    solver = backend(pencil)
+    factors = solver.factorize(shift)
+    x = factors.solve(rhs, transpose=False)
+    factors.nbytes
+
+The optional extras are listed with :class:`Solver` and :class:`Factors`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any  # SciPy ships no types for its sparse arrays.
+
+
+@dataclass(frozen=True, eq=False)
+class Pencil:
+    """The matrices ``shift * E - A`` for all shifts.
+
+    Attributes
+    ----------
+    A, E
+        Real square matrices, held in CSC format.
+    constraints
+        How many of the last rows and columns belong to Lagrange multipliers. The pencil is then
+        ``[[A, Jᵀ], [J, 0]]``, ``[[E, 0], [0, 0]]``, and J has full row rank.
+    """
+
+    A: Sparse
+    E: Sparse
+    constraints: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "A", sp.csc_array(self.A, dtype=float))
+        object.__setattr__(self, "E", sp.csc_array(self.E, dtype=float))
+
+    @property
+    def size(self) -> int:
+        return int(self.A.shape[0])
+
+    @cached_property
+    def _merged(self) -> Sparse:
+        # A in the real part and E in the imaginary part: the two cannot cancel.
+        merged = sp.csc_array(self.A + 1j * self.E)
+        merged.sum_duplicates()
+        return merged
+
+    def at(self, shift: complex) -> Sparse:
+        """Return ``shift * E - A`` in CSC format, with the same sorted pattern at every shift."""
+        merged = self._merged
+        values = shift * merged.data.imag - merged.data.real
+        return sp.csc_array((values, merged.indices, merged.indptr), shape=merged.shape)
+
+
+class Factors(Protocol):
+    """Whatever solves with one ``shift * E - A``.
+
+    Optional: ``release()`` frees memory on eviction; ``iterations`` counts inner iterations;
+    ``solve_within(rhs, transpose, tolerance)`` solves to a given relative residual, and is called
+    where a loose solution will do.
+    """
+
+    @property
+    def nbytes(self) -> int:
+        """Memory held, for the cache's budget."""
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        """Solve for an n x k block, complex just if the shift is. The transpose is plain."""
+
+
+class Solver(Protocol):
+    """A backend bound to one pencil.
+
+    Optional: ``name`` and ``reason`` are reported; ``release()`` frees what the shifts share;
+    ``concurrent = True`` allows calls from two threads at once; ``predicted_bytes(shift)`` lets
+    the cache make room before a factorization.
+    """
+
+    def factorize(self, shift: complex) -> Factors:
+        """Prepare ``shift * E - A``. A real shift arrives as a ``float``."""
+
+
+Backend: TypeAlias = Callable[[Pencil], Solver]
+
+
+def release(holder: object) -> None:
+    """Free a solver or its factors early, if they offer that."""
+    if method := getattr(holder, "release", None):
+        method()
+
+
+def column_norms(block: Array) -> Array:
+    return np.array([np.linalg.norm(column) for column in block.T])

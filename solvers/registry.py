@@ -1,0 +1,3 @@
+from .superlu import SuperLU
+def resolve(b):
+    return SuperLU() if isinstance(b,str) else b
