@@ -1,0 +1,104 @@
+"""What the entries of A and E alone tell about units and time scales."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from largegap.solvers.interface import Array, Sparse
+
+_BALANCING_SWEEPS = 20
+# Rows and columns within this ratio count as balanced, which leaves PDE models as they are.
+_IMBALANCE = 8.0
+# A consistent mass matrix with unit diagonal has no eigenvalue much below one over this.
+_MASS_SPREAD = 10.0
+# Slopes of the lines that fence in the field of values.
+_SLOPES = (0.25, 1.0, 4.0, 1e3)
+
+
+class TimeScales(NamedTuple):
+    """Rates, in 1 / time.
+
+    ``fastest`` estimates the largest pole from above. No unstable pole has a modulus above
+    ``reach``, which is 0 if there can be none. ``start`` is a guess at where the dynamics are.
+    """
+
+    fastest: float
+    reach: float
+    start: float
+
+
+def equation_and_state_scales(A: Sparse, E: Sparse, symmetric: bool) -> tuple[Array, Array]:
+    """Return scales that give E a diagonal of about +1 and, unless ``symmetric``, balance A.
+
+    Projection needs an inner product, and in the user's units that could be any one at all.
+    """
+    ones = np.ones(A.shape[0])
+    mass = np.where(E.diagonal() != 0, E.diagonal(), abs(E) @ ones)
+    dynamic = mass != 0
+    if not dynamic.all():
+        size = abs(A) @ ones
+        rate = np.median(size[dynamic] / abs(mass[dynamic])) or 1.0
+        sign = np.where(A.diagonal() > 0, -1.0, 1.0)
+        mass = np.where(dynamic, mass, sign * np.where(size > 0, size, 1.0) / rate)
+    states = abs(mass) ** -0.5
+    if symmetric:
+        return states * np.sign(np.median(mass[dynamic]) or 1.0), states
+    balance = _balance(scaled(abs(A), states, states))
+    return np.sign(mass) * states / balance, states * balance
+
+
+def scaled(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
+    if (rows == 1).all() and (columns == 1).all():
+        return matrix
+    return sp.csc_array(sp.diags_array(rows) @ matrix @ sp.diags_array(columns))
+
+
+def _balance(size: Sparse) -> Array:
+    """Osborne's iteration, on all states at once and therefore with half steps."""
+    scale = np.ones(size.shape[0])
+    for sweep in range(_BALANCING_SWEEPS):
+        rows, columns = size @ scale / scale, size.T @ (1 / scale) * scale
+        ratio = np.divide(rows, columns, out=np.ones_like(scale), where=(rows > 0) & (columns > 0))
+        if max(ratio.max(), 1 / ratio.min()) < (_IMBALANCE if sweep == 0 else 2):
+            break
+        scale *= ratio**0.25
+    return scale
+
+
+def time_scales(A: Sparse, E: Sparse) -> TimeScales:
+    """Estimate the time scales of a pencil that is scaled as above."""
+    n = A.shape[0]
+    rates = abs(A) @ np.ones(n)
+    lumped = E.count_nonzero() == np.count_nonzero(E.diagonal()) == n
+    spread = 1.0 if lumped else _MASS_SPREAD
+    fastest = spread * float(rates.max()) or 1.0
+    reach = fastest
+    if lumped or (E.diagonal().min() > 0 and abs(E - E.T).max() < 1e-12):
+        reach = min(reach, spread * _unstable_radius(A))
+    # The slowest pole of a diffusion on n points is near typical / n^(2 / dimension).
+    typical = float(np.median(rates)) or fastest
+    high = typical * min(1, 10 / np.sqrt(n))
+    return TimeScales(fastest, reach, float(np.clip(reach, min(high, 10 * typical / n), high)))
+
+
+def _unstable_radius(A: Sparse) -> float:
+    """Bound the part of the field of values of A that lies in the right half-plane.
+
+    For each slope t, ``Re z + t Im z`` is at most the largest eigenvalue of the Hermitian matrix
+    ``H − i t S``, with H and S the symmetric and skew parts of A. Gershgorin's discs bound that.
+    """
+    diagonal = A.diagonal()
+    off = A - sp.diags_array(diagonal)
+    pairs = sp.csr_array(off + 1j * off.T)
+    symmetric = (pairs.data.real + pairs.data.imag) ** 2 / 4
+    skew = (pairs.data.real - pairs.data.imag) ** 2 / 4
+
+    def support(slope: float) -> float:
+        radii = sp.csr_array((np.sqrt(symmetric + slope**2 * skew), pairs.indices, pairs.indptr), A.shape)
+        return float((diagonal + radii @ np.ones(len(diagonal))).max())
+
+    growth = support(0.0)
+    if growth <= 1e-14 * abs(diagonal).max():
+        return 0.0
+    return float(np.hypot(growth, min(support(slope) / slope for slope in _SLOPES)))
