@@ -1,0 +1,1 @@
+"""Control theory on small dense arrays. Nothing here meets a sparse matrix."""

@@ -1,0 +1,64 @@
+"""Normalized left-coprime factors ``G_F = [M, N]``, with ``G = M⁻¹ N``.
+
+With ``R = I + D Dᵀ`` and the Kalman gain F,
+
+    G_F = R^(−1/2) ([I, D] + C (sI − A + F C)⁻¹ [−F, B − F D]).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.dense.riccati import solve_filter
+from largegap.dense.statespace import StateSpace
+from largegap.solvers.interface import Array
+
+
+class Factorization(NamedTuple):
+    """G_F in the states of ``model.project(V, W)``."""
+
+    factors: StateSpace
+    V: Array
+    W: Array
+
+
+def inverse_root(D: Array) -> Array:
+    """Return ``(I + D Dᵀ)^(−1/2)``."""
+    if not D.any():
+        return np.eye(len(D))
+    axes, gains, _ = la.svd(D)
+    return np.asarray(axes / np.hypot(1, np.pad(gains, (0, len(D) - len(gains)))) @ axes.T)
+
+
+def without_feedthrough(model: StateSpace) -> StateSpace:
+    """Return the strictly proper model that has the same two Riccati equations."""
+    A, B, C, D = model
+    if not D.any():
+        return model
+    left = inverse_root(D)
+    return StateSpace(A - B @ D.T @ left @ left @ C, B @ inverse_root(D.T), left @ C, 0 * D)
+
+
+def factorize(model: StateSpace) -> Factorization:
+    P, V, W = solve_filter(without_feedthrough(model))
+    A, B, C, D = model.project(V, W)
+    root = inverse_root(D)
+    F = (P @ C.T + B @ D.T) @ root @ root
+    factors = StateSpace(A - F @ C, np.hstack([-F, B - F @ D]), root @ C, np.hstack([root, root @ D]))
+    return Factorization(factors, V, W)
+
+
+def quotient(factors: StateSpace) -> StateSpace:
+    """Return ``M⁻¹ N``, in the same states as ``[M, N]``."""
+    p = len(factors.C)
+    F = -factors.B[:, :p]
+    C, D = la.solve(factors.D[:, :p], factors.C), la.solve(factors.D[:, :p], factors.D[:, p:])
+    return StateSpace(factors.A + F @ C, factors.B[:, p:] + F @ D, C, D)
+
+
+def numerator(model: StateSpace) -> StateSpace:
+    """Return N in the model's own states. Its poles and residues steer gap-IRKA."""
+    factors, V, W = factorize(model)
+    A, B, C, D = factors.project(W.T, V.T)
+    return StateSpace(A, B[:, len(C) :], C, D[:, len(C) :])

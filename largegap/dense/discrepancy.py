@@ -1,0 +1,79 @@
+"""How far two small models are apart along the imaginary axis, in the units of the gap."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from largegap.dense.statespace import Triangular
+from largegap.solvers.interface import Array
+
+_POINTS_PER_DECADE = 6
+# The samples stay this far to the right of the axis, relatively, since poles may lie on it.
+_OFFSET = 1e-6
+# Poles below this share of the largest are poles at zero.
+_ZERO = 1e-13
+
+
+class Size(NamedTuple):
+    """The H2 and H∞ norm of something."""
+
+    h2: float
+    hinf: float
+
+    def times(self, factor: float) -> "Size":
+        return Size(factor * self.h2, factor * self.hinf)
+
+    def over(self, other: "Size") -> float:
+        """Return the larger of the two ratios."""
+        tiny = float(np.finfo(float).tiny)
+        return min(max(self.h2 / max(other.h2, tiny), self.hinf / max(other.hinf, tiny)), 1e300)
+
+
+class Discrepancy(NamedTuple):
+    """``‖M (G − G̃)‖`` at each frequency, and its norms, beside the norms of ``N = M G``.
+
+    To first order this is the gap between G and G̃, and it needs no Riccati equation.
+    """
+
+    frequencies: Array
+    values: Array
+    error: Size
+    norm: Size
+
+
+def frequency_grid(poles: Array) -> Array:
+    """Return a logarithmic grid over the poles, with points on and beside each resonance."""
+    moduli = abs(poles)
+    moduli = moduli[moduli > _ZERO * moduli.max()] if moduli.any() else np.ones(1)
+    low, high = moduli.min() / 10, moduli.max() * 10
+    grid = list(np.geomspace(low, high, int(_POINTS_PER_DECADE * np.log10(high / low))))
+    sharp = poles[(poles.imag > 4 * abs(poles.real)) & (poles.imag > low)]
+    for pole in sharp[np.argsort(abs(sharp.real))]:
+        width = max(abs(pole.real), _OFFSET * pole.imag)
+        for offset in (0, -1, 1, -3, 3):
+            point = pole.imag + offset * width
+            if abs(np.subtract(grid, point)).min() > width * (1 + abs(offset)) / 3:
+                grid.append(point)
+    return np.sort(grid)
+
+
+def denominator(response: Array) -> Array:
+    """Return ``M`` up to a unitary factor, from ``Mᴴ M = (I + G Gᴴ)⁻¹``."""
+    axes, gains, _ = np.linalg.svd(response)
+    gains = np.pad(gains, ((0, 0), (0, axes.shape[1] - gains.shape[1])))
+    return np.asarray(axes.conj().swapaxes(1, 2) / np.hypot(1, gains)[:, :, None])
+
+
+def discrepancy(new: Triangular, old: Triangular) -> Discrepancy:
+    frequencies = frequency_grid(np.r_[new.poles, old.poles])
+    points = (_OFFSET + 1j) * frequencies
+    response = new.response(points)
+    M = denominator(response + new.model.D)
+    values = np.linalg.norm(M @ (response - old.response(points)), axis=(1, 2))
+    gains = np.linalg.norm(M @ response, axis=(1, 2))
+
+    def size(samples: Array) -> Size:
+        energy = np.trapezoid(samples**2 * frequencies, np.log(frequencies)) / np.pi
+        return Size(float(np.sqrt(energy)), float(samples.max()))
+
+    return Discrepancy(frequencies, values, size(values), size(gains))

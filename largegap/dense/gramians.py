@@ -1,0 +1,80 @@
+"""Gramian factors, and balancing by the square-root method.
+
+Small gaps are differences of nearly equal models. A Gramian holds their squares and loses
+everything below 1e-8; a factor of it keeps all sixteen digits.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+from scipy.linalg.blas import ztpsv
+
+from largegap.dense.statespace import StateSpace, Triangular
+from largegap.errors import NumericalError
+from largegap.solvers.interface import Array
+
+# A row of B this small is zero: its square would underflow.
+_UNDERFLOW = 1e-150
+# Hankel singular values below this share of the largest are rounding error.
+NEGLIGIBLE = 1e-14
+
+
+def hammarling(T: Array, B: Array) -> tuple[Array, Array]:
+    """Solve ``T U Uᴴ + U Uᴴ Tᴴ + B Bᴴ = 0`` for a stable upper triangular T.
+
+    Returns the upper triangular U, and ``U⁻¹ B``, which exists even where U is singular.
+    """
+    n = len(T)
+    poles = T.diagonal()
+    if (poles.real >= 0).any():
+        raise NumericalError("a Gramian was asked of a model that is not stable")
+    # In packed storage every leading block of T is a prefix, so nothing is copied.
+    packed = T.T[np.tri(n, dtype=bool)]
+    diagonal = np.cumsum(np.arange(1, n + 1)) - 1
+    B = np.array(B, dtype=complex)
+    U = np.zeros((n, n), dtype=complex, order="F")
+    for j in reversed(range(n)):
+        size = np.sqrt(np.vdot(B[j], B[j]).real)
+        if size < _UNDERFLOW:
+            B[j] = 0
+            continue
+        U[j, j] = size / np.sqrt(-2 * poles[j].real)
+        B[j] /= U[j, j]
+        if j:
+            packed[diagonal[:j]] = poles[:j] + poles[j].conjugate()
+            U[:j, j] = ztpsv(j, packed, -(B[:j] @ B[j].conj() + T[:j, j] * U[j, j]))
+            B[:j] -= U[:j, j, None] * B[j]
+    return U, B
+
+
+def observability_factor(form: Triangular) -> Array:
+    """Return L with ``Tᴴ L Lᴴ + L Lᴴ T + Cᴴ C = 0``."""
+    return hammarling(form.T.conj().T[::-1, ::-1], form.C.conj().T[::-1])[0][::-1]
+
+
+class Balanced(NamedTuple):
+    """A balanced model, its Hankel singular values, and the projection that gave it."""
+
+    model: StateSpace
+    values: Array
+    V: Array
+    W: Array
+
+
+def balance(form: Triangular) -> Balanced:
+    """Return a stable model in balanced coordinates, without its negligible states."""
+    R = _real_factor(form.Z, hammarling(form.T, form.B)[0])
+    L = _real_factor(form.Z, observability_factor(form))
+    left, values, right = la.svd(L.T @ R, lapack_driver="gesvd")
+    rank = np.count_nonzero(values > NEGLIGIBLE * values[0])
+    scale = values[:rank] ** -0.5
+    V, W = R @ right[:rank].T * scale, L @ left[:, :rank] * scale
+    W = la.solve(V.T @ W, W.T, transposed=True).T if rank else W
+    return Balanced(form.model.project(V, W), values[:rank], V, W)
+
+
+def _real_factor(Z: Array, U: Array) -> Array:
+    """Return a real square factor of the real matrix ``Z U Uᴴ Zᴴ``."""
+    factor = Z @ U
+    return np.asarray(np.linalg.qr(np.hstack([factor.real, factor.imag]).T, mode="r").T)

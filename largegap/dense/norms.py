@@ -1,0 +1,80 @@
+"""H2 and H∞ norms that keep their digits on the difference of two close models."""
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.dense.gramians import balance, hammarling, observability_factor
+from largegap.dense.statespace import StateSpace, Triangular
+from largegap.solvers.interface import Array
+
+# Relative accuracy of the H∞ norm.
+_LEVEL_STEP = 1e-7
+# Eigenvalues this close to the imaginary axis count as crossings. Generous, since a false
+# crossing only costs an evaluation.
+_ON_AXIS = 1e-3
+
+
+def h2_norm(form: Triangular) -> float:
+    """Return the H2 norm of a stable model, without its feedthrough."""
+    return float(la.norm(form.C @ hammarling(form.T, form.B)[0]))
+
+
+class H2Distance:
+    """The H2 distance from one stable model to any other, in O(r n²) for an order r."""
+
+    def __init__(self, form: Triangular) -> None:
+        self._form = form
+        self._observability = observability_factor(form).conj().T
+
+    def __call__(self, other: StateSpace) -> float:
+        # Hammarling's method on the difference, eliminating the other model's states first. What
+        # is left is this model with a smaller B, whose norm the observability factor gives.
+        form, small = self._form, Triangular(other)
+        U, directions = hammarling(small.T, small.B)
+        outputs, B = small.C @ U, form.B.copy()
+        for j in reversed(range(other.order)):
+            column = form.solve(-small.poles[j].conjugate(), B @ directions[j].conj())
+            outputs[:, j] -= form.C @ column
+            B -= column[:, None] * directions[j]
+        return float(np.hypot(la.norm(outputs), la.norm(self._observability @ B)))
+
+
+def hinf_norm(model: StateSpace) -> float:
+    """Return the H∞ norm of a stable model, found on its balanced realization."""
+    form = Triangular(model)
+    balanced = balance(form).model
+    return peak_gain(form, balanced) if balanced.order else float(la.norm(model.D, 2))
+
+
+def peak_gain(form: Triangular, realization: StateSpace) -> float:
+    """Return the largest gain on the imaginary axis, by the level-set method.
+
+    The gain crosses a level just where a Hamiltonian matrix has imaginary eigenvalues. Those come
+    from ``realization``, which should be well scaled; the gains come from ``form``.
+    """
+
+    def gain(frequencies: Array) -> float:
+        response = form.response(1j * frequencies) + form.model.D
+        return float(np.linalg.norm(response, 2, axis=(1, 2)).max())
+
+    poles = la.eigvals(realization.A)
+    start = np.unique(np.r_[0, abs(poles), abs(poles.imag)])
+    peak = max(gain(start), float(la.norm(realization.D, 2)))
+    while peak:
+        edges = _crossings(realization, peak * (1 + _LEVEL_STEP))
+        higher = gain(np.r_[edges, (edges[1:] + edges[:-1]) / 2])
+        if higher <= peak * (1 + _LEVEL_STEP):
+            return max(peak, higher)
+        peak = higher
+    return peak
+
+
+def _crossings(model: StateSpace, level: float) -> Array:
+    A, B, C, D = model.A, model.B / np.sqrt(level), model.C / np.sqrt(level), model.D / level
+    feedback = np.linalg.solve(np.eye(D.shape[1]) - D.T @ D, np.hstack([D.T @ C, B.T]))
+    loop = A + B @ feedback[:, : len(A)]
+    hamiltonian = np.block(
+        [[loop, B @ feedback[:, len(A) :]], [-C.T @ (C + D @ feedback[:, : len(A)]), -loop.T]]
+    )
+    values = la.eigvals(hamiltonian)
+    return np.unique(np.r_[0, abs(values.imag[abs(values.real) <= _ON_AXIS * abs(values)])])

@@ -1,0 +1,74 @@
+"""The filter Riccati equation ``A P + P Aᵀ − P CᵀC P + B Bᵀ = 0``."""
+
+import numpy as np
+import scipy.linalg as la
+from scipy.linalg.lapack import dtrsyl
+
+from largegap.dense.statespace import EPS, StateSpace, state_scales
+from largegap.errors import NumericalError
+from largegap.solvers.interface import Array
+
+# P comes from a subspace with an absolute error of EPS, so a P above this has lost digits. A
+# weakly observed unstable mode makes it so; the states are then rescaled and P is solved again.
+_LARGE_SOLUTION = 1e6
+# Each rescaling takes up to 1e15 out of P. A mode that needs more is observed only by rounding.
+_RESCALINGS = 3
+_NEWTON_STEPS = 3
+_NOT_SOLVABLE = (
+    "a Riccati equation has no stabilizing solution: the model has a pole on or to the right of "
+    "the imaginary axis that its inputs or outputs do not see"
+)
+
+
+def solve_filter(model: StateSpace) -> tuple[Array, Array, Array]:
+    """Return ``P, V, W``, where P is the stabilizing solution for ``model.project(V, W)``.
+
+    V and W are square, and change to states in which P is of moderate size. D is ignored.
+    """
+    scale = state_scales(model)
+    V, W, model = np.diag(scale), np.diag(1 / scale), model.scaled(scale)
+    for _ in range(_RESCALINGS + 1):
+        top, bottom = _stable_subspace(model)
+        try:
+            P = np.linalg.solve(top.T, bottom.T)
+            if abs(P).max() < _LARGE_SOLUTION:
+                return _refine(model, (P + P.T) / 2), V, W
+        except la.LinAlgError:
+            pass
+        # P has the left singular vectors of top, with eigenvalues of about 1 / cosines.
+        axes, cosines, _ = la.svd(top)
+        root = np.maximum(cosines, EPS) ** -0.5
+        V, W, model = V @ axes * root, W @ axes / root, model.project(axes * root, axes / root)
+    raise NumericalError(_NOT_SOLVABLE)
+
+
+def _stable_subspace(model: StateSpace) -> tuple[Array, Array]:
+    A, B, C, _ = model
+    n = len(A)
+    hamiltonian = np.empty((2 * n, 2 * n), order="F")
+    hamiltonian[:n, :n], hamiltonian[:n, n:] = A.T, -C.T @ C
+    hamiltonian[n:, :n], hamiltonian[n:, n:] = -B @ B.T, -A
+    try:
+        _, vectors, stable = la.schur(hamiltonian, sort="lhp", overwrite_a=True)
+    except (la.LinAlgError, ValueError) as error:
+        raise NumericalError(_NOT_SOLVABLE) from error
+    if stable != n:
+        raise NumericalError(_NOT_SOLVABLE)
+    return vectors[:n, :n], vectors[n:, :n]
+
+
+def _refine(model: StateSpace, P: Array) -> Array:
+    """Take Newton steps until the residual is down to the rounding of its own terms."""
+    A, B, C, _ = model
+    source = B @ B.T
+    for _ in range(_NEWTON_STEPS):
+        F, drift = P @ C.T, A @ P
+        residual = drift + drift.T - F @ F.T + source
+        rounding = EPS * (la.norm(abs(A) @ abs(P)) + la.norm(F) ** 2 + la.norm(source))
+        if la.norm(residual) <= 10 * rounding:
+            break
+        T, Z = la.schur(A - F @ C)
+        step, scale, _ = dtrsyl(T, T, -Z.T @ residual @ Z, tranb="T")
+        step = Z @ step @ Z.T / scale
+        P = P + (step + step.T) / 2
+    return P

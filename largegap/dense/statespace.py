@@ -1,0 +1,86 @@
+"""Small models in standard form, and their triangular form for cheap shifted solves."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+from scipy.linalg.blas import ztrsm, ztrsv
+
+from largegap.solvers.interface import Array
+
+EPS = float(np.finfo(float).eps)
+
+
+class StateSpace(NamedTuple):
+    """``G(s) = C (sI − A)⁻¹ B + D``."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+    @property
+    def order(self) -> int:
+        return len(self.A)
+
+    def project(self, V: Array, W: Array) -> "StateSpace":
+        """Return the projection onto V along W, for ``Wᵀ V = I``."""
+        return StateSpace(W.T @ self.A @ V, W.T @ self.B, self.C @ V, self.D)
+
+    def select(self, states: Array | slice) -> "StateSpace":
+        return StateSpace(self.A[states][:, states], self.B[states], self.C[:, states], self.D)
+
+    def scaled(self, scale: Array) -> "StateSpace":
+        """Return the same model in the states ``x / scale``."""
+        column = scale[:, None]
+        return StateSpace(self.A * scale / column, self.B / column, self.C * scale, self.D)
+
+    def dual(self) -> "StateSpace":
+        return StateSpace(self.A.T, self.C.T, self.B.T, self.D.T)
+
+    def minus(self, other: "StateSpace") -> "StateSpace":
+        return StateSpace(
+            la.block_diag(self.A, other.A),
+            np.vstack([self.B, other.B]),
+            np.hstack([self.C, -other.C]),
+            self.D - other.D,
+        )
+
+
+def state_scales(model: StateSpace) -> Array:
+    """Return powers of two that even out the rows and columns of A, and B against C."""
+    with np.errstate(invalid="ignore"):  # SciPy also casts the scales to integers.
+        _, (scale, _) = la.matrix_balance(model.A, permute=False, separate=True)
+    inputs, outputs = la.norm(model.B / scale[:, None]), la.norm(model.C * scale)
+    if inputs and outputs:
+        scale = scale * 2.0 ** np.round(np.log2(inputs / outputs) / 2)
+    return np.asarray(scale)
+
+
+class Triangular:
+    """A model in complex Schur form ``A = Z T Zᴴ``, where a shifted solve costs O(n²)."""
+
+    def __init__(self, model: StateSpace) -> None:
+        self.model = model
+        T, self.Z = la.rsf2csf(*la.schur(model.A), check_finite=False)
+        self.T = np.asfortranarray(T)
+        self.B = self.Z.conj().T @ model.B
+        self.C = model.C @ self.Z
+        self.poles: Array = self.T.diagonal().copy()
+        self._shifted = np.asfortranarray(-self.T)
+        self._diagonal = np.einsum("ii->i", self._shifted)
+
+    def solve(self, shift: complex, rhs: Array, transpose: bool = False) -> Array:
+        """Return ``(shift I − T)⁻¹ rhs``. On a pole, that is a huge multiple of its eigenvector."""
+        np.subtract(shift, self.poles, out=self._diagonal)
+        if not self._diagonal.all():
+            self._diagonal += EPS * (abs(shift) or abs(self.poles).max() or 1.0)
+        if rhs.ndim == 1:
+            return np.asarray(ztrsv(self._shifted, rhs, trans=int(transpose)))
+        return np.asarray(ztrsm(1.0, self._shifted, rhs, trans_a=int(transpose)))
+
+    def response(self, points: Array) -> Array:
+        """Return ``G(s) − D`` at each point, with shape (points, outputs, inputs)."""
+        if len(self.C) < self.B.shape[1]:
+            return np.array([self.solve(s, self.C.T, True).T @ self.B for s in points])
+        return np.array([self.C @ self.solve(s, self.B) for s in points])
