@@ -1,0 +1,209 @@
+"""Find a good fixed point of the sweeps: the starts, the restarts, and the check at the end."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from largegap.dense import coprime
+from largegap.dense.discrepancy import Size
+from largegap.dense.statespace import EPS, StateSpace
+from largegap.errors import NumericalError, require_integer, require_positive
+from largegap.interpolation import (
+    DenseTarget,
+    FullTarget,
+    Interpolation,
+    Projection,
+    Target,
+    mirrored_poles,
+)
+from largegap.reference import Reference
+from largegap.sweeps import Run, Steering, sweep
+from largegap.verification import check_interpolation
+from largegap.workspace import SHARE, Workspace
+
+log = logging.getLogger(__name__)
+
+TOL, MAX_SWEEPS = 1e-6, 300
+# The interpolation conditions are refined to this relative miss on the full model. A result that
+# stays above the second figure is no fixed point of the full model, and is not called converged.
+_MISS_GOAL, _MISS_LIMIT = 1e-6, 1e-3
+_CHECKS = 6
+# A fixed point this far above LQG-BT's gap is worth trying to beat from other starts.
+_POOR = 1.02
+# Rounding moves the shifts by about this times EPS over the weakest state's relative weight.
+_NOISE = 100.0
+_MOST_NOISE = 1e-2
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to sweep. With ``surrogate`` off, every sweep solves with the full model."""
+
+    steer: Steering = coprime.numerator
+    tol: float = TOL
+    max_sweeps: int = MAX_SWEEPS
+    start: Interpolation | None = None
+    surrogate: bool = True
+
+    def __post_init__(self) -> None:
+        require_positive("tol", self.tol)
+        require_integer("max_sweeps", self.max_sweeps)
+
+    def tolerance(self, reference: Reference, order: int) -> float:
+        noise = _NOISE * EPS * reference.values[0] / reference.values[order - 1]
+        return max(self.tol, min(float(noise), _MOST_NOISE))
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A reduced model with its estimated H2-gap.
+
+    Its bases are in the surrogate's states, or in the full model's if ``full`` is set.
+    """
+
+    projection: Projection
+    gap: float
+    converged: bool
+    history: tuple[float, ...] = ()
+    mismatch: float | None = None
+    full: bool = False
+
+    @property
+    def model(self) -> StateSpace:
+        return self.projection.model
+
+
+def lifted(reference: Reference, projection: Projection) -> Projection:
+    """Return a projection of the reference's model as one of the surrogate."""
+    return Projection(projection.model, reference.V @ projection.V, reference.W @ projection.W)
+
+
+def truncation(reference: Reference, order: int) -> Candidate:
+    """Return LQG balanced truncation."""
+    model = reference.model.select(slice(order))
+    bases = reference.V[:, :order], reference.W[:, :order]
+    return Candidate(Projection(model, *bases), reference.h2_gap(model), True)
+
+
+def selections(reference: Reference, order: int) -> Iterator[StateSpace]:
+    """Yield truncations of G_F: the balanced one, then some with its last states exchanged."""
+    yield reference.factors.select(slice(order))
+    for dropped, added in ([1], [0]), ([1], [1]), ([1, 2], [0, 1]), ([2, 3], [0, 1]):
+        if max(dropped) <= order and order + max(added) < reference.model.order:
+            kept = np.delete(np.arange(order), np.negative(dropped))
+            yield reference.factors.select(np.r_[kept, np.add(order, added)])
+
+
+def closed_loop_irka(reference: Reference, start: StateSpace, settings: Settings) -> Run:
+    """Run IRKA on G_F, which is stable and small."""
+    tol = settings.tolerance(reference, start.order)
+    target, data = DenseTarget(reference.factors_form), mirrored_poles(start)
+    return sweep(target, _stabilizing(data), lambda model: model, tol, settings.max_sweeps)
+
+
+def _stabilizing(data: Interpolation) -> Interpolation:
+    return data._replace(shifts=abs(data.shifts.real) + 1j * data.shifts.imag)
+
+
+def _starts(reference: Reference, order: int, settings: Settings) -> Iterator[Interpolation]:
+    def models() -> Iterator[StateSpace]:
+        for count, factors in enumerate(selections(reference, order)):
+            yield factors
+            if count == 0 and (last := closed_loop_irka(reference, factors, settings).last):
+                yield last.model
+
+    for factors in models():
+        try:
+            yield mirrored_poles(settings.steer(coprime.quotient(factors)))
+        except (NumericalError, np.linalg.LinAlgError):
+            continue
+
+
+def _candidate(reference: Reference, run: Run, target: Target) -> Candidate | None:
+    """Return the fixed point of a run, or failing that its iterate of least gap."""
+    if run.last is None:
+        return None
+    projection = run.last
+    if not run.converged:
+        gaps = [reference.h2_gap(model) for model, _ in run.iterates]
+        projection = target.project(*target.bases(run.iterates[int(np.argmin(gaps))][1]))
+    gap, full = reference.h2_gap(projection.model), isinstance(target, FullTarget)
+    return Candidate(projection, gap, run.converged, tuple(run.changes), full=full)
+
+
+def best_fixed_point(
+    reference: Reference,
+    order: int,
+    settings: Settings,
+    full: FullTarget | None = None,
+) -> Candidate:
+    """Sweep from one start after another, until a fixed point is as good as LQG-BT."""
+    baseline = truncation(reference, order)
+    if order == reference.model.order:
+        return baseline  # Nothing is left out, so every interpolation condition holds.
+    target = full or DenseTarget(reference.model_form)
+    tol, found = settings.tolerance(reference, order), list[Candidate]()
+
+    def attempt(start: Interpolation) -> bool:
+        log.info("order %d: sweeping from start %d", order, len(found) + 1)
+        run = sweep(target, start, settings.steer, tol, settings.max_sweeps)
+        if candidate := _candidate(reference, run, target):
+            projection = candidate.projection if full else lifted(reference, candidate.projection)
+            found.append(replace(candidate, projection=projection))
+        return run.converged
+
+    given = settings.start
+    if not (given and len(given.with_conjugates().shifts) == order and attempt(given)):
+        # IRKA does not aim at the gap, and full sweeps are dear: their first fixed point stands.
+        choosy = settings.steer is coprime.numerator and not full
+        for start in _starts(reference, order, settings):
+            if attempt(start) and not (choosy and found[-1].gap > _POOR * baseline.gap):
+                break
+    fallback = replace(baseline, converged=False)
+    return min(found, key=lambda found: (not found.converged, found.gap), default=fallback)
+
+
+def verified(workspace: Workspace, candidate: Candidate, settings: Settings) -> Candidate:
+    """Check a fixed point on the full model; enrich the surrogate and sweep on where it fails."""
+    surrogate, reference = workspace.surrogate, workspace.reference
+    tol = settings.tolerance(reference, candidate.model.order)
+    best = replace(candidate, mismatch=np.inf)
+    for count in range(_CHECKS):
+        data = mirrored_poles(settings.steer(candidate.model))
+        check = check_interpolation(surrogate, candidate.model, data)
+        miss = float(check.misses.max())
+        log.info("order %d: interpolation miss %.1e on the full model", candidate.model.order, miss)
+        if best.mismatch is not None and miss < best.mismatch:
+            best = replace(candidate, mismatch=miss)
+        if miss <= _MISS_GOAL or surrogate.exhausted or count == _CHECKS - 1:
+            break
+        surrogate.enrich([complex(s) for s in check.shifts[np.argsort(-check.misses)] [:2]])
+        run = sweep(DenseTarget(surrogate.form), data, settings.steer, tol, settings.max_sweeps)
+        if not run.converged or run.last is None:
+            break
+        history = candidate.history + tuple(run.changes)
+        candidate = Candidate(run.last, reference.h2_gap(run.last.model), True, history)
+    return replace(best, converged=best.mismatch is not None and best.mismatch <= _MISS_LIMIT)
+
+
+def settled(workspace: Workspace, order: int, find: Callable[[int], Candidate]) -> Candidate:
+    """Find a candidate, and again on a better surrogate if its gap is too small for this one."""
+    workspace.prepare_order(order)
+    while True:
+        candidate = find(min(order, workspace.reference.model.order))
+        goal = Size(SHARE.h2 * candidate.gap, np.inf)
+        if workspace.resolves(candidate.gap) or not workspace.sharpen(goal):
+            return candidate
+
+
+def fixed_point(workspace: Workspace, order: int, settings: Settings) -> Candidate:
+    """Return the result of gap-IRKA or IRKA."""
+    full = None if settings.surrogate else FullTarget(workspace.model)
+    candidate = settled(
+        workspace, order, lambda order: best_fixed_point(workspace.reference, order, settings, full)
+    )
+    if candidate.converged and not candidate.full:
+        return verified(workspace, candidate, settings)
+    return candidate

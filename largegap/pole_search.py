@@ -1,0 +1,139 @@
+"""Find the unstable poles of the full model, however weakly its inputs and outputs see them.
+
+A rational Krylov space is grown from a random vector v. Its orthonormal vectors are φⱼ(A) v for
+known rational functions φⱼ. If λ is a pole with the unit left eigenvector w, Bessel's inequality
+gives ``|wᵀ v| ‖φ(λ)‖ ≤ 1``, and ``|wᵀ v|`` is near ``1 / √n``. So no pole lies where ``‖φ‖`` is
+far above √n. The space grows until that holds wherever an unstable pole could be, except at the
+poles it has found.
+"""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap import shifts
+from largegap.basis import Columns, real_parts
+from largegap.full_model import FullModel
+from largegap.solvers.interface import Array
+
+# A real pole is missed with a probability of about one over this, a complex pair far less often.
+_CONFIDENCE = 1e3
+# Poles are located to this relative accuracy.
+RESOLUTION = 1e-4
+# Poles below this share of the first shift cannot be told from zero.
+_SLOWEST = 1e-9
+_MOST_VECTORS = 500
+# Steps after which a shift gives way to a fresh one: about the price of a factorization.
+_STEPS_PER_SHIFT = 40
+_SOLVE_TOLERANCE = 1e-8
+# The space is invariant when a new unit vector adds less than this.
+_BREAKDOWN = 1e-13
+
+
+class PoleSearch(NamedTuple):
+    """The unstable poles with ``Im ≥ 0``, and whether every other place was ruled out."""
+
+    poles: Array
+    complete: bool
+
+
+class _RationalArnoldi:
+    """Orthonormal real columns V with ``A V K = E V H``."""
+
+    def __init__(self, model: FullModel) -> None:
+        self._model = model
+        self._columns = Columns(model.size)
+        self._columns.append(model.random_state())
+        self._K, self._H = np.zeros((2, _MOST_VECTORS + 2, _MOST_VECTORS + 1))
+        self._steps: list[complex] = []
+        self.size = 0
+        self.invariant = False
+
+    def step(self, shift: complex) -> None:
+        model, start = self._model, self.size
+        x = model.solve(shift, model.E @ self._columns.matrix[:, -1:], False, _SOLVE_TOLERANCE)
+        parts = real_parts(x)
+        for j in range(parts.shape[1]):
+            self._add(np.array(parts[:, j : j + 1]), shift)
+        shift = model.actual_shift(shift)
+        # A x = shift E x − E v, in real and imaginary parts.
+        rotation = np.array([[shift.real, shift.imag], [-shift.imag, shift.real]])
+        new = slice(start, self.size)
+        self._H[:, new] = self._K[:, new] @ rotation[: parts.shape[1], : parts.shape[1]]
+        self._H[start, start] -= 1
+        self._steps.append(shift)
+
+    def _add(self, x: Array, shift: complex) -> None:
+        column, before = self._K[: self.size + 2, self.size], np.linalg.norm(x)
+        column[:-1] = self._columns.subtract(x)[:, 0]
+        size = np.linalg.norm(x)
+        self.invariant |= size <= _BREAKDOWN * before
+        if size:
+            x = self._model.constrain(x / size, shift)
+            column[:-1] += size * self._columns.subtract(x)[:, 0]
+            column[-1] = size * np.linalg.norm(x)
+            x *= size / (column[-1] or 1.0)
+        self._columns.append(x)
+        self.size += 1
+
+    def ritz_values(self) -> tuple[Array, Array]:
+        """Return the approximate poles, and the residuals of their unit vectors."""
+        K, H = self._K[: self.size + 1, : self.size], self._H[: self.size + 1, : self.size]
+        values, vectors = la.eig(H[:-1], K[:-1])
+        finite = np.isfinite(values)
+        values, vectors = values[finite], vectors[:, finite]
+        residuals = abs(H[-1] @ vectors - values * (K[-1] @ vectors))
+        return values, residuals / np.linalg.norm(K @ vectors, axis=0)
+
+    def growth(self, points: Array) -> Array:
+        """Return ``‖φ‖`` at each point, by replaying the steps on scalars."""
+        phi = np.ones((self.size + 1, len(points)), dtype=complex)
+        j = 0
+        with np.errstate(all="ignore"):
+            for shift in self._steps:
+                one, other = phi[j] / (shift - points), phi[j] / (shift.conjugate() - points)
+                for part in [(one + other) / 2, (one - other) / 2j] if shift.imag else [one]:
+                    phi[j + 1] = (part - self._K[: j + 1, j] @ phi[: j + 1]) / self._K[j + 1, j]
+                    j += 1
+            return np.asarray(np.nan_to_num(np.linalg.norm(phi, axis=0), nan=np.inf))
+
+
+def search_unstable_poles(model: FullModel, at_hand: list[complex]) -> PoleSearch:
+    """Search the right half-plane, with the shifts ``at_hand`` first. New shifts are appended."""
+    if not model.scales.reach:
+        return PoleSearch(np.empty(0, complex), True)
+    space, uses = _RationalArnoldi(model), Counter[complex]()
+    enough = _CONFIDENCE * np.sqrt(model.size)
+    shift = at_hand[0]
+    while True:
+        for _ in range(max(3, space.size // 10)):
+            if not space.invariant and space.size < _MOST_VECTORS:
+                space.step(shift)
+                uses[shift] += 1
+        values, residuals = space.ritz_values()
+        points = _test_points(values, model)
+        growth = space.growth(points)
+        complete = bool(space.invariant or growth.min() >= enough)
+        if complete or space.size >= _MOST_VECTORS:
+            found = (values.real > 0) & (values.imag >= 0) & (residuals < 100 * RESOLUTION * abs(values))
+            return PoleSearch(values[found & (abs(values) < 2 * model.scales.reach)], complete)
+        usable = [known for known in at_hand if uses[known] < _STEPS_PER_SHIFT]
+        shift = shifts.choose(complex(points[growth.argmin()]), values, usable)
+        if shift not in at_hand:
+            at_hand.append(shift)
+
+
+def _test_points(values: Array, model: FullModel) -> Array:
+    """Return points of the quarter disc at which ``‖φ‖`` is least.
+
+    It dips only near Ritz values, so a coarse grid does, with a point beside each of them.
+    """
+    reach, slowest = model.scales.reach, _SLOWEST * model.scales.start
+    lowest = np.clip(abs(values).min() / 3, slowest, max(slowest, reach / 10))
+    radii = np.geomspace(lowest, reach, 2 + int(8 * abs(np.log10(reach / lowest))))
+    grid = np.outer(radii, np.exp(0.5j * np.pi * np.array([0.1, 0.6, 1]))).ravel()
+    near = values[(values.imag >= 0) & (abs(values) < reach) & (values.real > -values.imag)]
+    points = np.r_[grid, np.maximum(near.real, 0) + 1j * near.imag]
+    return np.asarray(points + np.maximum(RESOLUTION * abs(points), slowest))

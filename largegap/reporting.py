@@ -1,0 +1,125 @@
+"""Turn a candidate into a result, and say in plain words what falls short."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from largegap.dense import coprime
+from largegap.dense.modes import not_stable
+from largegap.errors import ConvergenceWarning, NumericalError
+from largegap.fixed_points import Candidate
+from largegap.interpolation import mirrored_poles
+from largegap.reference import Reference
+from largegap.result import Result
+from largegap.solvers.interface import Array
+from largegap.system import System, plural
+from largegap.workspace import Workspace
+
+_UNSEARCHED = (
+    "Too many poles lie near the imaginary axis to rule out an unstable one that the inputs and "
+    "outputs see only weakly."
+)
+
+
+def format_poles(poles: Array, most: int = 6) -> str:
+    upper = poles[poles.imag >= -1e-8 * abs(poles)]
+    words = [
+        f"{pole.real:.5g}" + (f" ± {pole.imag:.5g}i" if pole.imag > 1e-8 * abs(pole) else "")
+        for pole in upper[:most]
+    ]
+    return ", ".join(words + ["..."] * (len(upper) > most)) or "none"
+
+
+def warn(message: str) -> None:
+    """Issue a ConvergenceWarning at the user's own line."""
+    package = str(Path(__file__).parent)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+def lost_unstable_poles(reference: Reference, candidate: Candidate) -> int:
+    """Count the poles in the open right half-plane that the reduced model lacks."""
+    return max(0, reference.growing - len(not_stable(np.linalg.eigvals(candidate.model.A))))
+
+
+def _shortfalls(workspace: Workspace, candidate: Candidate, asked: int) -> Iterator[str]:
+    reference, order = workspace.reference, candidate.model.order
+    unstable = len(reference.unstable)
+    if order < unstable:
+        yield (
+            f"Too small an order cannot work: the model has {plural(unstable, 'unstable pole')}, "
+            f"more than the order {order}, so the gap stays near or above 1. "
+            f"Use an order of at least {unstable}."
+        )
+    elif lost := lost_unstable_poles(reference, candidate):
+        yield (
+            f"The reduced model lacks {lost} of the full model's {unstable} unstable poles, so a "
+            "controller designed on it may not stabilize the full model. Use a higher order."
+        )
+    if order < asked:
+        yield (
+            f"Order {asked} is more than the model needs: order {order} already reproduces it to "
+            "rounding error, and is returned instead."
+        )
+    if not candidate.converged:
+        yield f"Order {order} did not converge: " + (
+            f"on the full model it misses an interpolation condition by {candidate.mismatch:.1e}."
+            if candidate.mismatch is not None
+            else "no fixed point was found, and the best iterate is returned."
+        )
+    if not workspace.resolves(candidate.gap):
+        yield (
+            f"The surrogate did not converge: at order {len(reference.V)} its own error is still "
+            f"{reference.error.h2:.1e}, so the gap estimate {candidate.gap:.1e} is rough."
+        )
+    if reference.hidden.size:
+        yield (
+            f"The model has poles at {format_poles(reference.hidden)} that are not stable, and that "
+            "its inputs or outputs do not see. They are left out; no controller can move them."
+        )
+
+
+def as_result(
+    workspace: Workspace,
+    candidate: Candidate,
+    method: str,
+    asked: int,
+    bases: bool,
+    failure: str | None = None,
+) -> Result:
+    reference, model = workspace.reference, candidate.model
+    if not (math.isfinite(candidate.gap) and all(np.isfinite(part).all() for part in model)):
+        raise NumericalError(f"no stabilizable and detectable model of order {asked} was found")
+    notes = ([failure] if failure else []) + list(_shortfalls(workspace, candidate, asked))
+    for note in notes:
+        warn(note)
+    data = mirrored_poles(model if method == "irka" else coprime.numerator(model)).with_conjugates()
+    V, W = _bases(workspace, candidate) if bases else (None, None)
+    return Result(
+        System(model.A, model.B, model.C, D=model.D),
+        method,
+        candidate.converged and workspace.resolves(candidate.gap) and not failure,
+        candidate.gap,
+        *data,
+        candidate.history,
+        reference.unstable,
+        tuple(notes + [_UNSEARCHED] * (not reference.searched)),
+        workspace.stats(candidate.mismatch),
+        hinf_bound=float(2 * reference.values[model.order :].sum()) if method == "lqg-bt" else None,
+        V=V,
+        W=W,
+        _reference=reference,
+    )
+
+
+def _bases(workspace: Workspace, candidate: Candidate) -> tuple[Array, Array]:
+    _, V, W = candidate.projection
+    if not candidate.full:
+        V, W = workspace.surrogate.basis.lift(V, W)
+    return workspace.model.lift(V), workspace.model.lift(W, left=True)

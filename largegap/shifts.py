@@ -1,0 +1,40 @@
+"""Where to factorize next, and when an existing factorization will do."""
+
+from collections.abc import Iterable
+
+from largegap.solvers.interface import Array
+
+# A Krylov space at one shift converges at points within this ratio of the shift's modulus ...
+_MODULUS_RATIO = 30.0
+# ... and within this many times their own distance from the nearest pole.
+_CLEARANCES = 10.0
+# A new complex shift keeps this relative distance from the imaginary axis.
+_LEAST_DAMPING = 1e-3
+
+
+def nearest(target: complex, shifts: Iterable[complex]) -> complex:
+    return min(shifts, key=lambda shift: abs(shift - target) / (abs(shift) * abs(target)) ** 0.5)
+
+
+def serves(shift: complex, target: complex, poles: Array) -> bool:
+    """Tell whether more solves at ``shift`` will soon resolve the model at ``target``."""
+    ratio = abs(shift) / abs(target)
+    if not 1 / _MODULUS_RATIO < ratio < _MODULUS_RATIO:
+        return False
+    return bool(abs(shift - target) <= _CLEARANCES * _clearance(target, poles))
+
+
+def choose(target: complex, poles: Array, usable: Iterable[complex]) -> complex:
+    """Return a usable shift that serves the target, or else a new one: real if that will do."""
+    if serving := [shift for shift in usable if serves(shift, target, poles)]:
+        return nearest(target, serving)
+    clearance, radius = _clearance(target, poles), float(abs(target))
+    if clearance > radius / 2 or target.imag < radius / 2:
+        return radius
+    return complex(target.real + max(clearance / 2, _LEAST_DAMPING * radius), target.imag)
+
+
+def _clearance(target: complex, poles: Array) -> float:
+    """Return the distance to the nearest pole but one: Krylov spaces soon deflate a lone pole."""
+    distances = sorted(abs(poles - target))
+    return float(distances[min(1, len(distances) - 1)])

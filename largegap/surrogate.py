@@ -1,0 +1,195 @@
+"""A model of moderate order that stands in for the full one, refined on demand."""
+
+import logging
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap import shifts
+from largegap.basis import Columns, Galerkin
+from largegap.dense.discrepancy import Discrepancy, Size, discrepancy
+from largegap.dense.statespace import Triangular
+from largegap.errors import ModelError
+from largegap.full_model import FullModel
+from largegap.krylov import KrylovPair
+from largegap.pole_search import PoleSearch, search_unstable_poles
+from largegap.solvers.interface import Array
+
+log = logging.getLogger(__name__)
+
+# Up to this many states the whole model is cheaper than choosing part of it.
+SMALL = 200
+# Dense work grows with the cube of the order; this is about a minute's worth.
+LARGEST = 1500
+# Solves after which a shift gives way to a fresh one: about the price of two factorizations.
+_SOLVES_PER_SHIFT = 56
+# A round adds at least this many vectors and this share, so that its effect measures the error.
+_LEAST_GROWTH, _GROWTH = 6, 0.2
+# Relative errors that rounding alone explains: always, and once refinement has stopped paying.
+ROUNDING, _STAGNATION = 1e-13, 1e-9
+# A weak or repeated unstable pole gets a shift at this relative distance, and this many steps.
+_POLE_DISTANCE, _POLE_STEPS = 1e-3, 5
+# A mode with a relative coupling below this may be hidden, which only a converged vector can tell.
+_WEAK_COUPLING = 1e-4
+
+
+class Surrogate:
+    """The Galerkin projection of a model onto right and left rational Krylov spaces together.
+
+    It interpolates from both sides, and keeps a dissipative model dissipative. Each round of
+    refinement works where the round before changed the response most, and that change is the
+    estimate of the error.
+    """
+
+    def __init__(self, model: FullModel, whole_up_to: float = SMALL) -> None:
+        self.model = model
+        self.basis = Galerkin(model)
+        self.shifts: list[complex] = [model.scales.start]
+        self._spaces: dict[complex, KrylovPair] = {}
+        self._errors: list[float] = []
+        self._resolved: list[complex] = []
+        # Repeated and zero inputs or outputs would only repeat solves.
+        self._B, self._C = _independent(model.B), _independent(model.C.T).T
+        if model.size <= whole_up_to:
+            self._take_whole_model()
+            return
+        right, left = model.solve_mass()
+        self.basis.extend(np.hstack([right, model.as_states(left / la.norm(left))]))
+        self._advance(model.scales.start, _LEAST_GROWTH)
+        self.form = Triangular(self.basis.standard_form())
+        self._round([model.scales.start])
+
+    @property
+    def exact(self) -> bool:
+        return self.basis.size >= self.model.dimension
+
+    @property
+    def error(self) -> Size:
+        """An estimate, from above, of the gap to the full model."""
+        return Size(0.0, 0.0) if self.exact else self.change.error
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether refinement has nothing more to give."""
+        if self.exact or self.basis.size >= LARGEST or self._errors[-1] <= ROUNDING:
+            return True
+        recent, earlier = self._errors[-2:], self._errors[:-2]
+        return min(earlier, default=math.inf) / 2 < min(recent) and recent[-1] < _STAGNATION
+
+    @cached_property
+    def search(self) -> PoleSearch:
+        if self.exact:
+            return PoleSearch(self.form.poles, True)
+        log.info("searching for unstable poles")
+        return search_unstable_poles(self.model, self.shifts)
+
+    def refine(self, tolerance: Size | float) -> None:
+        """Refine to an absolute tolerance, or to a number relative to the model's own norm."""
+        while not self.exhausted:
+            goal = tolerance if isinstance(tolerance, Size) else self.change.norm.times(tolerance)
+            if self.error.over(goal) <= 1:
+                break
+            self.enrich(self._worst_points(goal))
+        self._resolve_unstable_poles()
+
+    def enrich(self, targets: list[complex]) -> None:
+        """Take one round of refinement, aimed at the given points."""
+        chosen: list[complex] = []
+        for target in targets:
+            usable = [shift for shift in self.shifts if self._has_more(shift)]
+            shift = shifts.choose(target, self.form.poles, usable)
+            if shift not in self.shifts:
+                self.shifts.append(shift)
+            if shift not in chosen:
+                chosen.append(shift)
+        self._round(chosen)
+
+    def _has_more(self, shift: complex) -> bool:
+        space = self._spaces.get(shift)
+        return space is None or (space.width > 0 and space.solves < _SOLVES_PER_SHIFT)
+
+    def _round(self, chosen: list[complex]) -> None:
+        vectors = max(_LEAST_GROWTH, _GROWTH * self.basis.size)
+        if self.model.size <= min(LARGEST, 2 * self.basis.size):
+            self._take_whole_model()
+            return
+        self.model.prepare(chosen)
+        for shift in chosen:
+            self._advance(shift, vectors / len(chosen))
+        self._measure()
+
+    def _advance(self, shift: complex, vectors: float) -> None:
+        if shift not in self._spaces:
+            self._spaces[shift] = KrylovPair(self.model, shift, self._B, self._C)
+        space = self._spaces[shift]
+        steps = math.ceil(vectors / max(1, space.width * (2 if shift.imag else 1)))
+        self.basis.extend(space.advance(steps), shift)
+
+    def _take_whole_model(self) -> None:
+        self.basis.complete()
+        self.form = Triangular(self.basis.standard_form())
+
+    def _measure(self) -> None:
+        old, self.form = self.form, Triangular(self.basis.standard_form())
+        self.change: Discrepancy = discrepancy(self.form, old)
+        self._errors.append(self.error.over(self.change.norm))
+        log.info("surrogate of order %d, relative error %.1e", self.basis.size, self._errors[-1])
+
+    def _worst_points(self, goal: Size) -> list[complex]:
+        """Return the worst point of the axis, and the worst that its shift will not serve."""
+        frequencies, values = self.change.frequencies, self.change.values
+        h2 = values * np.sqrt(np.gradient(frequencies))
+        score = np.maximum(
+            h2 / la.norm(h2) * self.error.h2 / goal.h2, values / goal.hinf
+        )
+        # Below its slowest pole the response is flat, and decided by that pole.
+        points = 1j * np.maximum(frequencies, min(abs(self.form.poles).min(), frequencies[-1]))
+        worst = complex(points[score.argmax()])
+        other = (abs(points - worst) > 0.5 * np.maximum(abs(points), abs(worst))) & (
+            score > max(1, score.max() / 30)
+        )
+        return [worst] + ([complex(points[(score * other).argmax()])] if other.any() else [])
+
+    def _resolve_unstable_poles(self) -> None:
+        """Give each unstable pole that is missing, weak or repeated a shift of its own."""
+        doubtful = [] if self.exact else [p for p in self.search.poles if self._is_doubtful(p)]
+        for pole in doubtful:
+            self._resolved.append(pole)
+            shift = pole + _POLE_DISTANCE * abs(pole)
+            shift = complex(shift) if shift.imag else float(shift.real)
+            space = KrylovPair(self.model, shift, self._B, self._C)
+            self.basis.extend(space.advance(_POLE_STEPS, tolerance=None), shift)
+            self.shifts.append(shift)
+            self._spaces[shift] = space
+        if doubtful:
+            self.form = Triangular(self.basis.standard_form())
+
+    def _is_doubtful(self, pole: complex) -> bool:
+        if pole in self._resolved:
+            return False
+        form = self.form
+        distances = abs(form.poles - pole)
+        close = distances < min(_POLE_DISTANCE * abs(pole), pole.real / 2)
+        if close.sum() != 1:
+            return True
+        return min(couplings(form, int(distances.argmin()))) < _WEAK_COUPLING
+
+
+def couplings(form: Triangular, index: int) -> tuple[float, float]:
+    """Return how much of B and of C falls on the unit eigenvectors of one pole."""
+    unit = np.zeros(len(form.poles), complex)
+    unit[index] = 1
+    left, right = (form.solve(form.poles[index], unit, transpose) for transpose in (True, False))
+    return (
+        float(la.norm(left @ form.B) / la.norm(left) / la.norm(form.B)),
+        float(la.norm(form.C @ right) / la.norm(right) / la.norm(form.C)),
+    )
+
+
+def _independent(X: Array) -> Array:
+    columns = Columns(len(X)).novel(X)
+    if not columns.size:
+        raise ModelError("the inputs reach no state: the model is only a feedthrough")
+    return X if columns.shape == X.shape else columns

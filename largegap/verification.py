@@ -1,0 +1,76 @@
+"""Check the interpolation conditions on the full model, without factorizing at every shift."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap import shifts
+from largegap.basis import real_parts
+from largegap.dense.statespace import StateSpace
+from largegap.interpolation import Interpolation
+from largegap.solvers.interface import Array
+from largegap.surrogate import Surrogate
+
+# The correction is itself small, so an iterative solver need give only its leading digits.
+_SOLVE_TOLERANCE = 1e-4
+# A response below this share of the typical one is compared on that scale.
+_SMALL_RESPONSE = 1e-3
+# Closer than this to a pole, relatively, G magnifies rounding by as much as it is closer.
+_NEAR_POLE = 1e-2
+
+
+class Check(NamedTuple):
+    """The relative miss of ``G(σⱼ) bⱼ = Ĝ(σⱼ) bⱼ`` at each shift."""
+
+    shifts: Array
+    misses: Array
+
+
+def check_interpolation(surrogate: Surrogate, reduced: StateSpace, data: Interpolation) -> Check:
+    """Compare the reduced model with the full one at the shifts, along the right directions.
+
+    The surrogate's state at σ leaves a residual in the full equations. A true solve with the
+    nearest factorization, followed by one with the surrogate, turns that into the missing part
+    of ``G(σ) b``.
+    """
+    form, identity = surrogate.form, np.eye(reduced.order)
+    states = np.transpose([form.solve(s, form.B @ b) for s, b, _ in zip(*data, strict=True)])
+    groups = defaultdict(list)
+    for j, shift in enumerate(data.shifts):
+        groups[shifts.nearest(shift or surrogate.shifts[0], surrogate.shifts)].append(j)
+    full = form.C @ states
+    for near, members in groups.items():
+        part = Interpolation(*(field[members] for field in data))
+        full[:, members] += _correction(surrogate, near, part, form.Z @ states[:, members])
+    misses = np.empty(len(data.shifts))
+    sizes = la.norm(full, axis=0)
+    for j, (shift, b, _) in enumerate(zip(*data, strict=True)):
+        state = np.linalg.lstsq(shift * identity - reduced.A, reduced.B @ b, rcond=0)[0]
+        clearance = min(1, abs(form.poles - shift).min() / (_NEAR_POLE * abs(shift) or 1))
+        scale = max(sizes[j], _SMALL_RESPONSE * np.median(sizes), np.finfo(float).tiny)
+        misses[j] = clearance * la.norm(full[:, j] - reduced.C @ state) / scale
+    return Check(data.shifts, misses)
+
+
+def _correction(surrogate: Surrogate, near: complex, data: Interpolation, states: Array) -> Array:
+    model, basis, form = surrogate.model, surrogate.basis, surrogate.form
+    shift, right = data.shifts, data.right
+    if not shift.imag.any():
+        shift, right, states = shift.real, right.real, states.real
+    X = _times(basis.V, states)
+    residual = model.B @ right.T + model.A @ X - model.E @ X * shift
+    step = model.solve(near, residual, tolerance=_SOLVE_TOLERANCE)
+    rest = basis.divide(_times(basis.V.T, model.A @ step - model.E @ step * shift))
+    back = [form.solve(s, column) for s, column in zip(shift, rest.T @ form.Z.conj(), strict=True)]
+    return np.asarray(model.C @ step + form.C @ np.transpose(back))
+
+
+def _times(real: Array, other: Array) -> Array:
+    """Multiply without making a complex copy of the large real matrix."""
+    product = real @ real_parts(other)
+    if not np.iscomplexobj(other):
+        return np.asarray(product)
+    one, two = np.hsplit(product, 2)
+    return np.asarray(one + 1j * two)
