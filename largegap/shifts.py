@@ -26,6 +26,9 @@ def serves(shift: complex, target: complex, poles: Array) -> bool:
 
 def choose(target: complex, poles: Array, usable: Iterable[complex]) -> complex:
     """Return a usable shift that serves the target, or else a new one: real if that will do."""
+    slowest = abs(poles).min()
+    if abs(target) < slowest:  # Below its slowest pole a model is flat, and that pole decides.
+        target = complex(slowest)
     if serving := [shift for shift in usable if serves(shift, target, poles)]:
         return nearest(target, serving)
     clearance, radius = _clearance(target, poles), float(abs(target))

@@ -144,8 +144,7 @@ class Surrogate:
         score = np.maximum(
             h2 / la.norm(h2) * self.error.h2 / goal.h2, values / goal.hinf
         )
-        # Below its slowest pole the response is flat, and decided by that pole.
-        points = 1j * np.maximum(frequencies, min(abs(self.form.poles).min(), frequencies[-1]))
+        points = 1j * frequencies
         worst = complex(points[score.argmax()])
         other = (abs(points - worst) > 0.5 * np.maximum(abs(points), abs(worst))) & (
             score > max(1, score.max() / 30)

@@ -33,7 +33,8 @@ class SolveStats:
     """What the linear solver did.
 
     ``solves`` counts right-hand sides. ``hits`` and ``misses`` count requests for a factorization.
-    ``bytes`` is the most that the cache held at once. Times are wall-clock seconds.
+    ``bytes`` is the most that the cache held at once. ``rank_bytes`` is the size of the last
+    distributed factorization on each rank. Times are wall-clock seconds.
     """
 
     backend: str = ""
@@ -45,6 +46,7 @@ class SolveStats:
     misses: int = 0
     evictions: int = 0
     bytes: int = 0
+    rank_bytes: tuple[int, ...] = ()
     setup_seconds: float = 0.0
     factorize_seconds: float = 0.0
     solve_seconds: float = 0.0
@@ -166,6 +168,7 @@ class FactorizationCache:
         with self._lock:
             self._entries[key] = factors
             self._stats.factorizations += 1
+            self._stats.rank_bytes = getattr(factors, "rank_bytes", ())
             self._bytes_per_real = factors.nbytes / _reals(key)
 
     def _expected_bytes(self, keys: list[complex]) -> float:

@@ -55,6 +55,14 @@ class Pencil:
         merged.sum_duplicates()
         return merged
 
+    @cached_property
+    def graph(self) -> Sparse:
+        """The undirected graph of the pencil, without loops, in CSR format."""
+        merged = self._merged
+        columns = np.repeat(np.arange(self.size), np.diff(merged.indptr))
+        edges = sp.csr_array((merged.indices != columns, merged.indices, merged.indptr), merged.shape)
+        return edges + edges.T
+
     def at(self, shift: complex) -> Sparse:
         """Return ``shift * E - A`` in CSC format, with the same sorted pattern at every shift."""
         merged = self._merged
@@ -67,7 +75,7 @@ class Factors(Protocol):
 
     Optional: ``release()`` frees memory on eviction; ``iterations`` counts inner iterations;
     ``solve_within(rhs, transpose, tolerance)`` solves to a given relative residual, and is called
-    where a loose solution will do.
+    where a loose solution will do; ``rank_bytes`` reports distributed factors.
     """
 
     @property
@@ -82,8 +90,7 @@ class Solver(Protocol):
     """A backend bound to one pencil.
 
     Optional: ``name`` and ``reason`` are reported; ``release()`` frees what the shifts share;
-    ``concurrent = True`` allows calls from two threads at once; ``predicted_bytes(shift)`` lets
-    the cache make room before a factorization.
+    ``concurrent = True`` allows calls from two threads at once.
     """
 
     def factorize(self, shift: complex) -> Factors:

@@ -4,25 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from .interface import Array, Pencil, Sparse
-
-
-def adjacency(pencil: Pencil) -> Sparse:
-    """Return the undirected graph of the pencil, without loops, in CSR format."""
-    matrix = pencil.at(1.0)
-    pattern = sp.csr_array((np.ones(matrix.nnz, np.int8), matrix.indices, matrix.indptr))
-    pattern.resize(matrix.shape)
-    upper = sp.triu(pattern + pattern.T, 1)
-    return sp.csr_array(upper + upper.T)
 
 
 def nested_dissection(pencil: Pencil) -> Array:
     """Return an elimination order that suits every shift."""
     import pymetis
 
-    graph = adjacency(pencil)
+    graph = pencil.graph
     if graph.nnz == 0:
         return np.arange(pencil.size)
     index = pymetis.zero_copy_dtype()

@@ -9,6 +9,7 @@ from typing import Any
 from scipy.sparse.linalg import splu
 
 from .errors import OutOfMemoryError, SingularShiftError
+from .fill import require_fit
 from .interface import Array, Pencil, Sparse
 from .ordering import OrderedPencil, Scaled
 
@@ -27,18 +28,21 @@ class SuperLU:
     pivot_threshold: float = 1e-3
 
     def __call__(self, pencil: Pencil) -> "_Solver":
-        return _Solver(OrderedPencil(pencil), self.pivot_threshold)
+        require_fit(pencil, 0.0, _Solver.name)
+        return _Solver(pencil, OrderedPencil(pencil), self.pivot_threshold)
 
 
 @dataclass(frozen=True)
 class _Solver:
-    pencil: OrderedPencil
+    pencil: Pencil
+    ordered: OrderedPencil
     pivot_threshold: float
     name = "superlu"
     concurrent = True
 
     def factorize(self, shift: complex) -> "_Factors":
-        matrix, scaled = self.pencil.at(shift)
+        require_fit(self.pencil, shift, self.name)
+        matrix, scaled = self.ordered.at(shift)
         try:
             return _Factors(matrix, scaled, self.pivot_threshold)
         except (RuntimeError, MemoryError, SystemError) as error:

@@ -1,0 +1,129 @@
+"""Choose a backend from the size, the predicted fill and the memory available."""
+
+import logging
+from dataclasses import dataclass
+
+from .amg import AMG
+from .availability import problem_with
+from .errors import OutOfMemoryError, SolveError
+from .fill import predict
+from .interface import Array, Backend, Factors, Pencil, Solver, release
+from .memory import available_bytes
+from .pardiso import Pardiso
+from .superlu import SuperLU
+from .umfpack import Umfpack
+
+log = logging.getLogger(__name__)
+
+# Below this many unknowns any direct solver is done before the others are loaded.
+_TINY = 2000
+# Operations in one factorization above which each of these repays its slower solves and its load.
+_PARDISO_FROM, _UMFPACK_FROM = 2e9, 2e10
+# A whole reduction by multigrid costs as much as this many operations of a factorization for each
+# entry of the pencil. Constraints make it that many times dearer again.
+_MULTIGRID_WORK = {"superlu": 1.5e5, "umfpack": 4e5, "pardiso": 1e6}
+_CONSTRAINED = 30
+# A complex factorization may take this share of the memory; the bases need the rest.
+_SHARE_OF_MEMORY = 0.7
+
+
+@dataclass(frozen=True)
+class Auto:
+    """Pick among the installed backends, and fall back from multigrid to a direct one that fits.
+
+    Parameters
+    ----------
+    memory
+        Bytes that factorizations may use; by default, most of what is available.
+    """
+
+    memory: float | None = None
+
+    def __call__(self, pencil: Pencil) -> "_Solver":
+        memory = _SHARE_OF_MEMORY * available_bytes() if self.memory is None else self.memory
+        return _Solver(pencil, memory)
+
+
+def _direct(operations: float) -> tuple[str, Backend]:
+    if operations > _PARDISO_FROM and not problem_with(Pardiso()):
+        return "pardiso", Pardiso()
+    if operations > _UMFPACK_FROM and not problem_with(Umfpack()):
+        return "umfpack", Umfpack()
+    return "superlu", SuperLU()
+
+
+class _Solver:
+    def __init__(self, pencil: Pencil, memory: float) -> None:
+        self._pencil = pencil
+        self._fallback: Backend | None = None
+        if pencil.size < _TINY and 16 * pencil.size**2 <= memory:
+            self._use(SuperLU(), f"{pencil.size:,} unknowns are few")
+            return
+        fill = predict(pencil)
+        name, direct = _direct(fill.operations)
+        size = f"a factorization is predicted at {fill.bytes() / 1e6:,.0f} MB"
+        multigrid = _MULTIGRID_WORK[name] * pencil.A.nnz * (_CONSTRAINED if pencil.constraints else 1)
+        if fill.bytes(1j) <= memory and fill.operations <= multigrid:
+            self._use(direct, f"{size} and {fill.operations:.0e} operations, which is cheap enough")
+            return
+        if fill.bytes() <= memory:
+            self._fallback = direct
+        if fill.bytes(1j) > memory:
+            self._use(AMG(), f"{size}, twice that if complex, of {memory / 1e6:,.0f} MB to spare")
+        else:
+            self._use(AMG(), f"{size} and {fill.operations:.0e} operations, dearer than multigrid")
+
+    def _use(self, backend: Backend, reason: str) -> None:
+        self.inner: Solver = backend(self._pencil)
+        self.name, self.reason = getattr(self.inner, "name", ""), reason
+        self.concurrent = getattr(self.inner, "concurrent", False)
+        log.info("solver %s: %s", self.name, reason)
+
+    def factorize(self, shift: complex) -> Factors:
+        return _Guarded(self, shift) if self.name == "amg" else self.inner.factorize(shift)
+
+    def fall_back(self, error: SolveError) -> None:
+        if self._fallback is None:
+            raise OutOfMemoryError(f"{error}. No direct factorization fits in memory") from error
+        if self.name == "amg":
+            self._use(self._fallback, f"multigrid failed ({str(error).split('. ')[0]})")
+            self.concurrent = False  # A guarded factorization is replaced in the middle of a solve.
+
+    def release(self) -> None:
+        release(self.inner)
+
+
+class _Guarded:
+    """Multigrid at one shift, which becomes a direct factorization if it fails."""
+
+    def __init__(self, solver: _Solver, shift: complex) -> None:
+        self._solver, self._shift, self.iterations = solver, shift, 0
+        try:
+            self._factors = solver.inner.factorize(shift)
+        except SolveError as error:
+            self._replace(error)
+
+    def _replace(self, error: SolveError) -> None:
+        self._solver.fall_back(error)
+        self._factors = self._solver.inner.factorize(self._shift)
+
+    @property
+    def nbytes(self) -> int:
+        return self._factors.nbytes
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        return self.solve_within(rhs, transpose, 0.0)
+
+    def solve_within(self, rhs: Array, transpose: bool, tolerance: float) -> Array:
+        if iterative := getattr(self._factors, "solve_within", None):
+            try:
+                x: Array = iterative(rhs, transpose, tolerance)
+            except SolveError as error:
+                self._replace(error)
+            else:
+                self.iterations = getattr(self._factors, "iterations", 0)
+                return x
+        return self._factors.solve(rhs, transpose)
+
+    def release(self) -> None:
+        release(self._factors)

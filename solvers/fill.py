@@ -1,0 +1,91 @@
+"""Predict the size of a sparse LU factorization, before paying for an ordering."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
+
+from .errors import OutOfMemoryError
+from .interface import Pencil, Sparse
+from .memory import available_bytes
+
+# Entries of L + U for each squared separator, and operations for each cubed top separator, as
+# nested dissection gives them on 2D and 3D meshes.
+_FILL, _WORK = 3.6, 14.0
+# A real entry with its share of the indices.
+_BYTES_PER_ENTRY = 10
+# A vertex with this many times the usual neighbours is eliminated last, and shapes no separator.
+_HUB = 30
+
+
+class Fill(NamedTuple):
+    """Predictions for a real shift."""
+
+    entries: float
+    operations: float
+
+    def bytes(self, shift: complex = 0.0) -> float:
+        return self.entries * (_BYTES_PER_ENTRY + 8 * bool(shift.imag))
+
+
+_known: WeakKeyDictionary[Pencil, Fill] = WeakKeyDictionary()
+
+
+def predict(pencil: Pencil) -> Fill:
+    """Take the middle level of a breadth-first search for the top separator."""
+    if pencil not in _known:
+        graph = _without_hubs(pencil.graph)
+        width = _level_width(graph)
+        if _from_separator(graph, width).bytes(1j) > available_bytes() / 2:
+            # Levels overrate the separators of tree-like networks, so check before refusing.
+            width = min(width, _bisection_width(graph))
+        _known[pencil] = _from_separator(graph, width)
+    return _known[pencil]
+
+
+def require_fit(pencil: Pencil, shift: complex, name: str) -> None:
+    """Refuse a factorization that cannot fit."""
+    available = available_bytes()
+    if pencil.size**2 * 16 > available and (needed := predict(pencil).bytes(shift)) > available:
+        raise OutOfMemoryError(
+            f"a {name} factorization of {pencil.size:,} unknowns needs about {needed / 1e9:.2g} GB, "
+            f"and {available / 1e9:.2g} GB is free. Use the amg solver, or mumps on several machines"
+        )
+
+
+def _from_separator(graph: Sparse, width: int) -> Fill:
+    n = max(graph.shape[0], 2)
+    # Each bisection doubles the separators and shrinks them as the top one scales with n.
+    exponent = np.log(width) / np.log(n)
+    squares = width**2 * (2.0 ** ((1 - 2 * exponent) * np.arange(np.log2(n)))).sum()
+    entries = min(_FILL * squares, n**2) + graph.nnz + n
+    return Fill(float(entries), float(_WORK * width**3 + entries))
+
+
+def _without_hubs(graph: Sparse) -> Sparse:
+    degree = np.diff(graph.indptr)
+    ordinary = np.flatnonzero(degree <= _HUB * max(degree.mean(), 1))
+    return graph if len(ordinary) == len(degree) else sp.csr_array(graph[ordinary][:, ordinary])
+
+
+def _level_width(graph: Sparse) -> int:
+    graph = graph.astype(float)
+    start = int(np.argsort(np.diff(graph.indptr), kind="stable")[graph.shape[0] // 2])
+    for _ in range(2):  # The second search starts from the rim.
+        order, parents = breadth_first_order(graph, start)
+        start = order[-1]
+    rank = np.empty(graph.shape[0], dtype=int)
+    rank[order] = np.arange(len(order))
+    half = len(order) // 2
+    # The vertices that wait in the queue when half have been visited.
+    return max(1, int(np.searchsorted(rank[parents[order[1:]]], half)) - half)
+
+
+def _bisection_width(graph: Sparse) -> int:
+    import pymetis
+
+    neighbours = pymetis.CSRAdjacency(graph.indptr.astype(int), graph.indices.astype(int))
+    side = np.array(pymetis.part_graph(2, neighbours)[1], dtype=float)
+    return max(1, int(np.count_nonzero((graph @ side > 0) & (side == 0))))
