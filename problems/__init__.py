@@ -1,5 +1,7 @@
 """Scalable unstable models."""
 
 from .convection_diffusion import convection_diffusion
+from .cylinder_wake import cylinder_wake
+from .reaction_diffusion import reaction_diffusion
 
-__all__ = ["convection_diffusion"]
+__all__ = ["convection_diffusion", "cylinder_wake", "reaction_diffusion"]

@@ -45,7 +45,9 @@ def factorize(model: StateSpace) -> Factorization:
     A, B, C, D = model.project(V, W)
     root = inverse_root(D)
     F = (P @ C.T + B @ D.T) @ root @ root
-    factors = StateSpace(A - F @ C, np.hstack([-F, B - F @ D]), root @ C, np.hstack([root, root @ D]))
+    factors = StateSpace(
+        A - F @ C, np.hstack([-F, B - F @ D]), root @ C, np.hstack([root, root @ D])
+    )
     return Factorization(factors, V, W)
 
 

@@ -48,6 +48,11 @@ def hammarling(T: Array, B: Array) -> tuple[Array, Array]:
     return U, B
 
 
+def controllability_factor(form: Triangular) -> Array:
+    """Return a real square factor of the controllability Gramian, in the model's own states."""
+    return _real_factor(form.Z, hammarling(form.T, form.B)[0])
+
+
 def observability_factor(form: Triangular) -> Array:
     """Return L with ``Tᴴ L Lᴴ + L Lᴴ T + Cᴴ C = 0``."""
     return hammarling(form.T.conj().T[::-1, ::-1], form.C.conj().T[::-1])[0][::-1]
@@ -64,7 +69,7 @@ class Balanced(NamedTuple):
 
 def balance(form: Triangular) -> Balanced:
     """Return a stable model in balanced coordinates, without its negligible states."""
-    R = _real_factor(form.Z, hammarling(form.T, form.B)[0])
+    R = controllability_factor(form)
     L = _real_factor(form.Z, observability_factor(form))
     left, values, right = la.svd(L.T @ R, lapack_driver="gesvd")
     rank = np.count_nonzero(values > NEGLIGIBLE * values[0])

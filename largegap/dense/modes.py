@@ -29,6 +29,10 @@ def axis_margin(poles: Array) -> Array:
     return np.asarray(1e-10 * abs(poles) + 100 * EPS * abs(poles).max(initial=0))
 
 
+def on_axis(poles: Array) -> Array:
+    return np.asarray(abs(poles.real) <= axis_margin(poles))
+
+
 def not_stable(poles: Array) -> Array:
     """Return the poles on or to the right of the imaginary axis, rightmost first."""
     chosen = poles[poles.real >= -axis_margin(poles)]

@@ -1,9 +1,12 @@
 """H2 and H∞ norms that keep their digits on the difference of two close models."""
 
+import math
+
 import numpy as np
 import scipy.linalg as la
 
 from largegap.dense.gramians import balance, hammarling, observability_factor
+from largegap.dense.modes import on_axis, split
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.solvers.interface import Array
 
@@ -37,6 +40,16 @@ class H2Distance:
             outputs[:, j] -= form.C @ column
             B -= column[:, None] * directions[j]
         return float(np.hypot(la.norm(outputs), la.norm(self._observability @ B)))
+
+
+def l2_distance(one: StateSpace, other: StateSpace) -> float:
+    """Return the L2 distance of two models with the same D, from their stable and unstable parts."""
+    if any(on_axis(la.eigvals(model.A)).any() for model in (one, other)):
+        return math.inf
+    parts = (split(model, lambda pole: pole.real < 0) for model in (one, other))
+    stable, unstable = (own.model.minus(rest.model) for own, rest in zip(*parts, strict=True))
+    mirrored = unstable._replace(A=-unstable.A)
+    return math.hypot(*(h2_norm(Triangular(part)) for part in (stable, mirrored) if part.order))
 
 
 def hinf_norm(model: StateSpace) -> float:
