@@ -9,6 +9,9 @@ import scipy.sparse as sp
 from largegap.errors import ModelError
 from largegap.solvers.interface import Array
 
+# The most entries of any one matrix: 8 GB.
+MOST_ENTRIES = 1_000_000_000
+
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class System:
@@ -50,6 +53,9 @@ class System:
         A = square_matrix("A", A)
         n = A.shape[0]
         B, C = port_matrix("B", B, n, axis=0), port_matrix("C", C, n, axis=1)
+        for name, port, matrix in ("B", "input", B), ("C", "output", C):
+            if not matrix.any():
+                raise ModelError(f"{name} is zero: the model has no {port}")
         if E is not None:
             E = square_matrix("E", E, n)
         if J is not None:
@@ -59,6 +65,31 @@ class System:
         D = _feedthrough(D, (C.shape[0], B.shape[1]))
         for name, value in zip("ABCEDJ", (A, B, C, E, D, J), strict=True):
             object.__setattr__(self, name, value)
+
+    @classmethod
+    def second_order(
+        cls, M: Any, D: Any, K: Any, B: Any, C: Any = None, Cv: Any = None
+    ) -> "System":
+        """Return ``M q'' + D q' + K q = B u``, ``y = C q + Cv q'``, with the states ``[q; q']``.
+
+        Here D is the damping. It may be None, and so may one of C and Cv.
+        """
+        K = sp.csc_array(square_matrix("K", K))
+        n = K.shape[0]
+        M = sp.csc_array(square_matrix("M", M, n))
+        damping = sp.csc_array((n, n) if D is None else square_matrix("the damping D", D, n))
+        B = port_matrix("B", B, n, axis=0)
+        given = {"C": C, "Cv": Cv}
+        outputs = {k: port_matrix(k, v, n, axis=1) for k, v in given.items() if v is not None}
+        if len({part.shape for part in outputs.values()}) != 1:
+            raise ModelError("give C, or Cv, or both with the same number of rows")
+        zero, identity = 0 * next(iter(outputs.values())), sp.eye_array(n)
+        return cls(
+            sp.block_array([[None, identity], [-K, -damping]]),
+            np.vstack([np.zeros_like(B), B]),
+            np.hstack([outputs.get(name, zero) for name in given]),
+            E=sp.block_diag([identity, M]),
+        )
 
     @property
     def order(self) -> int:
@@ -74,13 +105,17 @@ class System:
         return int(self.C.shape[0])
 
     def __repr__(self) -> str:
+        return f"System({self.describe()})"
+
+    def describe(self) -> str:
+        """Return the sizes and the structure, in a few words."""
         counts = {"state": self.order, "input": self.inputs, "output": self.outputs}
         if self.J is not None:
             counts["constraint"] = self.J.shape[0]
         sizes = ", ".join(plural(count, noun) for noun, count in counts.items())
         traits = ["sparse" if sp.issparse(self.A) else "dense"]
         traits += ["mass matrix"] * (self.E is not None) + ["feedthrough"] * bool(self.D.any())
-        return f"System({sizes}; {', '.join(traits)})"
+        return f"{sizes}; {', '.join(traits)}"
 
 
 def plural(count: int, noun: str) -> str:
@@ -133,10 +168,9 @@ def port_matrix(name: str, value: Any, n: int, axis: int) -> Array:
     if matrix.shape[axis] != n or 0 in matrix.shape:
         along = ("rows", "columns")[axis]
         raise ModelError(f"{name} must have {n} {along}, one a state, but is {_size(matrix)}")
-    matrix = np.ascontiguousarray(dense(matrix))
-    if not matrix.any():
-        raise ModelError(f"{name} is zero: the model has no {('input', 'output')[axis]}")
-    return matrix
+    if matrix.shape[0] * matrix.shape[1] > MOST_ENTRIES:
+        raise ModelError(f"{name} is {_size(matrix)}, past the limit of {MOST_ENTRIES:,} entries")
+    return np.ascontiguousarray(dense(matrix))
 
 
 def dense(matrix: Any) -> Array:

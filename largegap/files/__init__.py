@@ -1,0 +1,1 @@
+"""Reading and writing models: a module for each format, and one that says what it means."""

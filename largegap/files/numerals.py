@@ -1,0 +1,63 @@
+"""Numbers as text, with a decimal point or a decimal comma, and perhaps grouped digits."""
+
+import re
+from collections.abc import Iterable
+
+from largegap.errors import FileError
+
+_OTHER = {".": ",", ",": "."}
+
+
+def _pattern(decimal: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{_OTHER[decimal]} '’]\d{{3}})+)"
+    digits = rf"({whole}([{decimal}]\d*)?|[{decimal}]\d+)"
+    return re.compile(
+        rf"[-+−–]?({digits}([ed][-+−]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII
+    )
+
+
+_NUMBER = {mark: _pattern(mark) for mark in _OTHER}
+_PLAIN = {
+    mark: str.maketrans(f"{mark}−–dD", ".--ee", f"{other} '’") for mark, other in _OTHER.items()
+}
+_COMPLEX = re.compile(r"\(?[-+\d., eE]*\d[ij]\)?")
+
+
+def is_number(cell: str, decimal: str) -> bool:
+    return _NUMBER[decimal].fullmatch(cell) is not None
+
+
+def value(cell: str, decimal: str) -> float:
+    return float(cell.translate(_PLAIN[decimal]))
+
+
+def is_complex(cell: str) -> bool:
+    return cell.endswith(("i", "j", ")")) and _COMPLEX.fullmatch(cell) is not None
+
+
+def looks_numeric(cell: str) -> bool:
+    """Tell whether a cell was meant as a number, even as one that cannot be read."""
+    cell = cell.strip()
+    if is_number(cell, ".") or is_complex(cell) or re.fullmatch(r"#\S*|NA|N/A", cell):
+        return True
+    return re.search(r"\d", cell) is not None and not re.search(r"[^\W\deE]|^[eE]", cell)
+
+
+def is_label(cell: str) -> bool:
+    return cell[:1].isalpha() and not looks_numeric(cell)
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """Return the mark that some cell cannot be read without, if there is one."""
+    witness: dict[str, str] = {}
+    for cell in cells:
+        marks = (
+            [mark for mark in _OTHER if is_number(cell, mark)] if "." in cell or "," in cell else []
+        )
+        if len(marks) == 1:
+            witness.setdefault(marks[0], cell)
+    if len(witness) > 1:
+        raise FileError(
+            f"decimal points and decimal commas are mixed: {' and '.join(witness.values())}"
+        )
+    return next(iter(witness), None)

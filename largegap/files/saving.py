@@ -1,0 +1,72 @@
+"""Write a model."""
+
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from largegap.errors import FileError
+from largegap.files.atomic import replacing, replacing_folder, require_writable
+from largegap.files.numpy_files import write_npz
+from largegap.files.variables import FORMAT_NAME, FORMAT_VERSION
+from largegap.result import Result
+from largegap.system import System, require_system
+
+_OWN_FILES = {f"{name}.mtx" for name in (*"ABCDEJVW", FORMAT_NAME)}
+
+
+def save(path: str | PathLike[str], model: System | Result) -> None:
+    """Write a model, atomically: an earlier file stays whole until the new one is.
+
+    Parameters
+    ----------
+    path
+        A ``.mat`` or ``.npz`` file. With ``.mtx`` or no suffix, a folder of Matrix Market files.
+    model
+        A System, or a result. A result's bases are included if it has them; see
+        :func:`load_bases`.
+    """
+    import scipy.io
+
+    system = model.rom if isinstance(model, Result) else model
+    require_system("the model", system)
+    require_saveable(path)
+    matrices = {name: getattr(system, name) for name in "ABCDEJ"}
+    if isinstance(model, Result):
+        matrices |= {"V": model.V, "W": model.W}
+    # The version goes first, and A last: no truncated file is then a whole, different model.
+    matrices = {FORMAT_NAME: np.array([[FORMAT_VERSION]])} | dict(reversed(matrices.items()))
+    matrices = {name: matrix for name, matrix in matrices.items() if matrix is not None}
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".mat", ".npz"):
+        with replacing_folder(path) as folder:
+            for name, matrix in matrices.items():
+                with replacing(folder / f"{name}.mtx") as file:
+                    scipy.io.mmwrite(file, matrix, symmetry="general")
+        return
+    with replacing(path) as file:
+        if suffix == ".npz":
+            write_npz(file, matrices)
+            return
+        try:
+            scipy.io.savemat(file, matrices, do_compression=True)
+        except (scipy.io.matlab.MatWriteError, OverflowError) as error:
+            raise FileError(
+                f"cannot write {path}: a matrix is too large for it; use .npz"
+            ) from error
+
+
+def require_saveable(path: str | PathLike[str]) -> None:
+    if not isinstance(path, str | PathLike):
+        raise FileError(f"the path to write comes first, and must not be {type(path).__name__}")
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".mat", ".npz", ".mtx", ""):
+        raise FileError(f"cannot write {path}: the suffix must be .mat, .npz or .mtx")
+    folder = suffix in (".mtx", "")
+    require_writable(path, folder)
+    if folder and Path(path).exists():
+        names = {file.name for file in Path(path).iterdir()}
+        if names and not (f"{FORMAT_NAME}.mtx" in names and names <= _OWN_FILES):
+            raise FileError(
+                f"cannot write {path}: the folder holds files that largegap did not save"
+            )

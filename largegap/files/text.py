@@ -1,0 +1,178 @@
+"""Matrices in CSV or plain text, as spreadsheets and other locales save them."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from dataclasses import dataclass
+
+import numpy as np
+
+from largegap.errors import FileError, ModelError
+from largegap.files import numerals
+from largegap.solvers.interface import Array
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_DECIMAL_OPTION = 'Set decimal="," or "." (--decimal)'
+_Row = tuple[int, list[str]]
+
+
+def decode(data: bytes) -> str:
+    """Decode by the byte-order mark. Digits are the same in every code page, so any will do."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and 0 in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise
+        text = data.decode("cp1252", errors="replace")
+    return text if text.isascii() else text.translate(_INVISIBLE)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Numbered lines, and the separator of their cells; None stands for blanks."""
+
+    lines: list[tuple[int, str]]
+    separator: str | None
+
+    @classmethod
+    def parse(cls, text: str) -> "Table":
+        text = unicodedata.normalize("NFKC", re.sub(r"(?<=\d)[\xa0\u202f](?=\d{3})", "'", text))
+        lines = [
+            (number, line)
+            for number, line in enumerate(re.split(r"\r*\n|\r", text), 1)
+            # "#N/A" and its like are cells that went wrong, not comments.
+            if line.strip()
+            and not re.match(r"\s*(%|//|#(?![A-Z/0]{3,}[!?]|N/A|##+\s*([,;\t]|$)))", line)
+        ]
+        # Titles may hold any punctuation, so only the lines that end in a number have a say.
+        body = [line for _, line in lines if re.search(r"[\d.][\"\s,;|]*$", line)][-50:]
+        body = [line for line in body if not re.search(r"[^\W\deEdD]", line)] or body
+        bare = "\n".join(re.sub(r'"[^"]*"', "0", line).strip(" ") for line in body)
+        separator = next((mark for mark in ";|" if mark in bare), None)
+        if (
+            separator is None
+            and "\t" in bare
+            and not re.search(r",[ \t]*\t|\d +[-+.\d]\S*\t?$", bare)
+        ):
+            separator = "\t"
+        elif separator is None and "," in bare and not re.search(r"\d[ \t]+[-+−.\d]", bare):
+            separator = ","
+        return cls(lines, separator)
+
+    def _rows(self, separator: str | None) -> list[_Row]:
+        def cells(line: str) -> list[str]:
+            if separator is None:
+                return [cell.strip('"') for cell in line.split()]
+            return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+
+        rows = [(number, [cell.strip() for cell in cells(line)]) for number, line in self.lines]
+        return [row for row in rows if any(row[1])]
+
+    def _may_be_one_column(self) -> bool:
+        """Tell whether every comma could be a decimal comma, as in the lines ``1,5`` and ``2``."""
+        lines = [line for _, line in self.lines if numerals.looks_numeric(line.split(",")[0])]
+        return self.separator == "," and all(
+            numerals.is_number(line.strip(), ",") for line in lines
+        )
+
+    def decimal_mark(self, square: bool = False) -> str | None:
+        """Return the decimal mark, if the table shows it."""
+        rows = [
+            cells for _, cells in self._rows(self.separator) if numerals.looks_numeric(cells[-1])
+        ]
+        if self._may_be_one_column():
+            if len({len(cells) for cells in rows}) > 1 or (square and len(rows) == 1):
+                return ","
+            if not square:
+                return None
+        mark = numerals.decimal_mark(cell for cells in rows for cell in cells)
+        quoted = any("," in cell for cells in rows for cell in cells)
+        return mark or ("." if self.separator == "," and not quoted else None)
+
+    def matrix(self, decimal: str | None, header: bool | None = None) -> Array:
+        """Return the numbers, less titles, labels and empty rows and columns.
+
+        ``header`` says whether a first row that reads 0, 1, 2, ... holds column numbers.
+        """
+        separator = self.separator
+        if self._may_be_one_column():
+            if decimal is None:
+                raise FileError(
+                    f"each comma may part two columns, or be a decimal mark. {_DECIMAL_OPTION}"
+                )
+            separator = ";" if decimal == "," else ","
+        rows = _without_labels(self._rows(separator))
+        if not rows:
+            return np.empty((0, 0))
+        if decimal is None:
+            decimal = self._default_mark(rows)
+        matrix = np.array([_numbers(row, decimal) for row in rows])
+        counting = len(matrix) > 1 and np.array_equal(matrix[0], np.arange(matrix.shape[1]))
+        if counting and header is None and len(matrix) != matrix.shape[1] > 2:
+            raise FileError(
+                f"line {rows[0][0]} reads 0, 1, 2, ..., and may be data or column numbers. "
+                "Set header=True or False (--header, --no-header)"
+            )
+        return matrix[1:] if counting and header else matrix
+
+    def _default_mark(self, rows: list[_Row]) -> str:
+        for number, cells in rows:
+            for cell in cells:
+                if "," in cell or ("." in cell and self.separator == ";"):
+                    if numerals.looks_numeric(cell):
+                        raise FileError(
+                            f"line {number}: the mark in {cell} may be decimal, or group thousands. "
+                            + _DECIMAL_OPTION
+                        )
+        return "."
+
+
+def _without_labels(rows: list[_Row]) -> list[_Row]:
+    def is_title(cells: list[str]) -> bool:
+        numeric = [numerals.looks_numeric(cell) for cell in cells if cell]
+        last = [cell for cell in rows[-1][1] if cell]
+        return not any(numeric) or (not numeric[0] and len(numeric) != len(last))
+
+    if rows and not any(numerals.looks_numeric(cell) for _, cells in rows for cell in cells):
+        _numbers(rows[-1], ".")
+    while len(rows) > 1 and is_title(rows[0][1]):
+        rows = rows[1:]
+    if not rows:
+        return rows
+    width = max(len(cells) for _, cells in rows)
+    rows = [(number, cells + [""] * (width - len(cells))) for number, cells in rows]
+    used = [j for j in range(width) if any(cells[j] for _, cells in rows)]
+    rows = [(number, cells[used[0] : used[-1] + 1]) for number, cells in rows]
+    first = [cells[0] for _, cells in rows]
+    counted = [[str(j + start) for j in range(len(rows) - 1)] for start in (0, 1)]
+    if len(rows) > 1 and not first[0] and first[1:] in counted:  # As pandas and R write an index.
+        if rows[0][1][1:] in [[str(j + s) for j in range(len(rows[0][1]) - 1)] for s in (0, 1)]:
+            return [(number, cells[1:]) for number, cells in rows[1:]]
+    if len(used) > 1 and all(numerals.is_label(cell) for cell in first):
+        return [(number, cells[1:]) for number, cells in rows]
+    return rows
+
+
+def _numbers(row: _Row, decimal: str) -> list[float]:
+    number, cells = row
+    for column, cell in enumerate(cells, 1):
+        if numerals.is_complex(cell):
+            raise ModelError(
+                f"line {number}: {cell} is complex-valued; only real models are supported"
+            )
+        if not numerals.is_number(cell, decimal):
+            what = f"{cell[:40]!r} is not a number with the decimal mark {decimal!r}"
+            raise FileError(
+                f"line {number}, column {column}: {what if cell else 'a value is missing'}"
+            )
+    return [numerals.value(cell, decimal) for cell in cells]

@@ -1,0 +1,76 @@
+"""Convert to and from python-control, ``scipy.signal`` and pyMOR. None of them is required."""
+
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from largegap.errors import ModelError
+from largegap.solvers.errors import LargeGapError
+from largegap.small import standard_form
+from largegap.solvers.constraints import independent_rows, saddle_point_pencil
+from largegap.system import System, require_system
+
+__all__ = ["from_control", "from_pymor", "from_scipy", "to_control", "to_pymor", "to_scipy"]
+
+
+def to_control(system: System) -> Any:
+    """Return a ``control.StateSpace``. It is dense, so the model must be small."""
+    return _imported("control").ss(*standard_form(system, "control.StateSpace"))
+
+
+def to_scipy(system: System) -> Any:
+    """Return a ``scipy.signal.StateSpace``. It is dense, so the model must be small."""
+    model = standard_form(system, "scipy.signal.StateSpace")
+    return _imported("scipy.signal").StateSpace(*map(np.copy, model))
+
+
+def to_pymor(system: System) -> Any:
+    """Return a pyMOR ``LTIModel``. A constraint becomes part of a saddle-point pencil."""
+    require_system("system", system)
+    A, B, C, E = system.A, system.B, system.C, system.E
+    if system.J is not None:
+        mass = sp.eye_array(system.order) if E is None else E
+        pencil = saddle_point_pencil(sp.csc_array(A), mass, independent_rows(system.J))
+        A, E, extra = pencil.A, pencil.E, (0, pencil.constraints)
+        B, C = np.pad(B, (extra, (0, 0))), np.pad(C, ((0, 0), extra))
+    D = system.D if system.D.any() else None
+    matrices = [None if matrix is None else matrix.copy() for matrix in (A, B, C, D, E)]
+    return _imported("pymor.models.iosys").LTIModel.from_matrices(*matrices)
+
+
+def from_control(model: Any) -> System:
+    """Return the System of a continuous-time ``control.StateSpace``."""
+    _require(model, "control", "StateSpace", "dt")
+    return System(model.A, model.B, model.C, D=model.D)
+
+
+def from_scipy(model: Any) -> System:
+    """Return the System of a continuous-time ``scipy.signal.StateSpace``."""
+    _require(model, "scipy.signal", "StateSpace", "dt")
+    return System(model.A, model.B, model.C, D=model.D)
+
+
+def from_pymor(model: Any) -> System:
+    """Return the System of a continuous-time pyMOR ``LTIModel`` without parameters."""
+    _require(model, "pymor.models.iosys", "LTIModel", "sampling_time")
+    if model.parametric:
+        raise ModelError("the pyMOR model has parameters; fix their values first")
+    A, B, C, D, E = model.to_matrices()
+    return System(A, B, C, E=E, D=D)
+
+
+def _require(model: Any, module: str, kind: str, step: str) -> None:
+    if not isinstance(model, getattr(_imported(module), kind)):
+        raise ModelError(f"expected a {module}.{kind}, not {type(model).__name__}")
+    if getattr(model, step):
+        raise ModelError("the model is discrete-time; only continuous-time models are supported")
+
+
+def _imported(module: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise LargeGapError(f"this needs {package}: run `pip install {package}`") from error
