@@ -1,3 +1,59 @@
-from largegap import _checkout
+"""Reduce huge, sparse, possibly unstable linear models to a few states fit for control design.
+
+>>> import largegap as lg
+>>> result = lg.reduce(lg.problems.convection_diffusion(20), 6)
+>>> result.rom
+System(6 states, 1 input, 1 output; dense)
+"""
+
+from largegap import _checkout  # noqa: F401  (It must come before the subpackages.)
+
+# isort: split
+from largegap import interop, plots, problems, solvers, theory
+from largegap._version import __version__
+from largegap.controller import Design, design_controller
+from largegap.errors import ConvergenceWarning, FileError, ModelError, NumericalError
+from largegap.files.loading import load, load_bases
+from largegap.files.saving import save
+from largegap.measures import h2_gap, hinf_gap, l2_error
+from largegap.methods import gap_irka, irka, lqg_bt, reduce, reduce_orders
+from largegap.report import write_report
+from largegap.response import frequency_response, poles, unstable_poles
+from largegap.result import Result
+from largegap.solvers.errors import BackendError, LargeGapError, SolveError
 from largegap.system import System
-from largegap.methods import *
+
+__all__ = [
+    "BackendError",
+    "ConvergenceWarning",
+    "Design",
+    "FileError",
+    "LargeGapError",
+    "ModelError",
+    "NumericalError",
+    "Result",
+    "SolveError",
+    "System",
+    "__version__",
+    "design_controller",
+    "frequency_response",
+    "gap_irka",
+    "h2_gap",
+    "hinf_gap",
+    "interop",
+    "irka",
+    "l2_error",
+    "load",
+    "load_bases",
+    "lqg_bt",
+    "plots",
+    "poles",
+    "problems",
+    "reduce",
+    "reduce_orders",
+    "save",
+    "solvers",
+    "theory",
+    "unstable_poles",
+    "write_report",
+]

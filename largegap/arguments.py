@@ -21,7 +21,9 @@ def checked_orders(system: System, orders: Iterable[int]) -> list[int]:
     for order in orders:
         require_integer("the order", order)
         if order > system.order:
-            raise ModelError(f"order {order} is more than the model's {plural(system.order, 'state')}")
+            raise ModelError(
+                f"order {order} is more than the model's {plural(system.order, 'state')}"
+            )
     return [int(order) for order in orders]
 
 
@@ -44,7 +46,9 @@ def checked_start(start: Any, system: System, order: int) -> Interpolation | Non
     right, left = (part.reshape(-1, 1) if part.ndim == 1 else part for part in (right, left))
     for name, rows, width in ("right", right, system.inputs), ("left", left, system.outputs):
         if rows.shape != (order, width) or not rows.any(axis=1).all():
-            raise ModelError(f"the {name} directions of start must be {order} nonzero rows of {width}")
+            raise ModelError(
+                f"the {name} directions of start must be {order} nonzero rows of {width}"
+            )
     if not all(np.isfinite(part).all() for part in (shifts, right, left)):
         raise ModelError("start contains NaN or infinity")
     slack = _CONJUGATE * abs(shifts)

@@ -179,7 +179,7 @@ def verified(workspace: Workspace, candidate: Candidate, settings: Settings) -> 
             best = replace(candidate, mismatch=miss)
         if miss <= _MISS_GOAL or surrogate.exhausted or count == _CHECKS - 1:
             break
-        surrogate.enrich([complex(s) for s in check.shifts[np.argsort(-check.misses)] [:2]])
+        surrogate.enrich([complex(s) for s in check.shifts[np.argsort(-check.misses)][:2]])
         run = sweep(DenseTarget(surrogate.form), data, settings.steer, tol, settings.max_sweeps)
         if not run.converged or run.last is None:
             break

@@ -112,10 +112,14 @@ class FullTarget:
                 shift, b, c = shift.real, b.real, c.real
             requests = [(model.B @ b[:, None], False), (model.C.T @ c[:, None], True)]
             columns.append(model.solve_each(shift, requests))
-        V, W = (_orthonormal(data.real_columns(np.hstack(side))) for side in zip(*columns, strict=True))
+        V, W = (
+            _orthonormal(data.real_columns(np.hstack(side))) for side in zip(*columns, strict=True)
+        )
         return model.constrain(V, shift), model.constrain(model.as_states(W), shift)
 
     def project(self, V: Array, W: Array) -> Projection:
         model = self.model
         W = np.linalg.solve(W.T @ (model.E @ V), W.T).T
-        return Projection(StateSpace(W.T @ (model.A @ V), W.T @ model.B, model.C @ V, model.D), V, W)
+        return Projection(
+            StateSpace(W.T @ (model.A @ V), W.T @ model.B, model.C @ V, model.D), V, W
+        )

@@ -18,13 +18,12 @@ from largegap.fixed_points import (
 from largegap.minimization import least_order, smallest_gap
 from largegap.reporting import as_result
 from largegap.result import Result
+from largegap.small import DENSE_LIMIT, require_small
 from largegap.solvers.interface import Backend
 from largegap.system import System
 from largegap.workspace import Workspace, open_workspace
 
 METHODS = ("reduce", "gap-irka", "irka", "lqg-bt")
-# Dense LQG-BT takes about a minute at this size, and eight times as long at twice it.
-DENSE_LIMIT = 2000
 
 
 def reduce(
@@ -239,12 +238,3 @@ def run_orders(workspace: Workspace, method: str, orders: list[int], bases: bool
 def require_method(method: str) -> None:
     if method not in METHODS:
         raise ModelError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
-
-
-def require_small(system: System, name: str, max_states: int) -> None:
-    require_integer("max_states", max_states)
-    if system.order > max_states:
-        raise ModelError(
-            f"{name} is dense, and this model has {system.order:,} states, more than "
-            f"max_states = {max_states:,}. Use gap_irka or reduce, which are made for large models"
-        )

@@ -97,7 +97,10 @@ def least_order(
     goal = Size(_MAX_GAP_SHARE * max_gap, math.inf)
     if math.isfinite(max_order):
         workspace.prepare_order(int(max_order))
-        goal = Size(max(goal.h2, _MAX_GAP_SHARE * workspace.reference.best_gaps(int(max_order)).h2), math.inf)
+        goal = Size(
+            max(goal.h2, _MAX_GAP_SHARE * workspace.reference.best_gaps(int(max_order)).h2),
+            math.inf,
+        )
     while workspace.sharpen(goal):
         pass
     reference = workspace.reference

@@ -117,7 +117,11 @@ def search_unstable_poles(model: FullModel, at_hand: list[complex]) -> PoleSearc
         growth = space.growth(points)
         complete = bool(space.invariant or growth.min() >= enough)
         if complete or space.size >= _MOST_VECTORS:
-            found = (values.real > 0) & (values.imag >= 0) & (residuals < 100 * RESOLUTION * abs(values))
+            found = (
+                (values.real > 0)
+                & (values.imag >= 0)
+                & (residuals < 100 * RESOLUTION * abs(values))
+            )
             return PoleSearch(values[found & (abs(values) < 2 * model.scales.reach)], complete)
         usable = [known for known in at_hand if uses[known] < _STEPS_PER_SHIFT]
         shift = shifts.choose(complex(points[growth.argmin()]), values, usable)

@@ -35,8 +35,10 @@ class Reference:
     ----------
     model
         The surrogate in LQG-balanced states, less the negligible ones.
+    open_loop
+        The same before balancing.
     factors, values
-        Its G_F, and the Hankel singular values of that.
+        The balanced G_F, and the Hankel singular values of that.
     V, W
         The projection that takes the surrogate to ``model``.
     unstable, hidden
@@ -58,6 +60,7 @@ class Reference:
         self.hidden = _missing(surrogate.search.poles, poles)
         self.searched = surrogate.search.complete
         self.error, self.exact = surrogate.error, surrogate.exact
+        self.open_loop = part.model
         factors, V, W = coprime.factorize(part.model)
         self._form = Triangular(factors)
         balanced = balance(self._form)
@@ -104,7 +107,10 @@ class Reference:
         """Return what an order can reach: LQG-BT's H2-gap, and the lower bound on the H∞-gap."""
         if order >= len(self.values):
             return Size(0.0, 0.0)
-        return Size(min(self.h2_distance(self.factors.select(slice(order))), self.norm), float(self.values[order]))
+        return Size(
+            min(self.h2_distance(self.factors.select(slice(order))), self.norm),
+            float(self.values[order]),
+        )
 
 
 def _trusted_part(surrogate: Surrogate) -> Part:

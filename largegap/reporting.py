@@ -15,11 +15,12 @@ from largegap.fixed_points import Candidate
 from largegap.interpolation import mirrored_poles
 from largegap.reference import Reference
 from largegap.result import Result
+from largegap.small import as_system
 from largegap.solvers.interface import Array
-from largegap.system import System, plural
+from largegap.system import plural
 from largegap.workspace import Workspace
 
-_UNSEARCHED = (
+UNSEARCHED = (
     "Too many poles lie near the imaginary axis to rule out an unstable one that the inputs and "
     "outputs see only weakly."
 )
@@ -102,14 +103,14 @@ def as_result(
     data = mirrored_poles(model if method == "irka" else coprime.numerator(model)).with_conjugates()
     V, W = _bases(workspace, candidate) if bases else (None, None)
     return Result(
-        System(model.A, model.B, model.C, D=model.D),
+        as_system(model),
         method,
         candidate.converged and workspace.resolves(candidate.gap) and not failure,
         candidate.gap,
         *data,
         candidate.history,
         reference.unstable,
-        tuple(notes + [_UNSEARCHED] * (not reference.searched)),
+        tuple(notes + [UNSEARCHED] * (not reference.searched)),
         workspace.stats(candidate.mismatch),
         hinf_bound=float(2 * reference.values[model.order :].sum()) if method == "lqg-bt" else None,
         V=V,

@@ -95,7 +95,9 @@ def _unstable_radius(A: Sparse) -> float:
     skew = (pairs.data.real - pairs.data.imag) ** 2 / 4
 
     def support(slope: float) -> float:
-        radii = sp.csr_array((np.sqrt(symmetric + slope**2 * skew), pairs.indices, pairs.indptr), A.shape)
+        radii = sp.csr_array(
+            (np.sqrt(symmetric + slope**2 * skew), pairs.indices, pairs.indptr), A.shape
+        )
         return float((diagonal + radii @ np.ones(len(diagonal))).max())
 
     growth = support(0.0)

@@ -141,9 +141,7 @@ class Surrogate:
         """Return the worst point of the axis, and the worst that its shift will not serve."""
         frequencies, values = self.change.frequencies, self.change.values
         h2 = values * np.sqrt(np.gradient(frequencies))
-        score = np.maximum(
-            h2 / la.norm(h2) * self.error.h2 / goal.h2, values / goal.hinf
-        )
+        score = np.maximum(h2 / la.norm(h2) * self.error.h2 / goal.h2, values / goal.hinf)
         points = 1j * frequencies
         worst = complex(points[score.argmax()])
         other = (abs(points - worst) > 0.5 * np.maximum(abs(points), abs(worst))) & (

@@ -55,7 +55,9 @@ class _Solver:
         if options.near_null_space is not None:
             vectors = np.array(options.near_null_space, dtype=float)
             if vectors.shape[:1] != (n,) or not np.isfinite(vectors).all():
-                raise BackendError(f"near_null_space must have {n} finite rows, not {vectors.shape}")
+                raise BackendError(
+                    f"near_null_space must have {n} finite rows, not {vectors.shape}"
+                )
             self._candidates = vectors.reshape(n, -1)
         self._hierarchies: WeakValueDictionary[float, Hierarchy] = WeakValueDictionary()
         mass = abs(self._E) @ np.ones(n)
@@ -133,11 +135,16 @@ class _Factors:
         restart = int(np.clip(_KRYLOV_BYTES / b.nbytes, *_RESTART))
         x, residual = np.zeros(len(b), matrix.dtype), weights * b
         size = error = float(np.linalg.norm(residual))
-        while error > max(tolerance * size, _BACKWARD_ERROR * self._norm * np.linalg.norm(x[: self._solver.states])):
+        while error > max(
+            tolerance * size,
+            _BACKWARD_ERROR * self._norm * np.linalg.norm(x[: self._solver.states]),
+        ):
             if used >= limit:
                 break
             steps = min(restart, limit - used)
-            y, _ = gmres(operator, residual, rtol=0, atol=tolerance * size / 2, restart=steps, maxiter=1)
+            y, _ = gmres(
+                operator, residual, rtol=0, atol=tolerance * size / 2, restart=steps, maxiter=1
+            )
             x += precondition(y / weights)
             residual = weights * (b - matrix @ x)
             error = float(np.linalg.norm(residual))

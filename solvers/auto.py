@@ -62,7 +62,9 @@ class _Solver:
         fill = predict(pencil)
         name, direct = _direct(fill.operations)
         size = f"a factorization is predicted at {fill.bytes() / 1e6:,.0f} MB"
-        multigrid = _MULTIGRID_WORK[name] * pencil.A.nnz * (_CONSTRAINED if pencil.constraints else 1)
+        multigrid = (
+            _MULTIGRID_WORK[name] * pencil.A.nnz * (_CONSTRAINED if pencil.constraints else 1)
+        )
         if fill.bytes(1j) <= memory and fill.operations <= multigrid:
             self._use(direct, f"{size} and {fill.operations:.0e} operations, which is cheap enough")
             return

@@ -175,7 +175,9 @@ class FactorizationCache:
         return self._bytes_per_real * sum(map(_reals, keys))
 
     def _evict(self, room: float, keep: int) -> None:
-        while len(self._entries) > keep and (self.nbytes > room or len(self._entries) > _MOST_ENTRIES):
+        while len(self._entries) > keep and (
+            self.nbytes > room or len(self._entries) > _MOST_ENTRIES
+        ):
             release(self._entries.popitem(last=False)[1])
             self._stats.evictions += 1
 

@@ -60,7 +60,9 @@ class Pencil:
         """The undirected graph of the pencil, without loops, in CSR format."""
         merged = self._merged
         columns = np.repeat(np.arange(self.size), np.diff(merged.indptr))
-        edges = sp.csr_array((merged.indices != columns, merged.indices, merged.indptr), merged.shape)
+        edges = sp.csr_array(
+            (merged.indices != columns, merged.indices, merged.indptr), merged.shape
+        )
         return edges + edges.T
 
     def at(self, shift: complex) -> Sparse:

@@ -26,9 +26,15 @@ class Hierarchy:
         import pyamg
 
         matrix = _upwinded(sp.csr_array(matrix))
-        matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+        matrix.indices, matrix.indptr = (
+            matrix.indices.astype(np.int32),
+            matrix.indptr.astype(np.int32),
+        )
         positive = matrix.data[matrix.data > 0].sum() - matrix.diagonal().sum()
-        if near_null_space is None and positive <= -_POSITIVE_SHARE * matrix.data[matrix.data < 0].sum():
+        if (
+            near_null_space is None
+            and positive <= -_POSITIVE_SHARE * matrix.data[matrix.data < 0].sum()
+        ):
             solver = pyamg.ruge_stuben_solver(matrix, max_coarse=coarsest)
         else:
             # Local weights, since the default estimates a spectral radius from a random vector.
@@ -36,9 +42,13 @@ class Hierarchy:
             solver = pyamg.smoothed_aggregation_solver(
                 matrix, B=near_null_space, smooth=smooth, max_coarse=coarsest
             )
-        self._levels = [(level.A.tocsr(), level.P.tocsr(), level.R.tocsr()) for level in solver.levels[:-1]]
+        self._levels = [
+            (level.A.tocsr(), level.P.tocsr(), level.R.tocsr()) for level in solver.levels[:-1]
+        ]
         self._coarse = sp.csc_array(solver.levels[-1].A)
-        self.nbytes = 24 * sum(part.nnz for level in self._levels for part in level) + 100 * self._coarse.nnz
+        self.nbytes = (
+            24 * sum(part.nnz for level in self._levels for part in level) + 100 * self._coarse.nnz
+        )
 
     @cached_property
     def _transposed(self) -> list[tuple[Sparse, Sparse, Sparse]]:
@@ -53,7 +63,9 @@ class Hierarchy:
         from pyamg.relaxation.relaxation import gauss_seidel
 
         if np.iscomplexobj(rhs):
-            return self.cycle(rhs.real.copy(), transpose) + 1j * self.cycle(rhs.imag.copy(), transpose)
+            return self.cycle(rhs.real.copy(), transpose) + 1j * self.cycle(
+                rhs.imag.copy(), transpose
+            )
         way_down = []
         for A, P, R in self._transposed if transpose else self._levels:
             x = np.zeros_like(rhs)

@@ -50,7 +50,11 @@ class _Solver:
         import mumps  # noqa: F401  (Fail here, and not in the middle of a collective call.)
 
         self.reason = f"{communicator().size} MPI rank(s)"
-        self._pencil, self._options, self._workspace = OrderedPencil(pencil), options, options.workspace
+        self._pencil, self._options, self._workspace = (
+            OrderedPencil(pencil),
+            options,
+            options.workspace,
+        )
         # An instance holds one factorization. An evicted one keeps its analysis for the next shift.
         self._idle: dict[bool, list[int]] = {False: [], True: []}
 
@@ -61,7 +65,9 @@ class _Solver:
         idle = self._idle[complex_shift]
         status, key = 0, idle.pop() if idle else next(_keys)
         if key not in _instances:
-            status = collective(_analyze, key, complex_shift, self._options.out_of_core, matrix=matrix)
+            status = collective(
+                _analyze, key, complex_shift, self._options.out_of_core, matrix=matrix
+            )
         for _ in range(_RETRIES if status >= 0 else 0):
             status, sizes = collective(_factorize, key, self._workspace, values=matrix.data)
             if status not in _MORE_WORKSPACE:
@@ -89,9 +95,13 @@ class _Factors:
     ) -> None:
         self._key, self._scaled, self._idle, self._where = key, scaled, idle, where
         # MUMPS gives a count too large for 32 bits as negative millions.
-        self.rank_bytes = tuple(max(entries, -1_000_000 * entries) * itemsize for _, entries, _ in sizes)
+        self.rank_bytes = tuple(
+            max(entries, -1_000_000 * entries) * itemsize for _, entries, _ in sizes
+        )
         # The cache's budget is this machine's memory, so only the ranks on it count.
-        self.nbytes = sum(max(size, 1) * 1_000_000 for host, _, size in sizes if host == sizes[0][0])
+        self.nbytes = sum(
+            max(size, 1) * 1_000_000 for host, _, size in sizes if host == sizes[0][0]
+        )
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         def inner(block: Array) -> Array:
@@ -134,10 +144,14 @@ def _run(instance: Any, job: int) -> int:
     return 0
 
 
-def _analyze(world: Any, key: int, is_complex: bool, out_of_core: bool, matrix: Sparse = None) -> int:
+def _analyze(
+    world: Any, key: int, is_complex: bool, out_of_core: bool, matrix: Sparse = None
+) -> int:
     import mumps
 
-    instance = _instances[key] = (mumps.ZMumpsContext if is_complex else mumps.DMumpsContext)(comm=world)
+    instance = _instances[key] = (mumps.ZMumpsContext if is_complex else mumps.DMumpsContext)(
+        comm=world
+    )
     instance.set_silent()
     for option, value in (_MATCHING, 0), (_ORDERING, 1), (_OUT_OF_CORE, int(out_of_core)):
         instance.set_icntl(option, value)
@@ -151,7 +165,9 @@ def _analyze(world: Any, key: int, is_complex: bool, out_of_core: bool, matrix: 
     return _run(instance, _ANALYZE)
 
 
-def _factorize(world: Any, key: int, workspace: int, values: Array | None = None) -> tuple[int, Any]:
+def _factorize(
+    world: Any, key: int, workspace: int, values: Array | None = None
+) -> tuple[int, Any]:
     instance = _instances[key]
     instance.set_icntl(_WORKSPACE, workspace)
     instance.set_centralized_assembled_values(values)

@@ -76,13 +76,18 @@ class _Handle:
         self.options[[_PERTURBATION, _ENTRIES]] = 13, -1
         self._kind, self.values, self.where = kind, matrix.data, "in its analysis"
         self._pattern = [
-            part.astype(np.int64) for part in (matrix.indptr, matrix.indices, np.arange(matrix.shape[0]))
+            part.astype(np.int64)
+            for part in (matrix.indptr, matrix.indices, np.arange(matrix.shape[0]))
         ]
-        weakref.finalize(self, _call, self._state, kind, _FREE_ALL, np.empty(1), self._pattern, self.options)
+        weakref.finalize(
+            self, _call, self._state, kind, _FREE_ALL, np.empty(1), self._pattern, self.options
+        )
         self.run(_ANALYZE)
 
     def run(self, phase: int, rhs: Array | None = None) -> Array:
-        x, status = _call(self._state, self._kind, phase, self.values, self._pattern, self.options, rhs)
+        x, status = _call(
+            self._state, self._kind, phase, self.values, self._pattern, self.options, rhs
+        )
         if status in _OUT_OF_MEMORY:
             raise OutOfMemoryError(f"PARDISO ran out of memory {self.where}; try the amg solver")
         if status in _ZERO_PIVOT:
@@ -104,7 +109,22 @@ def _call(
     rhs = np.zeros((1, 1), values.dtype) if rhs is None else rhs
     x, status = np.empty_like(rhs, order="F"), np.zeros(1, np.int64)
     size, count = len(pattern[2]), rhs.shape[1]
-    arguments = (state, 1, 1, kind, phase, size, values, *pattern, count, options, 0, rhs, x, status)
+    arguments = (
+        state,
+        1,
+        1,
+        kind,
+        phase,
+        size,
+        values,
+        *pattern,
+        count,
+        options,
+        0,
+        rhs,
+        x,
+        status,
+    )
     arrays = [a if isinstance(a, np.ndarray) else np.array([a], np.int64) for a in arguments]
     _library().pardiso_64(*(ctypes.c_void_p(array.ctypes.data) for array in arrays))
     return x, int(status[0])

@@ -45,8 +45,14 @@ def resolve(backend: str | Backend) -> Backend:
     for name, built_in in _BUILT_IN.items():
         if backend is type(built_in):
             backend = built_in
-        if name in _INSTALL and type(backend) is type(built_in) and (problem := problem_with(built_in)):
-            raise BackendError(f"the {name} solver does not work here ({problem}); {_INSTALL[name]}")
+        if (
+            name in _INSTALL
+            and type(backend) is type(built_in)
+            and (problem := problem_with(built_in))
+        ):
+            raise BackendError(
+                f"the {name} solver does not work here ({problem}); {_INSTALL[name]}"
+            )
     if not callable(backend):
         raise BackendError(f"the solver must be a name or a callable, not {backend!r}")
     return backend

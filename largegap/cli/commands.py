@@ -1,0 +1,166 @@
+"""What each command does. Its docstring is its line in the help."""
+
+import json
+import os
+import sys
+from argparse import Namespace
+from typing import Any
+
+import scipy.sparse as sp
+
+from largegap import comparison, methods, solvers, summary
+from largegap.controller import design_controller
+from largegap.errors import FileError, ModelError
+from largegap.files.atomic import require_writable
+from largegap.files.loading import Reading, read
+from largegap.files.saving import require_saveable, save
+from largegap.report import write_report
+from largegap.result import Result
+from largegap.solvers.registry import resolve
+from largegap.structure import recognize
+from largegap.system import System, plural
+
+SUCCESS, FAILED, BAD_INPUT, NOT_MET, INTERRUPTED = 0, 1, 2, 3, 130
+
+
+def reduce(options: Namespace) -> int:
+    """reduce a model, and design a controller for it"""
+    start_solver(options)
+    _check_outputs(options)
+    reading = _read(options)
+    system = reading.system
+    result = _reduced(system, options)
+    if options.out:
+        save(options.out, result)
+    design = design_controller(result) if options.controller else None
+    if design:
+        save(options.controller, design.controller)
+    if options.report:
+        write_report(options.report, system, result, design, title=options.model.name)
+    written = [str(path) for path in (options.out, options.controller, options.report) if path]
+    rows = [("read as", reading.equation), *summary.as_rows(system, result, design)]
+    rows += [("note", note) for note in result.notes]
+    rows.append(("written", ", ".join(written) or "nothing; add --out FILE"))
+    show(
+        options,
+        rows,
+        summary.as_data(system, result, design) | {"read_as": reading.equation, "written": written},
+    )
+    return SUCCESS if result.converged and (design is None or design.covered) else NOT_MET
+
+
+def compare(options: Namespace) -> int:
+    """print a table of gaps for several methods and orders"""
+    start_solver(options)
+    orders = [order for group in options.orders for order in group]
+    table = comparison.compare(
+        _read(options).system,
+        orders,
+        options.methods,
+        solver=options.solver,
+        progress=sys.stderr.isatty(),
+    )
+    entries = [
+        {"method": m, "order": r, **entry._asdict()} for (m, r), entry in table.entries.items()
+    ]
+    print(
+        json.dumps({"surrogate_order": table.surrogate_order, "entries": entries}, indent=2)
+        if options.json
+        else table
+    )
+    return SUCCESS
+
+
+def info(options: Namespace) -> int:
+    """show how a model is read"""
+    reading = _read(options)
+    system = reading.system
+    rows = [("format", reading.format), ("read as", reading.equation), ("model", system.describe())]
+    for name in "ABCDEJ":
+        if (matrix := getattr(system, name)) is not None:
+            kind = "sparse" if sp.issparse(matrix) else "dense"
+            size = " x ".join(map(str, matrix.shape))
+            rows.append(
+                (
+                    name,
+                    f"{size}, {kind}, {(matrix != 0).sum():,} nonzero, largest {abs(matrix).max():.6g}",
+                )
+            )
+    try:
+        parts = recognize(system)
+        structure = f"{plural(parts.J.shape[0], 'independent constraint')}, {plural(parts.algebraic.sum(), 'algebraic equation')}"
+    except ModelError as error:
+        structure = f"cannot be reduced: {error}"
+    rows += [("structure", structure), ("ignored", ", ".join(reading.ignored) or "nothing")]
+    sizes = {"states": system.order, "inputs": system.inputs, "outputs": system.outputs}
+    show(options, rows, {name.replace(" ", "_"): text for name, text in rows} | sizes)
+    return SUCCESS
+
+
+def backends(options: Namespace) -> int:
+    """list the linear solvers, and how to install the missing ones"""
+    statuses = solvers.backends()
+    rows = [
+        (name, f"missing ({problem}); {install}".rstrip("; ") if problem else "works")
+        for name, problem, install in statuses
+    ]
+    show(options, rows, [status._asdict() for status in statuses])
+    return SUCCESS
+
+
+def show(options: Namespace, rows: list[tuple[str, str]], data: Any) -> None:
+    width = max(len(name) for name, _ in rows)
+    print(
+        json.dumps(data, indent=2)
+        if options.json
+        else "\n".join(f"{name:<{width}}  {text}" for name, text in rows)
+    )
+
+
+def start_solver(options: Namespace) -> None:
+    """Fail early on an unknown solver. Under MPI, every rank but the first stops here to serve."""
+    if options.solver.lower() == "mumps":
+        solvers.join_mpi()
+    resolve(options.solver)
+
+
+def _read(options: Namespace) -> Reading:
+    names = dict(options.var)
+    return read(
+        options.model,
+        names,
+        options.struct,
+        options.form,
+        options.collocated,
+        options.decimal,
+        options.header,
+    )
+
+
+def _check_outputs(options: Namespace) -> None:
+    taken = {os.path.realpath(options.model)}
+    for path, check in (
+        (options.out, require_saveable),
+        (options.controller, require_saveable),
+        (options.report, require_writable),
+    ):
+        if path:
+            check(path)
+            if os.path.realpath(path) in taken:
+                raise FileError(f"cannot write {path}: it is the model, or another output")
+            taken.add(os.path.realpath(path))
+
+
+def _reduced(system: System, options: Namespace) -> Result:
+    common: dict[str, Any] = {"bases": options.bases, "progress": sys.stderr.isatty()}
+    if options.method != "reduce" and (options.max_gap, options.max_order) != (None, None):
+        raise ModelError(f"--max-gap and --max-order go with --method reduce, not {options.method}")
+    if options.method == "lqg-bt":
+        return methods.lqg_bt(system, options.order, max_states=options.max_states, **common)
+    common |= {"solver": options.solver, "max_sweeps": options.max_sweeps}
+    if options.method == "reduce":
+        return methods.reduce(
+            system, options.order, max_gap=options.max_gap, max_order=options.max_order, **common
+        )
+    method = methods.irka if options.method == "irka" else methods.gap_irka
+    return method(system, options.order, **common)

@@ -1,0 +1,77 @@
+"""The whole story on the cylinder wake."""
+
+import sys
+from argparse import Namespace
+from functools import partial
+from logging import getLogger
+
+import numpy as np
+
+from largegap import plots, summary
+from largegap.cli.commands import NOT_MET, SUCCESS, show, start_solver
+from largegap.controller import design_controller
+from largegap.errors import FileError
+from largegap.files.atomic import replacing, require_writable
+from largegap.files.saving import save
+from largegap.methods import reduce
+from largegap.problems import cylinder_wake
+from largegap.progress import showing_progress
+from largegap.report import picture, write_report
+from largegap.simulation import simulate
+
+log = getLogger(__name__)
+
+_MAX_GAP = 1e-2
+# About 25 periods of the shedding, in 100 steps each, after a push of half a period.
+_DURATION, _STEP, _PUSH = 12.0, 5e-3, 0.25
+
+
+def demo(options: Namespace) -> int:
+    """reduce a cylinder wake, design a controller, and try it on the full model"""
+    start_solver(options)
+    folder = options.out
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(f"cannot write {folder}: {error.strerror}") from error
+    require_writable(folder / "report.html")
+    with showing_progress(sys.stderr.isatty()):
+        log.info("finding the steady flow past the cylinder")
+        system = cylinder_wake()
+        result = reduce(system, max_gap=_MAX_GAP, solver=options.solver)
+        design = design_controller(result)
+        log.info("simulating the full model, without and with the controller")
+        times = np.arange(_STEP, _DURATION, _STEP)
+        push = np.outer(np.sin(np.pi * np.minimum(times / _PUSH, 1)) ** 2, np.ones(system.inputs))
+        free, held = (
+            simulate(system, push, _STEP, K, options.solver) for K in (None, design.controller)
+        )
+    draw = partial(plots.feedback, times, free, held)
+    save(folder / "rom.mat", result)
+    save(folder / "controller.mat", design.controller)
+    write_report(
+        folder / "report.html",
+        system,
+        result,
+        design,
+        title="Cylinder wake at Re = 90",
+        extra_plots=[draw],
+    )
+    with replacing(folder / "feedback.png") as file:
+        file.write(picture(draw)[0])
+    final = [float(np.linalg.norm(outputs[-1])) for outputs in (free, held)]
+    rows = summary.as_rows(system, result, design)
+    rows.append(
+        (
+            "full model",
+            f"the outputs end at {final[0]:.1e} without the controller, and {final[1]:.1e} with it",
+        )
+    )
+    rows.append(("report", str(folder / "report.html")))
+    show(
+        options,
+        rows,
+        summary.as_data(system, result, design)
+        | {"final_output": {"open_loop": final[0], "closed_loop": final[1]}},
+    )
+    return SUCCESS if result.converged and design.covered else NOT_MET

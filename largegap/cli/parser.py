@@ -1,0 +1,191 @@
+"""The commands, their flags and their help."""
+
+import argparse
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn
+
+from largegap._version import __version__
+from largegap.cli import commands
+from largegap.cli.demo import demo
+from largegap.comparison import PAPER_METHODS
+from largegap.files.forms import FORMS
+from largegap.fixed_points import MAX_SWEEPS
+from largegap.methods import METHODS
+from largegap.small import DENSE_LIMIT
+
+_EXAMPLES = {
+    "reduce": """\
+  largegap reduce model.mat --order 20 --out rom.mat
+  largegap reduce model.mat --max-gap 1e-4 --out rom.mat --controller k.mat --report rom.html
+  largegap reduce matrices/ --var E=mass --collocated --order 8 --out rom.npz --json
+  mpirun -n 4 largegap reduce model.mat --order 20 --solver mumps --out rom.mat""",
+    "compare": "  largegap compare model.mat --orders 2:20:2 30 40",
+    "info": "  largegap info model.mat",
+    "backends": "  largegap backends",
+    "demo": "  largegap demo --out wake",
+}
+_EXIT_CODES = """exit codes:
+  0 success   1 a solve failed   2 bad input   130 interrupted
+  3 written, but not converged, or --max-gap or the controller's margin was not met"""
+_MOST_ORDERS = 10_000
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(commands.BAD_INPUT, f"largegap: error: {message} (see {self.prog} --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    first_examples = "\n".join(text.splitlines()[0] for text in _EXAMPLES.values())
+    parser = _Parser(
+        prog="largegap",
+        description="Reduce huge, sparse, possibly unstable linear models for controller design.",
+        epilog=f"examples:\n{first_examples}\n\n{_EXIT_CODES}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"largegap {__version__}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(run: Callable[[argparse.Namespace], int]) -> argparse.ArgumentParser:
+        subparser = subparsers.add_parser(
+            run.__name__,
+            help=run.__doc__,
+            description=run.__doc__,
+            epilog=f"examples:\n{_EXAMPLES[run.__name__]}\n\n{_EXIT_CODES}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        subparser.set_defaults(run=run)
+        subparser.add_argument("--json", action="store_true", help="print JSON instead of text")
+        return subparser
+
+    reduce, compare, info = map(command, (commands.reduce, commands.compare, commands.info))
+    command(commands.backends)
+    demonstrate = command(demo)
+    _add_reduce_flags(reduce)
+    add = compare.add_argument
+    add(
+        "--orders",
+        nargs="+",
+        required=True,
+        type=_orders,
+        metavar="R",
+        help="numbers, or FROM:TO[:STEP]",
+    )
+    add(
+        "--methods",
+        nargs="+",
+        choices=METHODS,
+        default=PAPER_METHODS,
+        help="default: the paper's three",
+    )
+    demonstrate.add_argument(
+        "--out",
+        type=Path,
+        default=Path("largegap-demo"),
+        metavar="FOLDER",
+        help="default: %(default)s",
+    )
+    for subparser in reduce, compare, demonstrate:
+        subparser.add_argument(
+            "--solver",
+            default="auto",
+            metavar="NAME",
+            help="see `largegap backends`; default: auto",
+        )
+    for subparser in reduce, compare, info:
+        _add_model_flags(subparser)
+    return parser
+
+
+def _add_reduce_flags(parser: argparse.ArgumentParser) -> None:
+    goal = parser.add_mutually_exclusive_group(required=True)
+    goal.add_argument("--order", type=int, metavar="R", help="the number of states to keep")
+    goal.add_argument(
+        "--max-gap", type=float, metavar="GAP", help="the H2-gap to meet, with the least order"
+    )
+    add = parser.add_argument
+    add(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="write the reduced model: .mat, .npz, or a folder .mtx",
+    )
+    add(
+        "--method",
+        choices=METHODS,
+        default="reduce",
+        help="default: reduce, which finds the smallest gap",
+    )
+    add("--max-order", type=int, metavar="R", help="with --max-gap, the highest order to consider")
+    add(
+        "--max-states",
+        type=int,
+        default=DENSE_LIMIT,
+        metavar="N",
+        help="the largest model for lqg-bt",
+    )
+    add(
+        "--max-sweeps",
+        type=int,
+        default=MAX_SWEEPS,
+        metavar="N",
+        help="from each start; default: %(default)s",
+    )
+    add("--bases", action="store_true", help="save the projection bases V and W too")
+    add("--controller", type=Path, metavar="FILE", help="design a controller u = K y, and write it")
+    add("--report", type=Path, metavar="FILE.html", help="write a page with the summary and plots")
+
+
+def _add_model_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "model", type=Path, metavar="MODEL", help="a file, a folder, or a common base name"
+    )
+    add = parser.add_argument_group("reading the model").add_argument
+    add(
+        "--var",
+        action="append",
+        type=_mapping,
+        default=[],
+        metavar="A=NAME",
+        help="the variable for a matrix; E= ignores one",
+    )
+    add("--struct", metavar="NAME", help="the MATLAB struct that holds the model")
+    add("--form", choices=FORMS, help="how to read M and K")
+    add("--collocated", action="store_true", help="take C as the transpose of B")
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the decimal mark of text files: . or ,",
+    )
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether a row 0, 1, 2, ... is column numbers",
+    )
+
+
+def _mapping(text: str) -> tuple[str, str | None]:
+    role, equals, name = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form A=NAME")
+    return role, name or None
+
+
+def _orders(text: str) -> list[int]:
+    orders: list[int] = []
+    for piece in text.split(","):
+        match = re.fullmatch(r"(\d+)(?:(?::|-|\.\.)(\d+)(?::([1-9]\d*))?)?", piece)
+        span = (
+            range(int(match[1]), int(match[2] or match[1]) + 1, int(match[3] or 1)) if match else ()
+        )
+        if not span or span[-1] > _MOST_ORDERS:
+            raise argparse.ArgumentTypeError(
+                f"{piece!r} is not an order, or a range such as 2:40:2"
+            )
+        orders += span
+    return orders

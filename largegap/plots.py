@@ -1,0 +1,138 @@
+"""Pictures of a reduction. Each function draws on the axes given, or new ones, and returns them."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from largegap.dense.discrepancy import frequency_grid
+from largegap.dense.statespace import Triangular
+from largegap.result import Result
+from largegap.small import standard_form
+from largegap.solvers.interface import Array
+from largegap.workspace import single_threaded_blas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "gap_against_order", "poles_and_shifts", "singular_values"]
+
+_FULL, _REDUCED, _ACCENT, _FAINT = "#1f4e79", "#e07b00", "#b02a30", "#8a8f98"
+_MOST_SINGULAR_VALUES = 3
+
+
+def _axes(ax: "Axes | None", title: str, x: str, y: str) -> "Axes":
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    ax.set(title=title, xlabel=x, ylabel=y)
+    ax.grid(True, alpha=0.25)
+    return ax
+
+
+def _whole_numbers(ax: "Axes") -> None:
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+
+
+def singular_values(result: Result, ax: "Axes | None" = None) -> "Axes":
+    """Plot the leading singular values of the full and the reduced model, and of their error.
+
+    The full model's are the surrogate's, so this takes no full-order solve.
+    """
+    ax = _axes(ax, "Singular values", "frequency (rad per unit time)", "gain")
+    with single_threaded_blas():
+        full, reduced = (
+            result._reference.model_form,
+            Triangular(standard_form(result.rom, "a plot")),
+        )
+        low, high = abs(result.shifts).min() / 30, abs(result.shifts).max() * 10
+        peaks = frequency_grid(np.r_[full.poles, reduced.poles])
+        grid = np.union1d(np.geomspace(low, high, 300), peaks[(peaks > low) & (peaks < high)])
+        G, reduced_G = (
+            form.response((1e-9 + 1j) * grid) + form.model.D for form in (full, reduced)
+        )
+    for response, count, label, style in (
+        (G, _MOST_SINGULAR_VALUES, "full (surrogate)", {"color": _FULL, "lw": 2}),
+        (
+            reduced_G,
+            _MOST_SINGULAR_VALUES,
+            f"order {result.rom.order}",
+            {"color": _REDUCED, "ls": "--"},
+        ),
+        (G - reduced_G, 1, "error", {"color": _FAINT, "ls": ":"}),
+    ):
+        values = np.linalg.svd(response, compute_uv=False)[:, :count]
+        ax.loglog(grid, values, **style)[0].set_label(label)  # type: ignore[arg-type]
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-14 * abs(G).max()))
+    ax.legend()
+    return ax
+
+
+def gap_against_order(results: Result | Sequence[Result], ax: "Axes | None" = None) -> "Axes":
+    """Plot the estimated gaps of results for one model, over LQG-BT's at every order."""
+    results = [results] if isinstance(results, Result) else list(results)
+    ax = _axes(ax, "Gap against order", "order", "H2-gap (estimate)")
+    reference = min((result._reference for result in results), key=lambda r: r.error.h2)
+    highest = max(result.rom.order for result in results)
+    orders = np.arange(1, min(reference.model.order, int(1.5 * highest) + 4))
+    with single_threaded_blas():
+        gaps = np.array([reference.best_gaps(order).h2 for order in orders])
+    known = gaps > reference.error.h2
+    ax.semilogy(orders[known], gaps[known], ".-", color=_FAINT, label="LQG-BT of the surrogate")
+    for j, method in enumerate(dict.fromkeys(result.method for result in results)):
+        points = [(r.rom.order, r.gap_estimate) for r in results if r.method == method]
+        ax.semilogy(
+            *np.transpose(points), "osD^"[j], color=(_REDUCED, _FULL, _ACCENT, "k")[j], label=method
+        )
+    _whole_numbers(ax)
+    ax.legend()
+    return ax
+
+
+def poles_and_shifts(result: Result, ax: "Axes | None" = None) -> "Axes":
+    """Plot the reduced model's poles, the shifts, and the full model's unstable poles."""
+    ax = _axes(ax, "Poles and shifts", "real part", "imaginary part")
+    ax.axvline(0, color=_FAINT, lw=1)
+    for points, marker, color, size, label in (
+        (np.linalg.eigvals(result.rom.A), "x", _REDUCED, 7, "reduced poles"),
+        (result.shifts, "+", _FULL, 8, "shifts"),
+        (result.unstable_poles, "o", _ACCENT, 12, "unstable poles, full model"),
+    ):
+        if len(points):
+            ax.plot(points.real, points.imag, marker, color=color, ms=size, mfc="none", label=label)
+    sizes = abs(result.shifts)
+    if sizes.max() > 100 * sizes.min() > 0:
+        linear = 10 ** np.ceil(np.log10(sizes.min()))
+        ax.set_xscale("symlog", linthresh=linear)
+        ax.set_yscale("symlog", linthresh=linear)
+        ax.xaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
+    ax.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, frameon=False, fontsize="small"
+    )
+    return ax
+
+
+def convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
+    """Plot how far the shifts moved in each sweep."""
+    ax = _axes(ax, "Convergence of the sweeps", "sweep", "largest relative change of a shift")
+    if result.history:
+        changes = np.maximum(result.history, np.finfo(float).eps)
+        ax.semilogy(np.arange(1, len(changes) + 1), changes, ".-", color=_FULL)
+        _whole_numbers(ax)
+    else:
+        ax.text(0.5, 0.5, "no sweeps were needed", ha="center", transform=ax.transAxes)
+    return ax
+
+
+def feedback(
+    times: Array, open_loop: Array, closed_loop: Array, ax: "Axes | None" = None
+) -> "Axes":
+    """Plot the size of the outputs in time, without and with the controller."""
+    ax = _axes(ax, "The full model after a short push", "time", "norm of the outputs")
+    sizes = [np.linalg.norm(outputs, axis=1) for outputs in (open_loop, closed_loop)]
+    ax.semilogy(times, sizes[0], color=_ACCENT, label="without control")
+    ax.semilogy(times, sizes[1], color=_FULL, label="with the reduced-order controller")
+    ax.set_ylim(bottom=sizes[1][len(times) // 2 :].min() / 3)
+    ax.legend()
+    return ax
