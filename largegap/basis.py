@@ -14,8 +14,8 @@ _DEFLATION = 1e-10
 class Columns:
     """Orthonormal columns in storage that is allocated ahead."""
 
-    def __init__(self, rows: int, dtype: type = float) -> None:
-        self._storage: Array = np.empty((rows, 0), dtype, order="F")
+    def __init__(self, rows: int, dtype: type = float, capacity: int = 32) -> None:
+        self._storage: Array = np.empty((rows, capacity), dtype, order="F")
         self.count = 0
 
     @property
@@ -25,7 +25,7 @@ class Columns:
     def append(self, block: Array) -> None:
         end = self.count + block.shape[1]
         if end > self._storage.shape[1]:
-            storage = np.empty((len(block), max(2 * end, 24)), self._storage.dtype, order="F")
+            storage = np.empty((len(block), 3 * end // 2), self._storage.dtype, order="F")
             storage[:, : self.count] = self.matrix
             self._storage = storage
         self._storage[:, self.count : end] = block
@@ -69,7 +69,7 @@ class Galerkin:
 
     def __init__(self, model: FullModel) -> None:
         self._model = model
-        self._columns = Columns(model.size)
+        self._columns = Columns(model.size, capacity=64)
         self._A = self._E = np.empty((0, 0))
         self._B, self._C = model.B[:0], model.C[:, :0]
 
@@ -101,7 +101,7 @@ class Galerkin:
             self._project(states)
 
     def _project(self, X: Array) -> None:
-        model = self._model
+        model, X = self._model, np.ascontiguousarray(X)
         self._A = self._bordered(self._A, model.A @ X, model.A.T @ X)
         if model.explicit:
             self._E = np.eye(self.size)
@@ -112,8 +112,8 @@ class Galerkin:
     def _bordered(self, old: Array, columns: Array, rows: Array) -> Array:
         new = np.empty((self.size, self.size))
         new[: len(old), : len(old)] = old
-        new[len(old) :] = rows.T @ self.V
-        new[:, len(old) :] = self.V.T @ columns
+        below, beside = np.vsplit(np.hstack([rows, columns]).T @ self.V, 2)
+        new[len(old) :], new[:, len(old) :] = below, beside.T
         return new
 
     def divide(self, X: Array) -> Array:

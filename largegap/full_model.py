@@ -24,6 +24,8 @@ _INFINITY = 1e6
 _DRIFT = 1e-11
 # Each step shrinks the part of a vector along the finite poles by about 1 / _INFINITY.
 _FILTER_STEPS = 3
+# Products with A that are worth their place in the surrogate.
+_FREE_DIRECTIONS = 10
 
 
 class FullModel:
@@ -133,7 +135,9 @@ class FullModel:
         rhs = np.zeros((self.size + self._multipliers, drifted.size))
         rhs[np.r_[self._algebraic, self.size : len(rhs)]] = miss[:, drifted]
         X = X.copy(order="F")
-        X[:, drifted] += self.solve(self._infinity if shift is None else shift, rhs).real
+        if shift is None or (shift.imag and self.cache.holds(self._infinity)):
+            shift = self._infinity
+        X[:, drifted] += self.solve(shift, rhs).real
         return X
 
     @cached_property
@@ -148,12 +152,19 @@ class FullModel:
         W[self._algebraic] = 0
         return self.constrain(W)
 
-    def solve_mass(self) -> tuple[Array, Array]:
-        """Return the directions of ``E⁻¹ B`` and ``E⁻ᵀ Cᵀ``, the solves at an infinite shift."""
-        if self.explicit:
-            return self.B, self.C.T
-        right, left = self.solve_each(self._infinity, [(self.B, False), (self.C.T, True)])
-        return right, left
+    def fast_directions(self) -> Array:
+        """Return states that capture the response at the highest frequencies.
+
+        They are ``E⁻¹ B`` and ``E⁻ᵀ Cᵀ``, the solves at an infinite shift. Where E is the identity
+        the next few such solves are mere products, and spare many true ones.
+        """
+        if not self.explicit:
+            right, left = self.solve_each(self._infinity, [(self.B, False), (self.C.T, True)])
+            return np.hstack([right, self.as_states(left / np.linalg.norm(left))])
+        blocks, rate = [self.B, self.C.T], self.scales.fastest
+        while (len(blocks) // 2 + 1) * sum(self.D.shape) <= _FREE_DIRECTIONS:
+            blocks += [self.A @ blocks[-2] / rate, self.A.T @ blocks[-1] / rate]
+        return np.vstack([block.T for block in blocks]).T
 
     def random_state(self) -> Array:
         x = np.random.default_rng(0).standard_normal((self.size, 1))

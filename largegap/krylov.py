@@ -20,7 +20,7 @@ class KrylovPair:
     def __init__(self, model: FullModel, shift: complex, B: Array, C: Array) -> None:
         self._model, self._shift = model, shift
         dtype = complex if shift.imag else float
-        self._sides = Columns(model.size, dtype), Columns(model.size, dtype)
+        self._sides = [Columns(model.size, dtype, 16 if shift.imag else 32) for _ in range(2)]
         self._next = [B, C.T]
         self.solves = 0
 

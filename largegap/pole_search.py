@@ -56,7 +56,7 @@ class _RationalArnoldi:
         x = model.solve(shift, model.E @ self._columns.matrix[:, -1:], False, _SOLVE_TOLERANCE)
         parts = real_parts(x)
         for j in range(parts.shape[1]):
-            self._add(np.array(parts[:, j : j + 1]), shift)
+            self._add(np.array(parts[:, j : j + 1]))
         shift = model.actual_shift(shift)
         # A x = shift E x − E v, in real and imaginary parts.
         rotation = np.array([[shift.real, shift.imag], [-shift.imag, shift.real]])
@@ -65,25 +65,26 @@ class _RationalArnoldi:
         self._H[start, start] -= 1
         self._steps.append(shift)
 
-    def _add(self, x: Array, shift: complex) -> None:
+    def _add(self, x: Array) -> None:
+        # Drifting off a constraint does no harm here: the left eigenvectors do not see it.
         column, before = self._K[: self.size + 2, self.size], np.linalg.norm(x)
         column[:-1] = self._columns.subtract(x)[:, 0]
-        size = np.linalg.norm(x)
-        self.invariant |= size <= _BREAKDOWN * before
-        if size:
-            x = self._model.constrain(x / size, shift)
-            column[:-1] += size * self._columns.subtract(x)[:, 0]
-            column[-1] = size * np.linalg.norm(x)
-            x *= size / (column[-1] or 1.0)
-        self._columns.append(x)
+        column[:-1] += self._columns.subtract(x)[:, 0]
+        column[-1] = np.linalg.norm(x)
+        self.invariant |= column[-1] <= _BREAKDOWN * before
+        self._columns.append(x / (column[-1] or 1.0))
         self.size += 1
 
     def ritz_values(self) -> tuple[Array, Array]:
         """Return the approximate poles, and the residuals of their unit vectors."""
         K, H = self._K[: self.size + 1, : self.size], self._H[: self.size + 1, : self.size]
-        values, vectors = la.eig(H[:-1], K[:-1])
-        finite = np.isfinite(values)
-        values, vectors = values[finite], vectors[:, finite]
+        centre = self._steps[0].real
+        try:
+            inverses, vectors = np.linalg.eig(np.linalg.solve(centre * K[:-1] - H[:-1], K[:-1]))
+        except np.linalg.LinAlgError:
+            inverses, vectors = la.eig(K[:-1], centre * K[:-1] - H[:-1])
+        finite = np.isfinite(inverses) & (inverses != 0)
+        values, vectors = centre - 1 / inverses[finite].astype(complex), vectors[:, finite]
         residuals = abs(H[-1] @ vectors - values * (K[-1] @ vectors))
         return values, residuals / np.linalg.norm(K @ vectors, axis=0)
 
@@ -108,7 +109,7 @@ def search_unstable_poles(model: FullModel, at_hand: list[complex]) -> PoleSearc
     enough = _CONFIDENCE * np.sqrt(model.size)
     shift = at_hand[0]
     while True:
-        for _ in range(max(3, space.size // 10)):
+        for _ in range(max(2, space.size // 10)):
             if not space.invariant and space.size < _MOST_VECTORS:
                 space.step(shift)
                 uses[shift] += 1
@@ -117,12 +118,10 @@ def search_unstable_poles(model: FullModel, at_hand: list[complex]) -> PoleSearc
         growth = space.growth(points)
         complete = bool(space.invariant or growth.min() >= enough)
         if complete or space.size >= _MOST_VECTORS:
-            found = (
-                (values.real > 0)
-                & (values.imag >= 0)
-                & (residuals < 100 * RESOLUTION * abs(values))
-            )
-            return PoleSearch(values[found & (abs(values) < 2 * model.scales.reach)], complete)
+            # A pole counts if it may be unstable, for all that its residual tells.
+            found = (residuals < RESOLUTION * abs(values)) & (values.real > -residuals)
+            found &= (values.imag >= 0) & (abs(values) < 2 * model.scales.reach)
+            return PoleSearch(values[found], complete)
         usable = [known for known in at_hand if uses[known] < _STEPS_PER_SHIFT]
         shift = shifts.choose(complex(points[growth.argmin()]), values, usable)
         if shift not in at_hand:

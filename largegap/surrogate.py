@@ -25,8 +25,10 @@ SMALL = 200
 LARGEST = 1500
 # Solves after which a shift gives way to a fresh one: about the price of two factorizations.
 _SOLVES_PER_SHIFT = 56
+# A shift that gains a digit in this many solves is kept, wherever the error is.
+_SOLVES_PER_DIGIT = 12
 # A round adds at least this many vectors and this share, so that its effect measures the error.
-_LEAST_GROWTH, _GROWTH = 6, 0.2
+_LEAST_GROWTH, _GROWTH = 6, 0.15
 # Relative errors that rounding alone explains: always, and once refinement has stopped paying.
 ROUNDING, _STAGNATION = 1e-13, 1e-9
 # A weak or repeated unstable pole gets a shift at this relative distance, and this many steps.
@@ -55,8 +57,7 @@ class Surrogate:
         if model.size <= whole_up_to:
             self._take_whole_model()
             return
-        right, left = model.solve_mass()
-        self.basis.extend(np.hstack([right, model.as_states(left / la.norm(left))]))
+        self.basis.extend(model.fast_directions())
         self._advance(model.scales.start, _LEAST_GROWTH)
         self.form = Triangular(self.basis.standard_form())
         self._round([model.scales.start])
@@ -91,7 +92,10 @@ class Surrogate:
             goal = tolerance if isinstance(tolerance, Size) else self.change.norm.times(tolerance)
             if self.error.over(goal) <= 1:
                 break
-            self.enrich(self._worst_points(goal))
+            if self._is_paying(goal):
+                self._round(self._last_round)
+            else:
+                self.enrich(self._worst_points(goal))
         self._resolve_unstable_poles()
 
     def enrich(self, targets: list[complex]) -> None:
@@ -106,6 +110,14 @@ class Surrogate:
                 chosen.append(shift)
         self._round(chosen)
 
+    def _is_paying(self, goal: Size) -> bool:
+        """Tell whether the last shifts still gain digits too fast for a new one to repay its cost."""
+        if len(self._errors) < 2 or not all(map(self._has_more, self._last_round)):
+            return False
+        if self._last_solves <= _SOLVES_PER_DIGIT and self.error.over(goal) < 10:
+            return True
+        return self._errors[-1] < self._errors[-2] * 0.1 ** (self._last_solves / _SOLVES_PER_DIGIT)
+
     def _has_more(self, shift: complex) -> bool:
         space = self._spaces.get(shift)
         return space is None or (space.width > 0 and space.solves < _SOLVES_PER_SHIFT)
@@ -116,16 +128,19 @@ class Surrogate:
             self._take_whole_model()
             return
         self.model.prepare(chosen)
-        for shift in chosen:
-            self._advance(shift, vectors / len(chosen))
+        self._last_round = chosen
+        self._last_solves = sum(self._advance(shift, vectors / len(chosen)) for shift in chosen)
         self._measure()
 
-    def _advance(self, shift: complex, vectors: float) -> None:
+    def _advance(self, shift: complex, vectors: float) -> int:
+        """Add about that many vectors at a shift, and return the number of solves."""
         if shift not in self._spaces:
             self._spaces[shift] = KrylovPair(self.model, shift, self._B, self._C)
         space = self._spaces[shift]
         steps = math.ceil(vectors / max(1, space.width * (2 if shift.imag else 1)))
+        before = space.solves
         self.basis.extend(space.advance(steps), shift)
+        return space.solves - before
 
     def _take_whole_model(self) -> None:
         self.basis.complete()
@@ -153,6 +168,8 @@ class Surrogate:
         """Give each unstable pole that is missing, weak or repeated a shift of its own."""
         doubtful = [] if self.exact else [p for p in self.search.poles if self._is_doubtful(p)]
         for pole in doubtful:
+            if self.basis.size >= LARGEST + SMALL:
+                break
             self._resolved.append(pole)
             shift = pole + _POLE_DISTANCE * abs(pole)
             shift = complex(shift) if shift.imag else float(shift.real)
@@ -186,7 +203,7 @@ def couplings(form: Triangular, index: int) -> tuple[float, float]:
 
 
 def _independent(X: Array) -> Array:
-    columns = Columns(len(X)).novel(X)
+    columns = Columns(len(X), capacity=0).novel(X)
     if not columns.size:
         raise ModelError("the inputs reach no state: the model is only a feedthrough")
     return X if columns.shape == X.shape else columns

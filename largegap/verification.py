@@ -10,11 +10,13 @@ from largegap import shifts
 from largegap.basis import real_parts
 from largegap.dense.statespace import StateSpace
 from largegap.interpolation import Interpolation
-from largegap.solvers.interface import Array
+from largegap.solvers.interface import Array, column_norms
 from largegap.surrogate import Surrogate
 
 # The correction is itself small, so an iterative solver need give only its leading digits.
 _SOLVE_TOLERANCE = 1e-4
+# For the same reason, and since they are nearly parallel, the residuals are compressed.
+_LEADING = 1e-2
 # A response below this share of the typical one is compared on that scale.
 _SMALL_RESPONSE = 1e-3
 # Closer than this to a pole, relatively, G magnifies rounding by as much as it is closer.
@@ -61,10 +63,24 @@ def _correction(surrogate: Surrogate, near: complex, data: Interpolation, states
         shift, right, states = shift.real, right.real, states.real
     X = _times(basis.V, states)
     residual = model.B @ right.T + model.A @ X - model.E @ X * shift
-    step = model.solve(near, residual, tolerance=_SOLVE_TOLERANCE)
-    rest = basis.divide(_times(basis.V.T, model.A @ step - model.E @ step * shift))
+    directions, weights = _leading_directions(residual)
+    step = model.solve(near, directions, tolerance=_SOLVE_TOLERANCE)
+    A, E = (_times(basis.V.T, matrix @ step) @ weights for matrix in (model.A, model.E))
+    rest = basis.divide(A - E * shift)
     back = [form.solve(s, column) for s, column in zip(shift, rest.T @ form.Z.conj(), strict=True)]
-    return np.asarray(model.C @ step + form.C @ np.transpose(back))
+    return np.asarray(model.C @ step @ weights + form.C @ np.transpose(back))
+
+
+def _leading_directions(X: Array) -> tuple[Array, Array]:
+    """Return a few real columns, and weights that rebuild each column of X to two digits."""
+    sizes = column_norms(X)
+    parts = real_parts(X / np.where(sizes > 0, sizes, 1))
+    squares, axes = la.eigh(parts.T @ parts)
+    axes = axes[:, squares >= min(_LEADING**2, squares[-1])]
+    weights = axes.T
+    if np.iscomplexobj(X):
+        weights = weights[:, : len(sizes)] + 1j * weights[:, len(sizes) :]
+    return parts @ axes, weights * sizes
 
 
 def _times(real: Array, other: Array) -> Array:

@@ -26,7 +26,7 @@ _FIRST_LOOK = 1e-3
 _LEAP = 1e-5
 # The surrogate's error as a share of the gap, in H2 and in H∞. The estimate of that error is from
 # above, and it adds to the gap nearly in quadrature, so the gap is then good to well under 1%.
-SHARE = Size(0.03, 0.1)
+SHARE = Size(0.1, 0.2)
 
 
 def single_threaded_blas() -> AbstractContextManager[object]:
@@ -63,7 +63,7 @@ class Workspace:
     def resolves(self, gap: float) -> bool:
         """Tell whether the reference is accurate enough for this H2-gap, or as rounding allows."""
         reference = self.reference
-        return reference.error.h2 <= max(3 * SHARE.h2 * gap, 1e4 * ROUNDING * reference.norm)
+        return reference.error.h2 <= max(2 * SHARE.h2 * gap, 1e4 * ROUNDING * reference.norm)
 
     def stats(self, mismatch: float | None) -> Stats:
         return Stats(

@@ -95,6 +95,10 @@ class FactorizationCache:
     def nbytes(self) -> int:
         return sum(factors.nbytes for factors in self._entries.values())
 
+    def holds(self, shift: complex) -> bool:
+        """Tell whether a solve at this shift needs no new factorization."""
+        return _canonical(shift) in self._entries
+
     def solve(
         self, shift: complex, rhs: Array, transpose: bool = False, tolerance: float | None = None
     ) -> Array:

@@ -18,13 +18,16 @@ _FILL, _WORK = 3.6, 14.0
 _BYTES_PER_ENTRY = 10
 # A vertex with this many times the usual neighbours is eliminated last, and shapes no separator.
 _HUB = 30
+# On a 2D mesh the square of the top separator is below this many times the edges.
+_FLAT = 1.0
 
 
 class Fill(NamedTuple):
-    """Predictions for a real shift."""
+    """Predictions for a real shift, and whether the graph is like a 2D mesh, with no hubs."""
 
     entries: float
     operations: float
+    flat: bool = False
 
     def bytes(self, shift: complex = 0.0) -> float:
         return self.entries * (_BYTES_PER_ENTRY + 8 * bool(shift.imag))
@@ -41,7 +44,8 @@ def predict(pencil: Pencil) -> Fill:
         if _from_separator(graph, width).bytes(1j) > available_bytes() / 2:
             # Levels overrate the separators of tree-like networks, so check before refusing.
             width = min(width, _bisection_width(graph))
-        _known[pencil] = _from_separator(graph, width)
+        flat = graph is pencil.graph and width**2 <= _FLAT * graph.nnz
+        _known[pencil] = _from_separator(graph, width)._replace(flat=flat)
     return _known[pencil]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from .errors import OutOfMemoryError, SingularShiftError, SolveError
 from .interface import Array, Pencil, Sparse
 from .mpi import collective, communicator
-from .ordering import OrderedPencil, Scaled
+from .ordering import OrderedPencil, Scaled, nested_dissection
 
 _ANALYZE, _FACTORIZE, _SOLVE = 1, 2, 3
 # Positions in ICNTL and INFO, counted from 1 as in the manual.
@@ -51,7 +51,7 @@ class _Solver:
 
         self.reason = f"{communicator().size} MPI rank(s)"
         self._pencil, self._options, self._workspace = (
-            OrderedPencil(pencil),
+            OrderedPencil(pencil, nested_dissection(pencil)),
             options,
             options.workspace,
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -57,32 +58,34 @@ def _reciprocal(values: Array) -> Array:
 
 @dataclass(frozen=True)
 class Scaled:
-    """``matrix`` is ``shift * E - A``, permuted by ``order`` and then scaled."""
+    """How a matrix was made from ``shift * E - A``: permuted by ``order``, if any, then scaled."""
 
-    order: Array
+    order: Array | None
     rows: Array
     columns: Array
 
     def solve(self, inner: Callable[[Array], Array], rhs: Array, transpose: bool) -> Array:
         """Solve with the original matrix, given a solver for the permuted and scaled one."""
         before, after = (self.columns, self.rows) if transpose else (self.rows, self.columns)
-        permuted = np.empty(rhs.shape, rhs.dtype, order="F")
-        for source, target in zip(rhs.T, permuted.T, strict=True):
-            np.multiply(source[self.order], before, out=target)
-        inner_solution = inner(permuted)
-        solution = np.empty_like(inner_solution, order="F")
-        for source, target in zip(inner_solution.T, solution.T, strict=True):
-            target[self.order] = source * after
-        return solution
+        permuted = rhs.T if self.order is None else rhs.T.take(self.order, axis=1)
+        x = inner(np.multiply(permuted, before, order="C").T).T
+        x *= after
+        return (x if self.order is None else x.take(self._position, axis=1)).T
+
+    @cached_property
+    def _position(self) -> Array:
+        return np.argsort(self.order)  # type: ignore[arg-type]
 
 
 class OrderedPencil:
-    """A pencil in elimination order, computed once for all shifts."""
+    """A pencil in an elimination order that all shifts share; None keeps the order it has."""
 
-    def __init__(self, pencil: Pencil) -> None:
-        self.order = order = nested_dissection(pencil)
-        self._pencil = Pencil(pencil.A[order][:, order], pencil.E[order][:, order])
-        self._multipliers = order >= pencil.size - pencil.constraints
+    def __init__(self, pencil: Pencil, order: Array | None) -> None:
+        self.order, self._pencil = order, pencil
+        self._multipliers = np.arange(pencil.size) >= pencil.size - pencil.constraints
+        if order is not None:
+            self._pencil = Pencil(pencil.A[order][:, order], pencil.E[order][:, order])
+            self._multipliers = self._multipliers[order]
 
     def at(self, shift: complex) -> tuple[Sparse, Scaled]:
         """Return the matrix to factorize, and the way back from its solutions."""

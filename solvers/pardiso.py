@@ -12,7 +12,7 @@ import numpy as np
 from .errors import OutOfMemoryError, SingularShiftError, SolveError
 from .fill import require_fit
 from .interface import Array, Pencil, Sparse
-from .ordering import OrderedPencil, Scaled
+from .ordering import OrderedPencil, Scaled, nested_dissection
 
 _REAL, _COMPLEX = 11, 13  # Matrix types: unsymmetric.
 _ANALYZE, _FACTORIZE, _SOLVE, _FREE_FACTORS, _FREE_ALL = 11, 22, 33, 0, -1
@@ -48,7 +48,7 @@ class _Solver:
     def __init__(self, pencil: Pencil) -> None:
         _library()
         require_fit(pencil, 0.0, self.name)
-        self._original, self._pencil = pencil, OrderedPencil(pencil)
+        self._original, self._pencil = pencil, OrderedPencil(pencil, nested_dissection(pencil))
         # A handle holds one factorization. An evicted one keeps its analysis for the next shift.
         self._idle: dict[int, list[_Handle]] = {_REAL: [], _COMPLEX: []}
 

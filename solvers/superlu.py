@@ -1,4 +1,4 @@
-"""SciPy's SuperLU, on a nested-dissection order."""
+"""SciPy's SuperLU, on a fill-reducing order that is computed once."""
 
 import queue
 import threading
@@ -9,9 +9,9 @@ from typing import Any
 from scipy.sparse.linalg import splu
 
 from .errors import OutOfMemoryError, SingularShiftError
-from .fill import require_fit
+from .fill import predict, require_fit
 from .interface import Array, Pencil, Sparse
-from .ordering import OrderedPencil, Scaled
+from .ordering import OrderedPencil, Scaled, nested_dissection
 
 
 @dataclass(frozen=True)
@@ -28,29 +28,47 @@ class SuperLU:
     pivot_threshold: float = 1e-3
 
     def __call__(self, pencil: Pencil) -> "_Solver":
-        require_fit(pencil, 0.0, _Solver.name)
-        return _Solver(pencil, OrderedPencil(pencil), self.pivot_threshold)
+        return _Solver(pencil, self.pivot_threshold)
 
 
-@dataclass(frozen=True)
 class _Solver:
-    pencil: Pencil
-    ordered: OrderedPencil
-    pivot_threshold: float
     name = "superlu"
     concurrent = True
 
+    def __init__(self, pencil: Pencil, pivot_threshold: float) -> None:
+        require_fit(pencil, 0.0, self.name)
+        self._pencil, self._pivot_threshold = pencil, pivot_threshold
+        # On a flat mesh, minimum degree fills a tenth more than nested dissection, and comes with
+        # the first factorization at a tenth of the price.
+        flat = not pencil.constraints and predict(pencil).flat
+        self._order = None if flat else nested_dissection(pencil)
+        self._ordered = OrderedPencil(pencil, self._order)
+        # Narrow panels suit the small supernodes of a flat mesh.
+        self._panel = 4 if predict(pencil).flat else 16
+
     def factorize(self, shift: complex) -> "_Factors":
-        require_fit(self.pencil, shift, self.name)
-        matrix, scaled = self.ordered.at(shift)
+        require_fit(self._pencil, shift, self.name)
+        if self._ordered.order is not self._order:
+            self._ordered = OrderedPencil(self._pencil, self._order)
+        matrix, scaled = self._ordered.at(shift)
+        options = {
+            "permc_spec": "MMD_AT_PLUS_A" if scaled.order is None else "NATURAL",
+            "diag_pivot_thresh": self._pivot_threshold,
+            "panel_size": self._panel,
+            "relax": 1,
+            "options": {"SymmetricMode": True, "Equil": False},
+        }
         try:
-            return _Factors(matrix, scaled, self.pivot_threshold)
+            factors = _Factors(matrix, scaled, options)
         except (RuntimeError, MemoryError, SystemError) as error:
             if "singular" in str(error):
                 raise SingularShiftError(f"the pencil is singular at shift {shift:.6g}") from error
             raise OutOfMemoryError(
                 f"SuperLU ran out of memory at shift {shift:.6g}; try the amg or mumps solver"
             ) from error
+        if self._order is None:
+            self._order = factors.order()
+        return factors
 
 
 class _Factors:
@@ -60,12 +78,12 @@ class _Factors:
     and drops it. The caller meanwhile stays responsive to Ctrl-C.
     """
 
-    def __init__(self, matrix: Sparse, scaled: Scaled, pivot_threshold: float) -> None:
+    def __init__(self, matrix: Sparse, scaled: Scaled, options: dict[str, Any]) -> None:
         self._scaled = scaled
         self._lu: list[Any] = []
         outcome: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
         released = threading.Event()
-        arguments = ([matrix], pivot_threshold, self._lu, outcome, released)
+        arguments = ([matrix], options, self._lu, outcome, released)
         owner = threading.Thread(target=_own, args=arguments, daemon=True)
         owner.start()
         try:
@@ -77,6 +95,9 @@ class _Factors:
         self.release = weakref.finalize(self, _dismiss, owner, released)
         # Supernodes share their row indices, which leaves about half an index for each entry.
         self.nbytes = int(self._lu[0].nnz * (matrix.dtype.itemsize + 2))
+
+    def order(self) -> Array:
+        return self._lu[0].perm_c.argsort()
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         trans = "T" if transpose else "N"
@@ -91,14 +112,13 @@ def _dismiss(owner: threading.Thread, released: threading.Event) -> None:
 
 def _own(
     matrix: list[Sparse],
-    pivot_threshold: float,
+    options: dict[str, Any],
     lu: list[Any],
     outcome: "queue.SimpleQueue[Exception | None]",
     released: threading.Event,
 ) -> None:
     try:
-        options = {"SymmetricMode": True, "Equil": False}
-        lu.append(splu(matrix.pop(), "NATURAL", pivot_threshold, options=options))
+        lu.append(splu(matrix.pop(), **options))
     except Exception as error:
         outcome.put(error)
         return

@@ -9,7 +9,7 @@ import numpy as np
 from .errors import OutOfMemoryError, SingularShiftError, SolveError
 from .fill import require_fit
 from .interface import Array, Pencil, Sparse
-from .ordering import OrderedPencil, Scaled
+from .ordering import OrderedPencil, Scaled, nested_dissection
 
 # From umfpack.h, which the binding exports only in part: keep the order that we applied.
 _ORDERING, _ORDERING_NONE = 10, 5
@@ -30,7 +30,7 @@ class _Solver:
         from scikits import umfpack
 
         require_fit(pencil, 0.0, self.name)
-        self._library, self._original, self._pencil = umfpack, pencil, OrderedPencil(pencil)
+        self._library, self._original, self._pencil = umfpack, pencil, OrderedPencil(pencil, nested_dissection(pencil))
         self._analyses: dict[str, _Analysis] = {}
 
     def factorize(self, shift: complex) -> "_Factors":
