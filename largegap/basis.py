@@ -22,7 +22,7 @@ class Columns:
     def matrix(self) -> Array:
         return self._storage[:, : self.count]
 
-    def append(self, block: Array) -> None:
+    def append(self, block: Array) -> Array:
         end = self.count + block.shape[1]
         if end > self._storage.shape[1]:
             storage = np.empty((len(block), 3 * end // 2), self._storage.dtype, order="F")
@@ -30,6 +30,7 @@ class Columns:
             self._storage = storage
         self._storage[:, self.count : end] = block
         self.count = end
+        return block
 
     def subtract(self, X: Array) -> Array:
         """Take the span of the columns out of X, in place, and return the coefficients."""
@@ -39,6 +40,8 @@ class Columns:
 
     def novel(self, X: Array) -> Array:
         """Return orthonormal columns for what X adds. Nearly orthogonal to the rest: one pass."""
+        if not X.size:
+            return X
         norms = column_norms(X)
         X = np.asfortranarray(X / np.where(norms > 0, norms, 1))
         self.subtract(X)
@@ -55,8 +58,7 @@ class Columns:
         squares, axes = la.eigh(X.conj().T @ X)
         kept = squares > 0.25  # Anything shorter was rounding error in the first pass.
         X = ((axes[:, kept] / np.sqrt(squares[kept])).T @ X.T).T
-        self.append(X)
-        return X
+        return self.append(X)
 
 
 def real_parts(X: Array) -> Array:
@@ -70,6 +72,7 @@ class Galerkin:
     def __init__(self, model: FullModel) -> None:
         self._model = model
         self._columns = Columns(model.size, capacity=64)
+        self._positions = Columns(model.size // 2, capacity=0)
         self._A = self._E = np.empty((0, 0))
         self._B, self._C = model.B[:0], model.C[:, :0]
 
@@ -84,10 +87,13 @@ class Galerkin:
     def extend(self, X: Array, shift: complex | None = None) -> None:
         """Add the real columns X. ``shift`` names a factorization that is at hand."""
         model = self._model
-        if not X.size or not (X := self._columns.novel(X)).size:
-            return
-        # Orthogonalizing magnifies whatever breaks the constraints.
-        self._project(self._columns.finish(model.constrain(X, shift)))
+        if model.second_order:
+            # One basis for positions and velocities keeps the form, and with it stability.
+            U = self._positions.novel(X[: model.size // 2])
+            self._project(self._columns.append(np.kron(np.eye(2), self._positions.finish(U))))
+        else:
+            # Orthogonalizing magnifies whatever breaks the constraints.
+            self._project(self._columns.finish(model.constrain(self._columns.novel(X), shift)))
 
     def complete(self) -> None:
         """Add all the remaining states of a small model."""
@@ -95,12 +101,14 @@ class Galerkin:
         states = model.constrain(np.eye(model.size, order="F"))
         if self.size or model.dimension < model.size:
             self._columns.subtract(states)
-            self.extend(la.svd(states)[0][:, : model.dimension - self.size])
+            rest = la.svd(states)[0][:, : model.dimension - self.size]
+            self._project(self._columns.finish(model.constrain(rest)))
         else:
-            self._columns.append(states)  # Unrotated, since graded entries carry accuracy.
-            self._project(states)
+            self._project(self._columns.append(states))  # Unrotated: grading carries accuracy.
 
     def _project(self, X: Array) -> None:
+        if not X.size:
+            return
         model, X = self._model, np.ascontiguousarray(X)
         self._A = self._bordered(self._A, model.A @ X, model.A.T @ X)
         if model.explicit:

@@ -1,6 +1,7 @@
 """Find a good fixed point of the sweeps: the starts, the restarts, and the check at the end."""
 
 import logging
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size
-from largegap.dense.statespace import EPS, StateSpace
+from largegap.dense.statespace import EPS, StateSpace, Triangular
 from largegap.errors import NumericalError, require_integer, require_positive
 from largegap.interpolation import (
     DenseTarget,
@@ -28,7 +29,7 @@ log = logging.getLogger(__name__)
 TOL, MAX_SWEEPS = 1e-6, 300
 # The interpolation conditions are refined to this relative miss on the full model. A result that
 # stays above the second figure is no fixed point of the full model, and is not called converged.
-_MISS_GOAL, _MISS_LIMIT = 1e-6, 1e-3
+_MISS_GOAL, MISS_LIMIT = 1e-6, 1e-3
 _CHECKS = 6
 # A fixed point this far above LQG-BT's gap is worth trying to beat from other starts.
 _POOR = 1.02
@@ -172,7 +173,7 @@ def verified(workspace: Workspace, candidate: Candidate, settings: Settings) -> 
     best = replace(candidate, mismatch=np.inf)
     for count in range(_CHECKS):
         data = mirrored_poles(settings.steer(candidate.model))
-        check = check_interpolation(surrogate, candidate.model, data)
+        check = check_interpolation(surrogate, Triangular(candidate.model), data)
         miss = float(check.misses.max())
         log.info("order %d: interpolation miss %.1e on the full model", candidate.model.order, miss)
         if best.mismatch is not None and miss < best.mismatch:
@@ -185,7 +186,17 @@ def verified(workspace: Workspace, candidate: Candidate, settings: Settings) -> 
             break
         history = candidate.history + tuple(run.changes)
         candidate = Candidate(run.last, reference.h2_gap(run.last.model), True, history)
-    return replace(best, converged=best.mismatch is not None and best.mismatch <= _MISS_LIMIT)
+    return replace(best, converged=best.mismatch is not None and best.mismatch <= MISS_LIMIT)
+
+
+def cross_checked(workspace: Workspace, candidate: Candidate) -> Candidate:
+    """For a model that does not interpolate, check the surrogate itself at that model's shifts."""
+    if not math.isfinite(candidate.gap):
+        return candidate
+    data = mirrored_poles(coprime.numerator(candidate.model))
+    check = check_interpolation(workspace.surrogate, workspace.reference.model_form, data)
+    miss = float(check.misses.max())
+    return replace(candidate, converged=candidate.converged and miss <= MISS_LIMIT, mismatch=miss)
 
 
 def settled(workspace: Workspace, order: int, find: Callable[[int], Candidate]) -> Candidate:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from largegap.errors import ModelError
-from largegap.scales import equation_and_state_scales, scaled, time_scales
+from largegap.scales import equation_and_state_scales, scaled, second_order_scales, time_scales
 from largegap.solvers.cache import FactorizationCache
 from largegap.solvers.constraints import saddle_point_pencil
 from largegap.solvers.errors import SingularShiftError
@@ -43,12 +43,16 @@ class FullModel:
         self._lift = parts.states
         self._multipliers = parts.J.shape[0]
         self._algebraic = np.flatnonzero(parts.algebraic)
-        rows, columns = equation_and_state_scales(parts.A, parts.E, bool(self._multipliers))
+        self.second_order = parts.second_order
+        if self.second_order:
+            rows, columns = second_order_scales(parts.A, parts.E)
+        else:
+            rows, columns = equation_and_state_scales(parts.A, parts.E, bool(self._multipliers))
         self._rows, self._columns = rows[:, None], columns[:, None]
         self._unscaled = bool((rows == 1).all() and (columns == 1).all())
         self.A, self.E = scaled(parts.A, rows, columns), scaled(parts.E, rows, columns)
         self.B, self.C, self.D = self._rows * parts.B, parts.C * columns, system.D
-        self.scales = time_scales(self.A, self.E)
+        self.scales = time_scales(self.A, self.E, self.second_order)
         self._constraints = sp.vstack(
             [self.A[self._algebraic], parts.J @ sp.diags_array(columns)], format="csr"
         )
@@ -146,6 +150,8 @@ class FullModel:
 
     def as_states(self, W: Array) -> Array:
         """Return states that test the equations as the real left vectors W do."""
+        if self.second_order:
+            return np.tile(W[self.size // 2 :], (2, 1))  # Only the balance of forces is tested.
         if not self._algebraic.size:
             return W
         W = W.copy()
@@ -158,7 +164,7 @@ class FullModel:
         They are ``E⁻¹ B`` and ``E⁻ᵀ Cᵀ``, the solves at an infinite shift. Where E is the identity
         the next few such solves are mere products, and spare many true ones.
         """
-        if not self.explicit:
+        if self.second_order or not self.explicit:
             right, left = self.solve_each(self._infinity, [(self.B, False), (self.C.T, True)])
             return np.hstack([right, self.as_states(left / np.linalg.norm(left))])
         blocks, rate = [self.B, self.C.T], self.scales.fastest

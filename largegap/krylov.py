@@ -38,8 +38,7 @@ class KrylovPair:
             requests = list(zip(self._next, (False, True), strict=True))
             solutions = model.solve_each(self._shift, requests, tolerance)
             for j, (side, X) in enumerate(zip(self._sides, solutions, strict=True)):
-                if X.size and (X := side.novel(X)).size:
-                    side.append(X)
+                X = side.append(side.novel(X))
                 self._next[j] = X if model.explicit else (model.E.T if j else model.E) @ X
         right, left = (
             real_parts(side.matrix[:, start:])

@@ -11,6 +11,7 @@ from largegap.fixed_points import (
     MAX_SWEEPS,
     TOL,
     Settings,
+    cross_checked,
     fixed_point,
     settled,
     truncation,
@@ -221,6 +222,7 @@ def run(workspace: Workspace, method: str, order: int, settings: Settings, bases
         candidate = smallest_gap(workspace, order, settings)
     elif method == "lqg-bt":
         candidate = settled(workspace, order, lambda order: truncation(workspace.reference, order))
+        candidate = cross_checked(workspace, candidate)
     elif method == "irka":
         candidate = fixed_point(workspace, order, replace(settings, steer=lambda model: model))
     else:

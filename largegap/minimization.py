@@ -14,7 +14,9 @@ from largegap.dense.discrepancy import Size
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import NumericalError
 from largegap.fixed_points import (
+    MISS_LIMIT,
     Candidate,
+    cross_checked,
     Settings,
     best_fixed_point,
     closed_loop_irka,
@@ -78,7 +80,10 @@ def _minimum(reference: Reference, first: Candidate, settings: Settings) -> Cand
         model = coprime.quotient(factors)
         if (gap := reference.h2_gap(model)) < best.gap:
             best = Candidate(_with_bases(reference, model), gap, True)
-    return replace(best, converged=at_rest, history=first.history, mismatch=None)
+    trusted = (first.mismatch or 0) <= MISS_LIMIT
+    return replace(
+        best, converged=at_rest and trusted, history=first.history, mismatch=first.mismatch
+    )
 
 
 def _with_bases(reference: Reference, model: StateSpace) -> Projection:
@@ -110,6 +115,9 @@ def least_order(
     orders = range(lowest, highest + 1)
     top = next((r for r in orders if reference.best_gaps(r).h2 <= allowed), highest)
 
+    workspace.prepare_order(top)  # In H∞ too, which a controller's verdict rests on.
+    reference = workspace.reference
+
     def attempt(order: int) -> Candidate:
         return _minimum(reference, best_fixed_point(reference, order, settings), settings)
 
@@ -130,4 +138,4 @@ def least_order(
             break
         if meets(candidate := attempt(order)):
             best = candidate
-    return best, None
+    return cross_checked(workspace, best), None

@@ -30,6 +30,8 @@ _STEPS_PER_SHIFT = 40
 _SOLVE_TOLERANCE = 1e-8
 # The space is invariant when a new unit vector adds less than this.
 _BREAKDOWN = 1e-13
+# The relative error of ``A V K = E V H``, which a Ritz vector magnifies if it cancels.
+_NOISE = 1e-12
 
 
 class PoleSearch(NamedTuple):
@@ -86,6 +88,7 @@ class _RationalArnoldi:
         finite = np.isfinite(inverses) & (inverses != 0)
         values, vectors = centre - 1 / inverses[finite].astype(complex), vectors[:, finite]
         residuals = abs(H[-1] @ vectors - values * (K[-1] @ vectors))
+        residuals += _NOISE * np.linalg.norm(abs(H) @ abs(vectors), axis=0)
         return values, residuals / np.linalg.norm(K @ vectors, axis=0)
 
     def growth(self, points: Array) -> Array:
@@ -137,6 +140,6 @@ def _test_points(values: Array, model: FullModel) -> Array:
     lowest = np.clip(abs(values).min() / 3, slowest, max(slowest, reach / 10))
     radii = np.geomspace(lowest, reach, 2 + int(8 * abs(np.log10(reach / lowest))))
     grid = np.outer(radii, np.exp(0.5j * np.pi * np.array([0.1, 0.6, 1]))).ravel()
-    near = values[(values.imag >= 0) & (abs(values) < reach) & (values.real > -values.imag)]
+    near = values[(values.imag >= 0) & (abs(values) < 2 * reach) & (values.real > -values.imag)]
     points = np.r_[grid, np.maximum(near.real, 0) + 1j * near.imag]
     return np.asarray(points + np.maximum(RESOLUTION * abs(points), slowest))

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
+from scipy.optimize import linear_sum_assignment
 
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size, denominator
@@ -51,13 +52,12 @@ class Reference:
 
     def __init__(self, surrogate: Surrogate) -> None:
         log.info("balancing the surrogate")
-        part = _trusted_part(surrogate)
+        part, self.hidden = _trusted_part(surrogate)
         if not part.model.order:
             raise ModelError("the transfer function is constant: no input reaches an output")
         raw = surrogate.form
         poles = raw.poles if part.model is raw.model else la.eigvals(part.model.A)
         self.unstable = not_stable(poles)
-        self.hidden = _missing(surrogate.search.poles, poles)
         self.searched = surrogate.search.complete
         self.error, self.exact = surrogate.error, surrogate.exact
         self.open_loop = part.model
@@ -113,8 +113,8 @@ class Reference:
         )
 
 
-def _trusted_part(surrogate: Surrogate) -> Part:
-    """Return the surrogate without its spurious unstable poles, and without hidden ones.
+def _trusted_part(surrogate: Surrogate) -> tuple[Part, Array]:
+    """Return the surrogate without its spurious or hidden unstable poles, and the hidden ones.
 
     However small its residue, an unstable pole moves the coprime factors by about 1.
     """
@@ -129,8 +129,9 @@ def _trusted_part(surrogate: Surrogate) -> Part:
         part = split(form.model, lambda pole: abs(form.poles - pole).argmin() in spurious)[1]
     if any(_may_be_hidden(form, j) for j in np.setdiff1d(suspects, spurious)):
         model, V, W = without_hidden_modes(part.model)
-        part = Part(model, part.V @ V, part.W @ W)
-    return part
+        hidden = _removed(la.eigvals(part.model.A), np.linalg.eigvals(model.A))
+        return Part(model, part.V @ V, part.W @ W), hidden
+    return part, np.empty(0, complex)
 
 
 def _is_genuine(surrogate: Surrogate, index: int) -> bool:
@@ -159,8 +160,7 @@ def _may_be_hidden(form: Triangular, index: int) -> bool:
     return bool(repeated or min(couplings(form, index)) < _PLAIN_COUPLING)
 
 
-def _missing(found: Array, poles: Array) -> Array:
-    found = not_stable(found)
-    found = found[found.imag >= 0]
-    reach = 100 * RESOLUTION * abs(found) + 100 * axis_margin(poles).min()
-    return np.asarray(found[abs(found[:, None] - poles).min(axis=1, initial=np.inf) > reach])
+def _removed(before: Array, after: Array) -> Array:
+    """Return the poles that are not stable and are gone, counting repeated ones."""
+    gone = np.delete(before, linear_sum_assignment(abs(after[:, None] - before))[1])
+    return np.asarray(gone[np.isin(gone, not_stable(before))])

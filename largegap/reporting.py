@@ -11,7 +11,7 @@ import numpy as np
 from largegap.dense import coprime
 from largegap.dense.modes import not_stable
 from largegap.errors import ConvergenceWarning, NumericalError
-from largegap.fixed_points import Candidate
+from largegap.fixed_points import MISS_LIMIT, Candidate
 from largegap.interpolation import mirrored_poles
 from largegap.reference import Reference
 from largegap.result import Result
@@ -20,6 +20,8 @@ from largegap.solvers.interface import Array
 from largegap.system import plural
 from largegap.workspace import Workspace
 
+# A lost mode that matters puts the H∞-gap at 1 or more.
+_LARGE_GAP = 0.5
 UNSEARCHED = (
     "Too many poles lie near the imaginary axis to rule out an unstable one that the inputs and "
     "outputs see only weakly."
@@ -45,8 +47,12 @@ def warn(message: str) -> None:
 
 
 def lost_unstable_poles(reference: Reference, candidate: Candidate) -> int:
-    """Count the poles in the open right half-plane that the reduced model lacks."""
-    return max(0, reference.growing - len(not_stable(np.linalg.eigvals(candidate.model.A))))
+    """Count the unstable poles that the reduced model lacks, if that shows in the H∞-gap.
+
+    At high gain a pole may cross the axis unnoticed by any feedback loop.
+    """
+    lost = reference.growing - len(not_stable(np.linalg.eigvals(candidate.model.A)))
+    return lost if lost > 0 and reference.hinf_gap(candidate.model) > _LARGE_GAP else 0
 
 
 def _shortfalls(workspace: Workspace, candidate: Candidate, asked: int) -> Iterator[str]:
@@ -71,7 +77,7 @@ def _shortfalls(workspace: Workspace, candidate: Candidate, asked: int) -> Itera
     if not candidate.converged:
         yield f"Order {order} did not converge: " + (
             f"on the full model it misses an interpolation condition by {candidate.mismatch:.1e}."
-            if candidate.mismatch is not None
+            if (candidate.mismatch or 0) > MISS_LIMIT
             else "no fixed point was found, and the best iterate is returned."
         )
     if not workspace.resolves(candidate.gap):

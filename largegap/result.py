@@ -14,7 +14,8 @@ class Stats(SolveStats):
 
     Beside the linear solver's counts: ``surrogate_error`` is the estimated H2-gap between the
     surrogate and the full model, and ``mismatch`` is the largest relative miss of an
-    interpolation condition, as checked on the full model.
+    interpolation condition, as checked on the full model (for LQG-BT and ``max_gap``, the miss of
+    the surrogate at the same points).
     """
 
     seconds: float = 0.0

@@ -14,6 +14,8 @@ _IMBALANCE = 8.0
 _MASS_SPREAD = 10.0
 # Slopes of the lines that fence in the field of values.
 _SLOPES = (0.25, 1.0, 4.0, 1e3)
+# Where the bounds are sharp they are poles themselves; the first shift keeps clear of them.
+_OFF_POLE = 1.07
 
 
 class TimeScales(NamedTuple):
@@ -48,6 +50,14 @@ def equation_and_state_scales(A: Sparse, E: Sparse, symmetric: bool) -> tuple[Ar
     return np.sign(mass) * states / balance, states * balance
 
 
+def second_order_scales(A: Sparse, E: Sparse) -> tuple[Array, Array]:
+    """Return scales that keep M, D and K symmetric, and positions and velocities alike."""
+    half = A.shape[0] // 2
+    root = E.diagonal()[half:] ** -0.5
+    frequency = np.sqrt(np.median(abs(A.diagonal(-half)) * root**2)) or 1.0
+    return np.r_[frequency / root, root], np.r_[root / frequency, root]
+
+
 def scaled(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
     if (rows == 1).all() and (columns == 1).all():
         return matrix
@@ -66,7 +76,7 @@ def _balance(size: Sparse) -> Array:
     return scale
 
 
-def time_scales(A: Sparse, E: Sparse) -> TimeScales:
+def time_scales(A: Sparse, E: Sparse, second_order: bool) -> TimeScales:
     """Estimate the time scales of a pencil that is scaled as above."""
     n = A.shape[0]
     rates = abs(A) @ np.ones(n)
@@ -79,7 +89,9 @@ def time_scales(A: Sparse, E: Sparse) -> TimeScales:
     # The slowest pole of a diffusion on n points is near typical / n^(2 / dimension).
     typical = float(np.median(rates)) or fastest
     high = typical * min(1, 10 / np.sqrt(n))
-    return TimeScales(fastest, reach, float(np.clip(reach, min(high, 10 * typical / n), high)))
+    low = min(high, 10 * typical / n)
+    start = typical / n if second_order else float(np.clip(reach, low, high))
+    return TimeScales(fastest, reach, _OFF_POLE * start)
 
 
 def _unstable_radius(A: Sparse) -> float:

@@ -10,6 +10,8 @@ _MODULUS_RATIO = 30.0
 _CLEARANCES = 10.0
 # A new complex shift keeps this relative distance from the imaginary axis.
 _LEAST_DAMPING = 1e-3
+# A new real shift is the first of these multiples of the target that is clear of the poles.
+_STEPS = (1.0, 1.2, 1.45)
 
 
 def nearest(target: complex, shifts: Iterable[complex]) -> complex:
@@ -33,7 +35,10 @@ def choose(target: complex, poles: Array, usable: Iterable[complex]) -> complex:
         return nearest(target, serving)
     clearance, radius = _clearance(target, poles), float(abs(target))
     if clearance > radius / 2 or target.imag < radius / 2:
-        return radius
+        # On a pole, every solve would return its eigenvector and nothing else.
+        return max(
+            (radius * step for step in _STEPS), key=lambda s: min(0.1, abs(poles / s - 1).min())
+        )
     return complex(target.real + max(clearance / 2, _LEAST_DAMPING * radius), target.imag)
 
 

@@ -36,6 +36,17 @@ class Structure:
     def algebraic(self) -> Array:
         return _row_sizes(self.E) == 0
 
+    @property
+    def second_order(self) -> bool:
+        """Whether the states are ``[q; q']``, as ``System.second_order`` makes them."""
+        half, odd = divmod(self.A.shape[0], 2)
+        if odd or self.J.shape[0] or self.B[:half].any() or self.A.diagonal()[:half].any():
+            return False
+        positions, velocities = (sp.eye_array(half, 2 * half, k=k) for k in (0, half))
+        kinematic = not (self.E[:half] != positions).nnz and not (self.A[:half] != velocities).nnz
+        massive = (self.E.diagonal() > 0).all() and not self.E[half:, :half].count_nonzero()
+        return bool(kinematic and massive)
+
 
 def recognize(system: System) -> Structure:
     n = system.order

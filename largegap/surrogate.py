@@ -31,6 +31,8 @@ _SOLVES_PER_DIGIT = 12
 _LEAST_GROWTH, _GROWTH = 6, 0.15
 # Relative errors that rounding alone explains: always, and once refinement has stopped paying.
 ROUNDING, _STAGNATION = 1e-13, 1e-9
+# Rounds that find little new and lower no error, after which the model's own rounding is to blame.
+_IDLE_ROUNDS = 5
 # A weak or repeated unstable pole gets a shift at this relative distance, and this many steps.
 _POLE_DISTANCE, _POLE_STEPS = 1e-3, 5
 # A mode with a relative coupling below this may be hidden, which only a converged vector can tell.
@@ -50,6 +52,7 @@ class Surrogate:
         self.basis = Galerkin(model)
         self.shifts: list[complex] = [model.scales.start]
         self._spaces: dict[complex, KrylovPair] = {}
+        self._idle_rounds = 0
         self._errors: list[float] = []
         self._resolved: list[complex] = []
         # Repeated and zero inputs or outputs would only repeat solves.
@@ -57,8 +60,8 @@ class Surrogate:
         if model.size <= whole_up_to:
             self._take_whole_model()
             return
-        self.basis.extend(model.fast_directions())
         self._advance(model.scales.start, _LEAST_GROWTH)
+        self.basis.extend(model.fast_directions())
         self.form = Triangular(self.basis.standard_form())
         self._round([model.scales.start])
 
@@ -75,6 +78,8 @@ class Surrogate:
     def exhausted(self) -> bool:
         """Whether refinement has nothing more to give."""
         if self.exact or self.basis.size >= LARGEST or self._errors[-1] <= ROUNDING:
+            return True
+        if self._idle_rounds >= _IDLE_ROUNDS:
             return True
         recent, earlier = self._errors[-2:], self._errors[:-2]
         return min(earlier, default=math.inf) / 2 < min(recent) and recent[-1] < _STAGNATION
@@ -149,7 +154,12 @@ class Surrogate:
     def _measure(self) -> None:
         old, self.form = self.form, Triangular(self.basis.standard_form())
         self.change: Discrepancy = discrepancy(self.form, old)
-        self._errors.append(self.error.over(self.change.norm))
+        error = self.error.over(self.change.norm)
+        if error < min(self._errors, default=math.inf):
+            self._idle_rounds = 0
+        elif self.form.model.order < (1 + _GROWTH / 2) * old.model.order:
+            self._idle_rounds += 1
+        self._errors.append(error)
         log.info("surrogate of order %d, relative error %.1e", self.basis.size, self._errors[-1])
 
     def _worst_points(self, goal: Size) -> list[complex]:
@@ -173,7 +183,9 @@ class Surrogate:
             self._resolved.append(pole)
             shift = pole + _POLE_DISTANCE * abs(pole)
             shift = complex(shift) if shift.imag else float(shift.real)
-            space = KrylovPair(self.model, shift, self._B, self._C)
+            # The random vector brings in a hidden mode too, so that it can be shown to be hidden.
+            probe = self.model.random_state()
+            space = KrylovPair(self.model, shift, np.c_[self._B, probe], np.r_[self._C, probe.T])
             self.basis.extend(space.advance(_POLE_STEPS, tolerance=None), shift)
             self.shifts.append(shift)
             self._spaces[shift] = space

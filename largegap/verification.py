@@ -8,7 +8,7 @@ import scipy.linalg as la
 
 from largegap import shifts
 from largegap.basis import real_parts
-from largegap.dense.statespace import StateSpace
+from largegap.dense.statespace import Triangular
 from largegap.interpolation import Interpolation
 from largegap.solvers.interface import Array, column_norms
 from largegap.surrogate import Surrogate
@@ -30,14 +30,14 @@ class Check(NamedTuple):
     misses: Array
 
 
-def check_interpolation(surrogate: Surrogate, reduced: StateSpace, data: Interpolation) -> Check:
+def check_interpolation(surrogate: Surrogate, reduced: Triangular, data: Interpolation) -> Check:
     """Compare the reduced model with the full one at the shifts, along the right directions.
 
     The surrogate's state at σ leaves a residual in the full equations. A true solve with the
     nearest factorization, followed by one with the surrogate, turns that into the missing part
     of ``G(σ) b``.
     """
-    form, identity = surrogate.form, np.eye(reduced.order)
+    form = surrogate.form
     states = np.transpose([form.solve(s, form.B @ b) for s, b, _ in zip(*data, strict=True)])
     groups = defaultdict(list)
     for j, shift in enumerate(data.shifts):
@@ -49,7 +49,7 @@ def check_interpolation(surrogate: Surrogate, reduced: StateSpace, data: Interpo
     misses = np.empty(len(data.shifts))
     sizes = la.norm(full, axis=0)
     for j, (shift, b, _) in enumerate(zip(*data, strict=True)):
-        state = np.linalg.lstsq(shift * identity - reduced.A, reduced.B @ b, rcond=0)[0]
+        state = reduced.solve(shift, reduced.B @ b)
         clearance = min(1, abs(form.poles - shift).min() / (_NEAR_POLE * abs(shift) or 1))
         scale = max(sizes[j], _SMALL_RESPONSE * np.median(sizes), np.finfo(float).tiny)
         misses[j] = clearance * la.norm(full[:, j] - reduced.C @ state) / scale

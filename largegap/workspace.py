@@ -51,6 +51,7 @@ class Workspace:
             return False
         surrogate.refine(Size(*map(max, goal, reference.error.times(_LEAP))))
         if surrogate.basis.size == len(reference.V):
+            reference.error = surrogate.error  # There was nothing to add, which is news too.
             return False
         self.reference = Reference(surrogate)
         return True
