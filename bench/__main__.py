@@ -1,0 +1,49 @@
+"""Compare backends, measure the speed targets, or reproduce the paper's tables."""
+
+import argparse
+from pathlib import Path
+
+from bench.backends import compare_backends
+from bench.headline import cases, headline
+from bench.jobs import Limits
+from bench.models import FAMILIES
+from bench.tables import tables
+
+
+def main() -> None:
+    common = argparse.ArgumentParser(add_help=False)
+    add = common.add_argument
+    add("--out", type=Path, default=Path("out/bench"), help="folder for JSON, table and plot")
+    add("--seconds", type=float, default=Limits.seconds, help="time cap for each job")
+    add("--gigabytes", type=float, default=Limits.gigabytes, help="memory cap for each job")
+    add("--repeats", type=int, default=Limits.repeats, help="runs of a job under a minute")
+    parser = argparse.ArgumentParser("python -m bench", description=__doc__)
+    commands = parser.add_subparsers(required=True)
+
+    command = commands.add_parser("backends", parents=[common], help="models x sizes x backends")
+    command.set_defaults(run=compare_backends)
+    add = command.add_argument
+    add(
+        "--models",
+        nargs="+",
+        default=["grid2d:100,300", "grid3d:20,36", "fem2d:100,200", "fem3d:16,28"],
+        help=f"model files, or FAMILY:SIZE,SIZE for {', '.join(FAMILIES)}",
+    )
+    add("--solvers", nargs="+", default=["auto", "superlu", "umfpack", "pardiso", "amg"])
+    add("--ranks", nargs="+", type=int, default=[1], help="MPI rank counts for mumps")
+    add("--order", type=int, default=8)
+
+    command = commands.add_parser("headline", parents=[common], help="the speed targets")
+    command.set_defaults(run=headline)
+    command.add_argument("--wake", type=Path, help="wake_re90.mat; by default, our own wake")
+    command.add_argument("--cases", nargs="+", choices=list(cases("")), help="default: all")
+
+    commands.add_parser("tables", parents=[common], help="the paper's tables").set_defaults(run=tables)
+
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    options.run(options, Limits(options.seconds, options.gigabytes, options.repeats))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,70 @@
+"""Models x backends."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+
+from bench import output
+from bench.jobs import Job, Limits, Row, run
+from bench.models import FAMILIES
+
+_HEADING = (
+    "model",
+    "unknowns",
+    "solver",
+    "total s",
+    "set-up s",
+    "factorize s",
+    "solve s",
+    "factorizations",
+    "solves",
+    "iterations",
+    "peak GB",
+    "H2-gap",
+)
+_TIMES = ("seconds", "setup_seconds", "factorize_seconds", "solve_seconds")
+
+
+def compare_backends(options: Namespace, limits: Limits) -> None:
+    rows = [
+        run(Job(model, solver, (options.order,), ranks=ranks), limits)
+        for name in options.models
+        for model in _expanded(name)
+        for solver in options.solvers
+        for ranks in (options.ranks if solver == "mumps" else [1])
+    ]
+    text = output.table(_HEADING, map(_cells, rows))
+    if spread := [row for row in rows if row.get("rank_bytes") and max(options.ranks) > 1]:
+        cells = [
+            (Path(row["model"]).name, row["ranks"], ", ".join(f"{size / 1e6:,.0f}" for size in row["rank_bytes"]))
+            for row in spread
+        ]
+        text += "\n\n" + output.table(("model", "ranks", "MB of one factorization on each rank"), cells)
+    output.write(options.out, "backends", text, rows)
+    output.plot_scaling(options.out / "backends.png", [row for row in rows if _has_cores(row)])
+
+
+def _expanded(name: str) -> list[str]:
+    family, _, sizes = name.partition(":")
+    if family in FAMILIES:
+        return [f"{family}:{size}" for size in sizes.split(",")]
+    return [str(Path(name).resolve())]
+
+
+def _has_cores(row: Row) -> bool:
+    return row["ranks"] <= (os.cpu_count() or 1)
+
+
+def _cells(row: Row) -> list[object]:
+    model, solver = Path(row["model"]).name, row["solver"] + (f" × {row['ranks']}" if row["ranks"] > 1 else "")
+    if row["status"] != "ok":
+        return [model, "", solver, row["status"].replace("|", "/")[:120]]
+    return [
+        model,
+        f"{row['unknowns']:,}",
+        solver + (f" ({row['backend']})" if row["solver"] == "auto" else ""),
+        *(f"{row[key]:.2f}" if _has_cores(row) else "–" for key in _TIMES),
+        *(row[key] for key in ("factorizations", "solves", "iterations")),
+        f"{row['peak_bytes'] / 1e9:.2f}",
+        f"{row['gap']:.5e}" + " (not converged)" * (not row["converged"]),
+    ]

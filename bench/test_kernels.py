@@ -1,0 +1,74 @@
+"""Timings of the kernels: ``pytest bench``."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import largegap as lg
+from largegap.basis import Columns
+from largegap.dense import coprime
+from largegap.dense.gramians import balance
+from largegap.dense.statespace import Triangular
+from largegap.interpolation import DenseTarget, mirrored_poles
+from largegap.small import standard_form
+from largegap.solvers.interface import release
+from largegap.solvers.registry import resolve
+from largegap.sweeps import sweep
+from largegap.workspace import single_threaded_blas
+
+
+@pytest.fixture(autouse=True)
+def _as_in_a_reduction():
+    with single_threaded_blas():
+        yield
+
+
+@pytest.fixture(params=["superlu", "umfpack", "pardiso", "amg"])
+def solver(request):
+    A = lg.problems.convection_diffusion(100).A
+    try:
+        return resolve(request.param)(lg.solvers.Pencil(A, sp.eye_array(10_000)))
+    except lg.BackendError as error:
+        pytest.skip(str(error))
+
+
+@pytest.fixture
+def small():
+    return standard_form(lg.problems.reaction_diffusion(14), "the benchmark")
+
+
+@pytest.mark.parametrize("shift", [150.0, 100 + 100j])
+def test_factorize(benchmark, solver, shift):
+    def factorize():
+        factors = solver.factorize(shift)
+        release(factors)
+        return factors.nbytes
+
+    assert benchmark(factorize) > 0
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+def test_solve(benchmark, solver, transpose):
+    factors = solver.factorize(150.0)
+    assert benchmark(lambda: factors.solve(np.ones((10_000, 4)), transpose)).min() > 0
+
+
+def test_orthogonalize(benchmark):
+    blocks = np.random.default_rng(0).standard_normal((6, 50_000, 8))
+
+    def grow():
+        columns = Columns(50_000)
+        for block in blocks:
+            columns.finish(columns.novel(block))
+        return columns.count
+
+    assert benchmark(grow) == 48
+
+
+def test_factorize_and_balance(benchmark, small):
+    assert benchmark(lambda: balance(Triangular(coprime.factorize(small).factors))).values[0] < 1
+
+
+def test_one_sweep(benchmark, small):
+    target, start = DenseTarget(Triangular(small)), mirrored_poles(small.select(slice(10)))
+    assert len(benchmark(sweep, target, start, coprime.numerator, 0.0, 1).changes) == 1

@@ -1,0 +1,115 @@
+"""What a job's process does. Only the call itself is timed, never imports or assembly."""
+
+import json
+import resource
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+import largegap as lg
+from bench.jobs import Job, Row
+from bench.models import build
+from largegap import basis, fixed_points, reference, surrogate
+from largegap.solvers import pardiso
+
+_PHASES: dict[str, list[tuple[Any, str]]] = {
+    "orthogonalize_seconds": [
+        *((basis.Columns, name) for name in ("append", "subtract", "novel", "finish")),
+        (basis.Galerkin, "_project"),
+    ],
+    "dense_seconds": [
+        (surrogate.Surrogate, "_measure"),
+        (reference.Reference, "__init__"),
+        (fixed_points, "best_fixed_point"),
+    ],
+}
+
+
+def _clocked_phases() -> dict[str, float]:
+    """Put a clock on the functions of each phase. Nested calls count once."""
+    seconds: dict[str, float] = dict.fromkeys(_PHASES, 0.0)
+    depth = Counter[str]()
+
+    def clocked(phase: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def wrapper(*arguments: Any) -> Any:
+            start, depth[phase] = time.perf_counter(), depth[phase] + 1
+            try:
+                return function(*arguments)
+            finally:
+                depth[phase] -= 1
+                seconds[phase] += 0 if depth[phase] else time.perf_counter() - start
+
+        return wrapper
+
+    for phase, places in _PHASES.items():
+        for owner, name in places:
+            setattr(owner, name, clocked(phase, getattr(owner, name)))
+    return seconds
+
+
+def _timed(function: Callable[[], Any]) -> tuple[Any, Row]:
+    start = time.perf_counter()
+    value = function()
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return value, {"seconds": seconds, "peak_bytes": peak}
+
+
+def gap_irka(system: lg.System, job: Job) -> Row:
+    phases = _clocked_phases()
+    results, row = _timed(lambda: lg.reduce_orders(system, job.orders, "gap-irka", solver=job.solver))
+    work = max(results, key=lambda result: result.stats.seconds).stats
+    row = asdict(work) | phases | row | {"converged": all(r.converged for r in results)}
+    last = results[-1]
+    return row | {"gap": lg.h2_gap(system, last.rom) if job.measure else last.gap_estimate}
+
+
+def pymor(system: lg.System, job: Job) -> Row:
+    from pymor.core.logger import set_log_levels
+    from pymor.reductors.h2 import GapIRKAReductor
+
+    set_log_levels({"pymor": "ERROR"})
+    reductor = GapIRKAReductor(lg.interop.to_pymor(system))
+    rom, row = _timed(lambda: reductor.reduce(job.orders[0]))
+    return row | {"gap": lg.h2_gap(system, lg.interop.from_pymor(rom))}
+
+
+def one_splu(system: lg.System, job: Job) -> Row:
+    matrix = sp.csc_array(150 * sp.eye_array(system.order) - system.A)
+    return _timed(lambda: splu(matrix))[1]
+
+
+def _hide(extras: tuple[str, ...]) -> None:
+    def missing() -> None:
+        raise ImportError("hidden by the harness")
+
+    if "umfpack" in extras:
+        sys.modules["scikits.umfpack"] = sys.modules["scikits"] = None  # type: ignore[assignment]
+    if "pardiso" in extras:
+        pardiso._library = missing  # type: ignore[assignment]
+
+
+def main() -> None:
+    job = Job(**json.loads(sys.argv[1]))
+    _hide(job.hide)
+    try:
+        if job.solver == "mumps":
+            lg.solvers.join_mpi()
+        system = build(job.model)
+        task = {"gap_irka": gap_irka, "pymor": pymor, "one_splu": one_splu}[job.task]
+        unknowns = system.order + (0 if system.J is None else system.J.shape[0])
+        row = task(system, job) | {"status": "ok", "unknowns": unknowns}
+    except Exception as error:
+        row = {"status": f"failed: {type(error).__name__}: {' '.join(str(error).split())}"}
+    Path(sys.argv[2]).write_text(json.dumps(row))
+
+
+if __name__ == "__main__":
+    main()
