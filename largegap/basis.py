@@ -5,10 +5,21 @@ import scipy.linalg as la
 
 from largegap.dense.statespace import StateSpace
 from largegap.full_model import FullModel
-from largegap.solvers.interface import Array, column_norms
+from largegap.solvers.interface import Array, Sparse, column_norms, side_by_side
 
 # What a unit vector adds to a basis below this is left out. Projection from both sides squares it.
 _DEFLATION = 1e-10
+# Rows of a block that stay in the processor's cache.
+_BAND = 8192
+
+
+def _combine(X: Array, weights: Array) -> Array:
+    """Return ``X @ weights`` in the storage of X."""
+    out = X[:, : weights.shape[1]]
+    for start in range(0, len(X), _BAND):
+        rows = slice(start, start + _BAND)
+        out[rows] = (weights.T @ X[rows].T).T
+    return out
 
 
 class Columns:
@@ -34,8 +45,13 @@ class Columns:
 
     def subtract(self, X: Array) -> Array:
         """Take the span of the columns out of X, in place, and return the coefficients."""
+        if not (self.count and X.size):
+            return np.zeros((self.count, X.shape[1]))
         coefficients = (X.conj().T @ self.matrix).conj().T
-        X -= (coefficients.T @ self.matrix.T).T
+        # A band of rows at a time: a temporary as tall as X costs more to allocate than to fill.
+        for start in range(0, len(X), _BAND):
+            rows = slice(start, start + _BAND)
+            X[rows] -= (coefficients.T @ self.matrix[rows].T).T
         return np.asarray(coefficients)
 
     def novel(self, X: Array) -> Array:
@@ -43,27 +59,27 @@ class Columns:
         if not X.size:
             return X
         norms = column_norms(X)
-        X = np.asfortranarray(X / np.where(norms > 0, norms, 1))
+        X = np.divide(X, np.where(norms > 0, norms, 1), order="F")
         self.subtract(X)
         if X.shape[1] == 1:
             size = np.linalg.norm(X)
             return np.asarray(X / size) if size > _DEFLATION else X[:, :0]
         Q, R = la.qr(X, mode="economic", overwrite_a=True, check_finite=False)
         axes, sizes, _ = la.svd(R, full_matrices=False)
-        return np.asarray((axes[:, sizes > _DEFLATION].T @ Q.T).T)
+        return _combine(Q, axes[:, sizes > _DEFLATION])
 
     def finish(self, X: Array) -> Array:
         """Orthogonalize nearly orthonormal columns a second time, and append them."""
         self.subtract(X)
         squares, axes = la.eigh(X.conj().T @ X)
         kept = squares > 0.25  # Anything shorter was rounding error in the first pass.
-        X = ((axes[:, kept] / np.sqrt(squares[kept])).T @ X.T).T
+        X = _combine(X, axes[:, kept] / np.sqrt(squares[kept]))
         return self.append(X)
 
 
 def real_parts(X: Array) -> Array:
     """Return real columns with the span of X and its conjugate, each at its own size."""
-    return np.hstack([X.real, X.imag]) if np.iscomplexobj(X) else X
+    return side_by_side([X.real, X.imag]) if np.iscomplexobj(X) else X
 
 
 class Galerkin:
@@ -73,6 +89,7 @@ class Galerkin:
         self._model = model
         self._columns = Columns(model.size, capacity=64)
         self._positions = Columns(model.size // 2, capacity=0)
+        self._scratch = np.empty(0)
         self._A = self._E = np.empty((0, 0))
         self._B, self._C = model.B[:0], model.C[:, :0]
 
@@ -109,18 +126,20 @@ class Galerkin:
     def _project(self, X: Array) -> None:
         if not X.size:
             return
-        model, X = self._model, np.ascontiguousarray(X)
-        self._A = self._bordered(self._A, model.A @ X, model.A.T @ X)
-        if model.explicit:
-            self._E = np.eye(self.size)
-        else:
-            self._E = self._bordered(self._E, model.E @ X, model.E.T @ X)
+        model = self._model
+        self._A = self._bordered(self._A, model.A, X)
+        self._E = np.eye(self.size) if model.explicit else self._bordered(self._E, model.E, X)
         self._B, self._C = np.vstack([self._B, X.T @ model.B]), np.hstack([self._C, model.C @ X])
 
-    def _bordered(self, old: Array, columns: Array, rows: Array) -> Array:
+    def _bordered(self, old: Array, matrix: Sparse, X: Array) -> Array:
         new = np.empty((self.size, self.size))
         new[: len(old), : len(old)] = old
-        below, beside = np.vsplit(np.hstack([rows, columns]).T @ self.V, 2)
+        if self._scratch.size < 2 * X.size:
+            self._scratch = np.empty(2 * X.size)
+        products = self._scratch[: 2 * X.size].reshape(2, *X.T.shape)
+        for j, x in enumerate(X.T):
+            products[0, j], products[1, j] = matrix.T @ x, matrix @ x
+        below, beside = np.vsplit(products.reshape(-1, len(X)) @ self.V, 2)
         new[len(old) :], new[:, len(old) :] = below, beside.T
         return new
 

@@ -1,6 +1,6 @@
 """The large model as the algorithms see it: shifted solves, and products with A and E."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -12,7 +12,7 @@ from largegap.scales import equation_and_state_scales, scaled, second_order_scal
 from largegap.solvers.cache import FactorizationCache
 from largegap.solvers.constraints import saddle_point_pencil
 from largegap.solvers.errors import SingularShiftError
-from largegap.solvers.interface import Array, Backend, column_norms
+from largegap.solvers.interface import Array, Backend, Sparse, column_norms, side_by_side
 from largegap.structure import recognize
 from largegap.system import System
 
@@ -24,8 +24,8 @@ _INFINITY = 1e6
 _DRIFT = 1e-11
 # Each step shrinks the part of a vector along the finite poles by about 1 / _INFINITY.
 _FILTER_STEPS = 3
-# Products with A that are worth their place in the surrogate.
-_FREE_DIRECTIONS = 10
+# Polynomial vectors that are worth their place in the surrogate, and their highest degree.
+_FREE_DIRECTIONS, _MOST_PRODUCTS = 10, 64
 
 
 class FullModel:
@@ -161,16 +161,21 @@ class FullModel:
     def fast_directions(self) -> Array:
         """Return states that capture the response at the highest frequencies.
 
-        They are ``E⁻¹ B`` and ``E⁻ᵀ Cᵀ``, the solves at an infinite shift. Where E is the identity
-        the next few such solves are mere products, and spare many true ones.
+        They are ``E⁻¹ B`` and ``E⁻ᵀ Cᵀ``, the solves at an infinite shift. Where E is the identity,
+        polynomials in A stand in for the solves at large shifts too, and spare a factorization.
         """
         if self.second_order or not self.explicit:
             right, left = self.solve_each(self._infinity, [(self.B, False), (self.C.T, True)])
             return np.hstack([right, self.as_states(left / np.linalg.norm(left))])
-        blocks, rate = [self.B, self.C.T], self.scales.fastest
-        while (len(blocks) // 2 + 1) * sum(self.D.shape) <= _FREE_DIRECTIONS:
-            blocks += [self.A @ blocks[-2] / rate, self.A.T @ blocks[-1] / rate]
-        return np.vstack([block.T for block in blocks]).T
+        count = max(1, _FREE_DIRECTIONS // sum(self.D.shape))
+        highest = np.clip(
+            np.sqrt(self.scales.fastest / self.scales.start) / 4, count, _MOST_PRODUCTS
+        )
+        degrees = np.round(np.geomspace(1, highest, count)).astype(int) - 1
+        sides = (self.A, self.B), (self.A.T, self.C.T)
+        return side_by_side(
+            [Y for A, X in sides for Y in _smoothed(A, X, self.scales.fastest, degrees)]
+        )
 
     def random_state(self) -> Array:
         x = np.random.default_rng(0).standard_normal((self.size, 1))
@@ -199,3 +204,18 @@ class FullModel:
             instant = self._instant_part(self.solve(self._infinity, driven))
             self.B, self.D = self.B + self.A @ instant, self.D + self.C @ instant
             self.B[self._algebraic] = 0
+
+
+def _smoothed(A: Sparse, X: Array, rate: float, degrees: Array) -> Iterator[Array]:
+    """Yield Fejér sums of Chebyshev polynomials in A, which damp [−rate, −rate / degree²]."""
+    before, term, partial, total = None, X, X / 2, X / 2
+    for degree in range(degrees.max() + 1):
+        if degree:
+            step = A @ term
+            step *= 2 / rate
+            step += term
+            before, term = term, step if before is None else 2 * step - before
+            partial += term
+            total = total + partial
+        if degree in degrees:
+            yield total

@@ -1,10 +1,8 @@
 """Block Krylov spaces at one shift, from both sides."""
 
-import numpy as np
-
 from largegap.basis import Columns, real_parts
 from largegap.full_model import FullModel
-from largegap.solvers.interface import Array
+from largegap.solvers.interface import Array, side_by_side
 
 # Projection from both sides squares the error of a solve, so an iterative one may stop here.
 SOLVE_TOLERANCE = 1e-8
@@ -44,4 +42,4 @@ class KrylovPair:
             real_parts(side.matrix[:, start:])
             for side, start in zip(self._sides, starts, strict=True)
         )
-        return np.vstack([right.T, model.as_states(left).T]).T
+        return side_by_side([right, model.as_states(left)])

@@ -27,6 +27,8 @@ _SLOWEST = 1e-9
 _MOST_VECTORS = 500
 # Steps after which a shift gives way to a fresh one: about the price of a factorization.
 _STEPS_PER_SHIFT = 40
+# Before this many steps the Ritz values are too rough to justify a factorization.
+_FIRST_STEPS = 20
 _SOLVE_TOLERANCE = 1e-8
 # The space is invariant when a new unit vector adds less than this.
 _BREAKDOWN = 1e-13
@@ -126,9 +128,11 @@ def search_unstable_poles(model: FullModel, at_hand: list[complex]) -> PoleSearc
             found &= (values.imag >= 0) & (abs(values) < 2 * model.scales.reach)
             return PoleSearch(values[found], complete)
         usable = [known for known in at_hand if uses[known] < _STEPS_PER_SHIFT]
-        shift = shifts.choose(complex(points[growth.argmin()]), values, usable)
-        if shift not in at_hand:
-            at_hand.append(shift)
+        choice = shifts.choose(complex(points[growth.argmin()]), values, usable)
+        if choice in at_hand:
+            shift = choice
+        elif space.size >= _FIRST_STEPS:
+            at_hand.append(shift := choice)
 
 
 def _test_points(values: Array, model: FullModel) -> Array:

@@ -101,16 +101,19 @@ def _unstable_radius(A: Sparse) -> float:
     ``H − i t S``, with H and S the symmetric and skew parts of A. Gershgorin's discs bound that.
     """
     diagonal = A.diagonal()
-    off = A - sp.diags_array(diagonal)
-    pairs = sp.csr_array(off + 1j * off.T)
+    pairs = sp.csc_array(A + 1j * A.T)
     symmetric = (pairs.data.real + pairs.data.imag) ** 2 / 4
     skew = (pairs.data.real - pairs.data.imag) ** 2 / 4
+    radii = sp.csr_array((np.empty(pairs.nnz), pairs.indices, pairs.indptr), A.shape)
+    centres, ones = (
+        diagonal - abs(diagonal),
+        np.ones(len(diagonal)),
+    )  # The radii count the diagonal.
 
     def support(slope: float) -> float:
-        radii = sp.csr_array(
-            (np.sqrt(symmetric + slope**2 * skew), pairs.indices, pairs.indptr), A.shape
-        )
-        return float((diagonal + radii @ np.ones(len(diagonal))).max())
+        np.multiply(skew, slope**2, out=radii.data)
+        np.sqrt(np.add(radii.data, symmetric, out=radii.data), out=radii.data)
+        return float((centres + radii @ ones).max())
 
     growth = support(0.0)
     if growth <= 1e-14 * abs(diagonal).max():

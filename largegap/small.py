@@ -26,7 +26,7 @@ def standard_form(system: System, name: str) -> StateSpace:
     require_small(system, name)
     if system.E is None and system.J is None:
         return StateSpace(dense(system.A), system.B, system.C, system.D)
-    with FullModel(system, "superlu") as model:
+    with FullModel(system) as model:
         basis = Galerkin(model)
         basis.complete()
         return basis.standard_form()

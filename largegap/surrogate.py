@@ -2,6 +2,7 @@
 
 import logging
 import math
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 import numpy as np
@@ -60,8 +61,17 @@ class Surrogate:
         if model.size <= whole_up_to:
             self._take_whole_model()
             return
-        self._advance(model.scales.start, _LEAST_GROWTH)
-        self.basis.extend(model.fast_directions())
+        if model.explicit and not model.second_order:
+            # These directions take no solve, so they are found while the solver factorizes.
+            with ThreadPoolExecutor(1) as pool:
+                done = pool.submit(lambda: self.basis.extend(model.fast_directions()))
+                model.prepare(self.shifts)
+                done.result()
+            self._advance(model.scales.start, _LEAST_GROWTH)
+        else:
+            # Smooth vectors first: built from rough ones, they would inherit their rounding error.
+            self._advance(model.scales.start, _LEAST_GROWTH)
+            self.basis.extend(model.fast_directions())
         self.form = Triangular(self.basis.standard_form())
         self._round([model.scales.start])
 

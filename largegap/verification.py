@@ -10,7 +10,7 @@ from largegap import shifts
 from largegap.basis import real_parts
 from largegap.dense.statespace import Triangular
 from largegap.interpolation import Interpolation
-from largegap.solvers.interface import Array, column_norms
+from largegap.solvers.interface import Array, column_norms, side_by_side
 from largegap.surrogate import Surrogate
 
 # The correction is itself small, so an iterative solver need give only its leading digits.
@@ -61,11 +61,15 @@ def _correction(surrogate: Surrogate, near: complex, data: Interpolation, states
     shift, right = data.shifts, data.right
     if not shift.imag.any():
         shift, right, states = shift.real, right.real, states.real
+    # Residuals, a column at a time: whole complex blocks of this height cost more than the solves.
     X = _times(basis.V, states)
-    residual = model.B @ right.T + model.A @ X - model.E @ X * shift
+    residual = np.empty(X.shape, X.dtype, order="F")
+    for x, s, b, out in zip(X.T, shift, right, residual.T, strict=True):
+        out[:] = model.B @ b + model.A @ x - s * (model.E @ x)
     directions, weights = _leading_directions(residual)
     step = model.solve(near, directions, tolerance=_SOLVE_TOLERANCE)
-    A, E = (_times(basis.V.T, matrix @ step) @ weights for matrix in (model.A, model.E))
+    products = side_by_side([M @ x[:, None] for M in (model.A, model.E) for x in step.T])
+    A, E = (part @ weights for part in np.hsplit(_times(basis.V.T, products), 2))
     rest = basis.divide(A - E * shift)
     back = [form.solve(s, column) for s, column in zip(shift, rest.T @ form.Z.conj(), strict=True)]
     return np.asarray(model.C @ step @ weights + form.C @ np.transpose(back))
@@ -80,12 +84,12 @@ def _leading_directions(X: Array) -> tuple[Array, Array]:
     weights = axes.T
     if np.iscomplexobj(X):
         weights = weights[:, : len(sizes)] + 1j * weights[:, len(sizes) :]
-    return parts @ axes, weights * sizes
+    return (axes.T @ parts.T).T, weights * sizes
 
 
 def _times(real: Array, other: Array) -> Array:
     """Multiply without making a complex copy of the large real matrix."""
-    product = real @ real_parts(other)
+    product = (real_parts(other).T @ real.T).T
     if not np.iscomplexobj(other):
         return np.asarray(product)
     one, two = np.hsplit(product, 2)

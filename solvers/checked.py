@@ -43,9 +43,10 @@ def checked_solve(
     scale = column_norms(rhs)
     x = _solve(factors, shift, rhs, transpose, tolerance)
     for step in range(_REFINEMENTS + 1):
-        residual = A @ x
-        residual -= E @ (shift * x)
-        residual += rhs
+        residual = np.array(rhs, order="F")
+        for column, solution in zip(residual.T, x.T, strict=True):
+            column += A @ solution
+            column -= E @ (shift * solution)
         error = column_norms(residual)
         bad = error > max(_RESIDUAL, tolerance or 0) * scale
         if bad.any():

@@ -10,7 +10,7 @@ A backend is any callable of this shape::
 The optional extras are listed with :class:`Solver` and :class:`Factors`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias
@@ -59,10 +59,11 @@ class Pencil:
     def graph(self) -> Sparse:
         """The undirected graph of the pencil, without loops, in CSR format."""
         merged = self._merged
-        columns = np.repeat(np.arange(self.size), np.diff(merged.indptr))
-        edges = sp.csr_array(
-            (merged.indices != columns, merged.indices, merged.indptr), merged.shape
+        index = merged.indices
+        off_diagonal = index != np.repeat(
+            np.arange(self.size, dtype=index.dtype), np.diff(merged.indptr)
         )
+        edges = sp.csr_array((off_diagonal, index, merged.indptr), merged.shape)
         return edges + edges.T
 
     def at(self, shift: complex) -> Sparse:
@@ -110,3 +111,9 @@ def release(holder: object) -> None:
 
 def column_norms(block: Array) -> Array:
     return np.array([np.linalg.norm(column) for column in block.T])
+
+
+def side_by_side(blocks: Sequence[Array]) -> Array:
+    """Like ``np.hstack``, but with contiguous columns, which is far quicker for tall blocks."""
+    out = np.empty((len(blocks[0]), sum(b.shape[1] for b in blocks)), np.result_type(*blocks), "F")
+    return np.concatenate(blocks, axis=1, out=out)

@@ -74,7 +74,9 @@ class Scaled:
 
     @cached_property
     def _position(self) -> Array:
-        return np.argsort(self.order)  # type: ignore[arg-type]
+        position = np.empty(len(self.rows), dtype=int)
+        position[self.order] = np.arange(len(position))
+        return position
 
 
 class OrderedPencil:
