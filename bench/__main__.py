@@ -38,7 +38,9 @@ def main() -> None:
     command.add_argument("--wake", type=Path, help="wake_re90.mat; by default, our own wake")
     command.add_argument("--cases", nargs="+", choices=list(cases("")), help="default: all")
 
-    commands.add_parser("tables", parents=[common], help="the paper's tables").set_defaults(run=tables)
+    commands.add_parser("tables", parents=[common], help="the paper's tables").set_defaults(
+        run=tables
+    )
 
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)

@@ -36,10 +36,16 @@ def compare_backends(options: Namespace, limits: Limits) -> None:
     text = output.table(_HEADING, map(_cells, rows))
     if spread := [row for row in rows if row.get("rank_bytes") and max(options.ranks) > 1]:
         cells = [
-            (Path(row["model"]).name, row["ranks"], ", ".join(f"{size / 1e6:,.0f}" for size in row["rank_bytes"]))
+            (
+                Path(row["model"]).name,
+                row["ranks"],
+                ", ".join(f"{size / 1e6:,.0f}" for size in row["rank_bytes"]),
+            )
             for row in spread
         ]
-        text += "\n\n" + output.table(("model", "ranks", "MB of one factorization on each rank"), cells)
+        text += "\n\n" + output.table(
+            ("model", "ranks", "MB of one factorization on each rank"), cells
+        )
     output.write(options.out, "backends", text, rows)
     output.plot_scaling(options.out / "backends.png", [row for row in rows if _has_cores(row)])
 
@@ -56,7 +62,10 @@ def _has_cores(row: Row) -> bool:
 
 
 def _cells(row: Row) -> list[object]:
-    model, solver = Path(row["model"]).name, row["solver"] + (f" × {row['ranks']}" if row["ranks"] > 1 else "")
+    model, solver = (
+        Path(row["model"]).name,
+        row["solver"] + (f" × {row['ranks']}" if row["ranks"] > 1 else ""),
+    )
     if row["status"] != "ok":
         return [model, "", solver, row["status"].replace("|", "/")[:120]]
     return [

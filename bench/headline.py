@@ -35,14 +35,18 @@ def cases(wake: str) -> dict[str, Case]:
     splu = replace(million, task="one_splu")
     return {
         "grid": Case("300² grid, r = 8, against pyMOR", "60× faster", grid, pymor),
-        "wake": Case("wake, r = 10, against pyMOR", "30× faster", flow, replace(flow, task="pymor")),
+        "wake": Case(
+            "wake, r = 10, against pyMOR", "30× faster", flow, replace(flow, task="pymor")
+        ),
         "orders": Case(
             "wake, 20 even orders, against r = 40",
             "at most 3×",
             default(wake, orders=tuple(range(2, 41, 2))),
             default(wake, orders=(40,)),
         ),
-        "million": Case("1000² grid, r = 8, against one `splu`", "at most 1.25×, 3 GB", million, splu),
+        "million": Case(
+            "1000² grid, r = 8, against one `splu`", "at most 1.25×, 3 GB", million, splu
+        ),
         "amg": Case(
             "100³ grid, r = 8, `amg`, against 46³",
             "at most 20×, 4 GB",
@@ -55,9 +59,18 @@ def cases(wake: str) -> dict[str, Case]:
             default("wake:4.4", orders=(20,)),
             None,
         ),
-        "grid-pardiso": Case("300² grid, `pardiso`, against pyMOR", "", replace(grid, solver="pardiso", hide=()), pymor),
-        "million-pardiso": Case("1000² grid, `pardiso`, against one `splu`", "", Job("grid2d:1000", "pardiso"), splu),
-        "grid-umfpack": Case("300² grid, against pyMOR with UMFPACK", "", grid, replace(pymor, hide=())),
+        "grid-pardiso": Case(
+            "300² grid, `pardiso`, against pyMOR",
+            "",
+            replace(grid, solver="pardiso", hide=()),
+            pymor,
+        ),
+        "million-pardiso": Case(
+            "1000² grid, `pardiso`, against one `splu`", "", Job("grid2d:1000", "pardiso"), splu
+        ),
+        "grid-umfpack": Case(
+            "300² grid, against pyMOR with UMFPACK", "", grid, replace(pymor, hide=())
+        ),
     }
 
 
@@ -71,13 +84,31 @@ def headline(options: Namespace, limits: Limits) -> None:
 
     every = cases(str(options.wake.resolve()) if options.wake else "wake:1")
     chosen = [every[name] for name in options.cases or every]
-    heading = "case", "target", "ratio", "seconds", "baseline s", "peak GB", "H2-gap", "baseline's gap"
+    heading = (
+        "case",
+        "target",
+        "ratio",
+        "seconds",
+        "baseline s",
+        "peak GB",
+        "H2-gap",
+        "baseline's gap",
+    )
     text = output.table(heading, [_cells(case, once) for case in chosen])
     jobs = {case.job: case.title.partition(", against")[0] for case in reversed(chosen)}
-    profile = [[title, *_shares(once(job))] for job, title in reversed(jobs.items()) if once(job)["status"] == "ok"]
-    text += "\n\n" + output.table(("case", "unknowns", "factorizations", "solves", *_PHASES, "other"), profile)
+    profile = [
+        [title, *_shares(once(job))]
+        for job, title in reversed(jobs.items())
+        if once(job)["status"] == "ok"
+    ]
+    text += "\n\n" + output.table(
+        ("case", "unknowns", "factorizations", "solves", *_PHASES, "other"), profile
+    )
     output.write(options.out, "headline", text, rows)
-    output.plot_scaling(options.out / "headline.png", [row for row in rows if row["model"].startswith("grid") and row["hide"]])
+    output.plot_scaling(
+        options.out / "headline.png",
+        [row for row in rows if row["model"].startswith("grid") and row["hide"]],
+    )
 
 
 def _cells(case: Case, once: Callable[[Job], Row]) -> list[object]:
@@ -86,12 +117,16 @@ def _cells(case: Case, once: Callable[[Job], Row]) -> list[object]:
     for row in ours, base:
         if row["status"] != "ok":
             return [case.title, case.target, f"{row['task']}: {row['status'][:120]}"]
-    seconds = base["seconds"] if case.baseline else ours["factorize_seconds"] / ours["factorizations"]
+    seconds = (
+        base["seconds"] if case.baseline else ours["factorize_seconds"] / ours["factorizations"]
+    )
     rival = base["task"] == "pymor"
     return [
         case.title,
         case.target,
-        f"{seconds / ours['seconds']:.1f}× faster" if rival else f"{ours['seconds'] / seconds:.2f}×",
+        f"{seconds / ours['seconds']:.1f}× faster"
+        if rival
+        else f"{ours['seconds'] / seconds:.2f}×",
         f"{ours['seconds']:.2f}",
         f"{seconds:.2f}",
         f"{ours['peak_bytes'] / 1e9:.2f}",

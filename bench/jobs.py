@@ -2,7 +2,6 @@
 
 import json
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -59,7 +58,9 @@ def mpirun(ranks: int) -> list[str]:
     """Return an Open MPI command that stays on this machine."""
     command = ["mpirun", "-n", str(ranks), "--oversubscribe", "--bind-to", "none"]
     command += ["--mca", "btl", "self,vader", "--mca", "oob_tcp_if_include", "lo"]
-    return command + ["-x", "OPENBLAS_NUM_THREADS=1"] + ["--allow-run-as-root"] * (os.geteuid() == 0)
+    return (
+        command + ["-x", "OPENBLAS_NUM_THREADS=1"] + ["--allow-run-as-root"] * (os.geteuid() == 0)
+    )
 
 
 def _run_once(job: Job, limits: Limits) -> Row:

@@ -16,15 +16,26 @@ from matplotlib.figure import Figure
 import largegap as lg
 from bench.jobs import Row
 
-_PACKAGES = ("numpy", "scipy", "pyamg", "pymetis", "scikit-umfpack", "mkl", "pymumps", "pymor", "slycot")
+_PACKAGES = (
+    "numpy",
+    "scipy",
+    "pyamg",
+    "pymetis",
+    "scikit-umfpack",
+    "mkl",
+    "pymumps",
+    "pymor",
+    "slycot",
+)
 
 
 def environment() -> dict[str, str]:
     processor = platform.processor() or platform.machine()
     with suppress(OSError, IndexError):
         processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    memory = psutil.virtual_memory().total / 2**30
     facts = {
-        "hardware": f"{processor}, {os.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GiB",
+        "hardware": f"{processor}, {os.cpu_count()} cores, {memory:.0f} GiB",
         "Python": platform.python_version(),
         "largegap": lg.__version__,
     }
@@ -59,10 +70,14 @@ def plot_scaling(path: Path, rows: list[Row]) -> None:
     labels = list(dict.fromkeys(label for lines in curves.values() for label in lines))
     figure = Figure(figsize=(4.6 * max(1, len(curves)), 3.8), dpi=120, layout="constrained")
     for place, (family, lines) in enumerate(curves.items(), 1):
-        ax = figure.add_subplot(1, len(curves), place, title=family, xlabel="unknowns", ylabel="seconds")
+        ax = figure.add_subplot(
+            1, len(curves), place, title=family, xlabel="unknowns", ylabel="seconds"
+        )
         for label, members in lines.items():
             points = sorted((row["unknowns"], row["seconds"]) for row in members)
-            ax.loglog(*zip(*points, strict=True), "o-", label=label, color=f"C{labels.index(label)}")
+            ax.loglog(
+                *zip(*points, strict=True), "o-", label=label, color=f"C{labels.index(label)}"
+            )
         ax.tick_params(axis="x", which="minor", labelbottom=False)
         ax.grid(True, alpha=0.25)
         ax.legend()

@@ -34,14 +34,31 @@ def tables(options: Namespace, _: Limits) -> None:
         paper = published(name)
         ours = compare(system, paper)
         columns = [(method, norm) for norm in ("h2", "hinf") for method in ours.methods]
-        heading = ["r", *(f"{'H2' if norm == 'h2' else 'H∞'} {ours.title(m)}" for m, norm in columns)]
+        heading = [
+            "r",
+            *(f"{'H2' if norm == 'h2' else 'H∞'} {ours.title(m)}" for m, norm in columns),
+        ]
         cells = [
-            [order, *(f"{ours.cell(m, order, norm)} ({_printed(values, norm, m)})" for m, norm in columns)]
+            [
+                order,
+                *(
+                    f"{ours.cell(m, order, norm)} ({_printed(values, norm, m)})"
+                    for m, norm in columns
+                ),
+            ]
             for order, values in paper.items()
         ]
         notes = " ".join(ours.footnotes()).replace("*", "\\*")
-        parts += [f"## {title}", f"{system.describe()}. The paper's values are in brackets.", output.table(heading, cells), notes]
-        rows += [{"table": title, "method": m, "order": r, **e._asdict()} for (m, r), e in ours.entries.items()]
+        parts += [
+            f"## {title}",
+            f"{system.describe()}. The paper's values are in brackets.",
+            output.table(heading, cells),
+            notes,
+        ]
+        rows += [
+            {"table": title, "method": m, "order": r, **e._asdict()}
+            for (m, r), e in ours.entries.items()
+        ]
     output.write(options.out, "tables", "\n\n".join(parts), rows)
 
 

@@ -70,5 +70,5 @@ def test_factorize_and_balance(benchmark, small):
 
 
 def test_one_sweep(benchmark, small):
-    target, start = DenseTarget(Triangular(small)), mirrored_poles(small.select(slice(10)))
+    target, start = DenseTarget(Triangular(small), small), mirrored_poles(small.select(slice(10)))
     assert len(benchmark(sweep, target, start, coprime.numerator, 0.0, 1).changes) == 1

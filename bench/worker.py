@@ -58,13 +58,17 @@ def _timed(function: Callable[[], Any]) -> tuple[Any, Row]:
     start = time.perf_counter()
     value = function()
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
     return value, {"seconds": seconds, "peak_bytes": peak}
 
 
 def gap_irka(system: lg.System, job: Job) -> Row:
     phases = _clocked_phases()
-    results, row = _timed(lambda: lg.reduce_orders(system, job.orders, "gap-irka", solver=job.solver))
+    results, row = _timed(
+        lambda: lg.reduce_orders(system, job.orders, "gap-irka", solver=job.solver)
+    )
     work = max(results, key=lambda result: result.stats.seconds).stats
     row = asdict(work) | phases | row | {"converged": all(r.converged for r in results)}
     last = results[-1]

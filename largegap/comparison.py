@@ -43,7 +43,7 @@ class Comparison(NamedTuple):
             notes.append("* did not converge; the best iterate is shown.")
         if self.surrogate_order is not None:
             notes.append(
-                f"The gaps are estimates, from a verified surrogate of order {self.surrogate_order}."
+                f"Gaps are estimates, from a verified surrogate of order {self.surrogate_order}."
             )
             notes += ["† LQG-BT of that surrogate, not of the full model."] * (
                 "lqg-bt" in self.methods

@@ -78,7 +78,8 @@ def design_controller(result: Result, *, relaxation: float = 1.1) -> Design:
             "an unstable mode is barely controllable or observable. Rescale the inputs and outputs"
         )
     covered = margin > gap + reference.error.hinf and not reference.hidden.size
-    figures = f"The margin {margin:.3g} {'covers' if covered else 'does not cover'} the estimated H∞-gap {gap:.3g}"
+    verb = "covers" if covered else "does not cover"
+    figures = f"The margin {margin:.3g} {verb} the estimated H∞-gap {gap:.3g}"
     if covered:
         verdict = f"{figures}, so the controller should stabilize the full model."
     elif reference.hidden.size:

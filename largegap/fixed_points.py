@@ -20,7 +20,7 @@ from largegap.interpolation import (
     mirrored_poles,
 )
 from largegap.reference import Reference
-from largegap.sweeps import Run, Steering, sweep
+from largegap.sweeps import Run, sweep
 from largegap.verification import check_interpolation
 from largegap.workspace import SHARE, Workspace
 
@@ -40,9 +40,13 @@ _MOST_NOISE = 1e-2
 
 @dataclass(frozen=True)
 class Settings:
-    """How to sweep. With ``surrogate`` off, every sweep solves with the full model."""
+    """How to sweep.
 
-    steer: Steering = coprime.numerator
+    ``closed_loop`` is on for gap-IRKA, and off for IRKA. With ``surrogate`` off, every sweep solves
+    with the full model.
+    """
+
+    closed_loop: bool = True
     tol: float = TOL
     max_sweeps: int = MAX_SWEEPS
     start: Interpolation | None = None
@@ -51,6 +55,15 @@ class Settings:
     def __post_init__(self) -> None:
         require_positive("tol", self.tol)
         require_integer("max_sweeps", self.max_sweeps)
+
+    def steer(self, model: StateSpace) -> StateSpace:
+        """Return the model whose mirrored poles are the next shifts."""
+        return coprime.numerator(coprime.without_feedthrough(model)) if self.closed_loop else model
+
+    def target(self, form: Triangular) -> DenseTarget:
+        if self.closed_loop and form.model.D.any():
+            return DenseTarget(Triangular(coprime.without_feedthrough(form.model)), form.model)
+        return DenseTarget(form, form.model)
 
     def tolerance(self, reference: Reference, order: int) -> float:
         noise = _NOISE * EPS * reference.values[0] / reference.values[order - 1]
@@ -100,7 +113,7 @@ def selections(reference: Reference, order: int) -> Iterator[StateSpace]:
 def closed_loop_irka(reference: Reference, start: StateSpace, settings: Settings) -> Run:
     """Run IRKA on G_F, which is stable and small."""
     tol = settings.tolerance(reference, start.order)
-    target, data = DenseTarget(reference.factors_form), mirrored_poles(start)
+    target, data = DenseTarget(reference.factors_form, reference.factors), mirrored_poles(start)
     return sweep(target, _stabilizing(data), lambda model: model, tol, settings.max_sweeps)
 
 
@@ -144,7 +157,7 @@ def best_fixed_point(
     baseline = truncation(reference, order)
     if order == reference.model.order:
         return baseline  # Nothing is left out, so every interpolation condition holds.
-    target = full or DenseTarget(reference.model_form)
+    target = full or settings.target(reference.model_form)
     tol, found = settings.tolerance(reference, order), list[Candidate]()
 
     def attempt(start: Interpolation) -> bool:
@@ -158,7 +171,7 @@ def best_fixed_point(
     given = settings.start
     if not (given and len(given.with_conjugates().shifts) == order and attempt(given)):
         # IRKA does not aim at the gap, and full sweeps are dear: their first fixed point stands.
-        choosy = settings.steer is coprime.numerator and not full
+        choosy = settings.closed_loop and not full
         for start in _starts(reference, order, settings):
             if attempt(start) and not (choosy and found[-1].gap > _POOR * baseline.gap):
                 break
@@ -172,8 +185,9 @@ def verified(workspace: Workspace, candidate: Candidate, settings: Settings) -> 
     tol = settings.tolerance(reference, candidate.model.order)
     best = replace(candidate, mismatch=np.inf)
     for count in range(_CHECKS):
-        data = mirrored_poles(settings.steer(candidate.model))
-        check = check_interpolation(surrogate, Triangular(candidate.model), data)
+        model = candidate.model
+        data = mirrored_poles(coprime.numerator(model) if settings.closed_loop else model)
+        check = check_interpolation(surrogate, Triangular(model), data)
         miss = float(check.misses.max())
         log.info("order %d: interpolation miss %.1e on the full model", candidate.model.order, miss)
         if best.mismatch is not None and miss < best.mismatch:
@@ -181,7 +195,10 @@ def verified(workspace: Workspace, candidate: Candidate, settings: Settings) -> 
         if miss <= _MISS_GOAL or surrogate.exhausted or count == _CHECKS - 1:
             break
         surrogate.enrich([complex(s) for s in check.shifts[np.argsort(-check.misses)][:2]])
-        run = sweep(DenseTarget(surrogate.form), data, settings.steer, tol, settings.max_sweeps)
+        start = mirrored_poles(settings.steer(model))
+        run = sweep(
+            settings.target(surrogate.form), start, settings.steer, tol, settings.max_sweeps
+        )
         if not run.converged or run.last is None:
             break
         history = candidate.history + tuple(run.changes)
@@ -211,7 +228,8 @@ def settled(workspace: Workspace, order: int, find: Callable[[int], Candidate]) 
 
 def fixed_point(workspace: Workspace, order: int, settings: Settings) -> Candidate:
     """Return the result of gap-IRKA or IRKA."""
-    full = None if settings.surrogate else FullTarget(workspace.model)
+    absorb = settings.closed_loop and bool(workspace.model.D.any())
+    full = None if settings.surrogate else FullTarget(workspace.model, absorb)
     candidate = settled(
         workspace, order, lambda order: best_fixed_point(workspace.reference, order, settings, full)
     )

@@ -88,14 +88,15 @@ class FullModel:
         for trial in [self.actual_shift(shift)] + [shift + step * scale for step in _NUDGES[1:]]:
             try:
                 solutions = self.cache.solve_each(trial, padded, tolerance)
-            except SingularShiftError:
+            except SingularShiftError as error:
+                cause = error
                 continue
             self._nudged[shift] = trial
             pairs = zip(solutions, requests, strict=True)
             return [self._from_pencil(x, transpose) for x, (_, transpose) in pairs]
         raise ModelError(
-            f"the pencil is singular: s E − A has no inverse at s = {shift:.6g} or near it. "
-            "Look for an equation that is missing or repeated"
+            f"the pencil is singular: s E − A has no inverse at s = {shift:.6g} or near it "
+            f"({cause}). Look for an equation that is missing or repeated"
         )
 
     def solve(

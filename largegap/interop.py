@@ -1,5 +1,6 @@
 """Convert to and from python-control, ``scipy.signal`` and pyMOR. None of them is required."""
 
+from copy import deepcopy
 from importlib import import_module
 from typing import Any
 
@@ -7,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from largegap.errors import ModelError
-from largegap.solvers.errors import LargeGapError
 from largegap.small import standard_form
 from largegap.solvers.constraints import independent_rows, saddle_point_pencil
+from largegap.solvers.errors import LargeGapError
 from largegap.system import System, require_system
 
 __all__ = ["from_control", "from_pymor", "from_scipy", "to_control", "to_pymor", "to_scipy"]
@@ -36,7 +37,8 @@ def to_pymor(system: System) -> Any:
         A, E, extra = pencil.A, pencil.E, (0, pencil.constraints)
         B, C = np.pad(B, (extra, (0, 0))), np.pad(C, ((0, 0), extra))
     D = system.D if system.D.any() else None
-    matrices = [None if matrix is None else matrix.copy() for matrix in (A, B, C, D, E)]
+    # pyMOR takes sparse matrices, but not sparse arrays.
+    matrices = [deepcopy(sp.csc_matrix(M) if sp.issparse(M) else M) for M in (A, B, C, D, E)]
     return _imported("pymor.models.iosys").LTIModel.from_matrices(*matrices)
 
 

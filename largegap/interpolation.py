@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.optimize import linear_sum_assignment
 
+from largegap.dense.coprime import inverse_root
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.full_model import FullModel
 from largegap.solvers.interface import Array
@@ -78,9 +79,10 @@ class Target(Protocol):
 
 @dataclass(frozen=True)
 class DenseTarget:
-    """A small model, at O(n²) a shift."""
+    """A small model, at O(n²) a shift. The Krylov vectors are those of ``form``."""
 
     form: Triangular
+    model: StateSpace
 
     def bases(self, data: Interpolation) -> tuple[Array, Array]:
         V, W = self.columns(data)
@@ -96,26 +98,42 @@ class DenseTarget:
 
     def project(self, V: Array, W: Array) -> Projection:
         W = np.linalg.solve(W.T @ V, W.T).T
-        return Projection(self.form.model.project(V, W), V, W)
+        return Projection(self.model.project(V, W), V, W)
 
 
 @dataclass(frozen=True)
 class FullTarget:
-    """The full model, at a sparse factorization a shift."""
+    """The full model, at a sparse factorization a shift.
+
+    With ``absorb``, the Krylov vectors are those of the equivalent model without feedthrough.
+    """
 
     model: FullModel
+    absorb: bool
 
     def bases(self, data: Interpolation) -> tuple[Array, Array]:
         model, columns = self.model, []
         for shift, b, c in zip(*data, strict=True):
             if not shift.imag:
                 shift, b, c = shift.real, b.real, c.real
+            if self.absorb:
+                b, c = self._absorbed(shift, b, c)
             requests = [(model.B @ b[:, None], False), (model.C.T @ c[:, None], True)]
             columns.append(model.solve_each(shift, requests))
         V, W = (
             _orthonormal(data.real_columns(np.hstack(side))) for side in zip(*columns, strict=True)
         )
         return model.constrain(V, shift), model.constrain(model.as_states(W), shift)
+
+    def _absorbed(self, shift: complex, b: Array, c: Array) -> tuple[Array, Array]:
+        """That model is this one under the feedback ``u = −Dᵀ R⁻¹ y``, which turns b and c."""
+        model = self.model
+        G, root = model.C @ model.solve(shift, model.B), inverse_root(model.D)
+        gain = model.D.T @ root @ root
+        return (
+            np.linalg.solve(np.eye(len(b)) + gain @ G, inverse_root(model.D.T) @ b),
+            np.linalg.solve(np.eye(len(c)) + (G @ gain).T, root @ c),
+        )
 
     def project(self, V: Array, W: Array) -> Projection:
         model = self.model

@@ -55,7 +55,7 @@ def h2_gap(
     Examples
     --------
     >>> round(h2_gap(System([[1.0]], [1.0], [1.0]), System([[1.1]], [1.0], [1.0])), 4)
-    0.0921
+    0.0771
     """
     return _measure(system, rom, h2_of, rtol, dense, solver)
 

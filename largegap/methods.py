@@ -224,7 +224,7 @@ def run(workspace: Workspace, method: str, order: int, settings: Settings, bases
         candidate = settled(workspace, order, lambda order: truncation(workspace.reference, order))
         candidate = cross_checked(workspace, candidate)
     elif method == "irka":
-        candidate = fixed_point(workspace, order, replace(settings, steer=lambda model: model))
+        candidate = fixed_point(workspace, order, replace(settings, closed_loop=False))
     else:
         candidate = fixed_point(workspace, order, settings)
     return as_result(workspace, candidate, method, order, bases)

@@ -16,10 +16,10 @@ from largegap.errors import NumericalError
 from largegap.fixed_points import (
     MISS_LIMIT,
     Candidate,
-    cross_checked,
     Settings,
     best_fixed_point,
     closed_loop_irka,
+    cross_checked,
     fixed_point,
     lifted,
     selections,
@@ -89,8 +89,8 @@ def _minimum(reference: Reference, first: Candidate, settings: Settings) -> Cand
 def _with_bases(reference: Reference, model: StateSpace) -> Projection:
     """Give a model that is no projection the bases that match its states at its own shifts."""
     data = mirrored_poles(coprime.numerator(model))
-    V, W = DenseTarget(reference.model_form).columns(data)
-    own_V, own_W = DenseTarget(Triangular(model)).columns(data)
+    V, W = DenseTarget(reference.model_form, reference.model).columns(data)
+    own_V, own_W = DenseTarget(Triangular(model), model).columns(data)
     V, W = V @ np.linalg.pinv(own_V, rcond=1e-14), W @ np.linalg.pinv(own_W, rcond=1e-14)
     return lifted(reference, Projection(model, V, W))
 

@@ -63,7 +63,7 @@ def singular_values(result: Result, ax: "Axes | None" = None) -> "Axes":
         (G - reduced_G, 1, "error", {"color": _FAINT, "ls": ":"}),
     ):
         values = np.linalg.svd(response, compute_uv=False)[:, :count]
-        ax.loglog(grid, values, **style)[0].set_label(label)  # type: ignore[arg-type]
+        ax.loglog(grid, values, **style)[0].set_label(label)
     ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-14 * abs(G).max()))
     ax.legend()
     return ax
@@ -77,7 +77,7 @@ def gap_against_order(results: Result | Sequence[Result], ax: "Axes | None" = No
     highest = max(result.rom.order for result in results)
     orders = np.arange(1, min(reference.model.order, int(1.5 * highest) + 4))
     with single_threaded_blas():
-        gaps = np.array([reference.best_gaps(order).h2 for order in orders])
+        gaps = np.array([reference.best_gaps(int(order)).h2 for order in orders])
     known = gaps > reference.error.h2
     ax.semilogy(orders[known], gaps[known], ".-", color=_FAINT, label="LQG-BT of the surrogate")
     for j, method in enumerate(dict.fromkeys(result.method for result in results)):

@@ -137,9 +137,10 @@ def _trusted_part(surrogate: Surrogate) -> tuple[Part, Array]:
 def _is_genuine(surrogate: Surrogate, index: int) -> bool:
     form = surrogate.form
     pole = complex(form.poles[index].real, abs(form.poles[index].imag))
-    if (abs(surrogate.search.poles - pole) <= 100 * RESOLUTION * abs(pole)).any():
-        if not _has_closer(form.poles, pole, surrogate.search.poles):
-            return True
+    found = surrogate.search.poles
+    matched = (abs(found - pole) <= 100 * RESOLUTION * abs(pole)).any()
+    if matched and not _has_closer(form.poles, pole, found):
+        return True
     # The peak of M G that this pole alone accounts for.
     step = 1e-3 * pole.real
     residue = step * np.subtract(*form.response(np.array([pole + step, pole - step]))) / 2

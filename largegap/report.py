@@ -39,8 +39,11 @@ def write_report(
 ) -> None:
     """Write the summary and the plots. Each of ``extra_plots`` is called with axes to draw on."""
     own = plots.singular_values, plots.gap_against_order, plots.poles_and_shifts, plots.convergence
-    images = map(_image, [*extra_plots, *(partial(plot, result) for plot in own)])
-    rows = as_rows(system, result, design)
+    images = [*map(_image, extra_plots), *(_image(partial(plot, result)) for plot in own)]
+    rows = [
+        f"<tr><th>{escape(name)}</th><td>{escape(text)}</td></tr>"
+        for name, text in as_rows(system, result, design)
+    ]
     page = f"""<!DOCTYPE html>
 <html lang="en">
 <meta charset="utf-8">
@@ -49,7 +52,7 @@ def write_report(
 <style>{_STYLE}</style>
 <h1>{escape(title)}</h1>
 {"".join(f'<p class="note">{escape(note)}</p>' for note in result.notes)}
-<table>{"".join(f"<tr><th>{escape(name)}</th><td>{escape(text)}</td></tr>" for name, text in rows)}</table>
+<table>{"".join(rows)}</table>
 <div class="plots">{"".join(images)}</div>
 </html>
 """

@@ -87,8 +87,8 @@ def _shortfalls(workspace: Workspace, candidate: Candidate, asked: int) -> Itera
         )
     if reference.hidden.size:
         yield (
-            f"The model has poles at {format_poles(reference.hidden)} that are not stable, and that "
-            "its inputs or outputs do not see. They are left out; no controller can move them."
+            f"The model has poles at {format_poles(reference.hidden)} that are not stable, and "
+            "that its inputs or outputs do not see. They are left out; no controller moves them."
         )
 
 

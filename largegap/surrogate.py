@@ -126,7 +126,7 @@ class Surrogate:
         self._round(chosen)
 
     def _is_paying(self, goal: Size) -> bool:
-        """Tell whether the last shifts still gain digits too fast for a new one to repay its cost."""
+        """Tell whether the last shifts gain digits too fast for a new one to repay its cost."""
         if len(self._errors) < 2 or not all(map(self._has_more, self._last_round)):
             return False
         if self._last_solves <= _SOLVES_PER_DIGIT and self.error.over(goal) < 10:

@@ -143,7 +143,7 @@ def real_matrix(name: str, value: Any) -> Any:
     if sparse:
         matrix = sp.csc_array(matrix.astype(np.result_type(matrix.dtype, float)), copy=True)
         matrix.sum_duplicates()
-    values = matrix.data if sparse else matrix
+    values: Any = matrix.data if sparse else matrix
     if not np.isfinite(values).all():
         raise ModelError(f"{name} contains NaN or infinity")
     if np.iscomplexobj(values) and values.imag.any():

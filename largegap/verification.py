@@ -70,7 +70,7 @@ def _correction(surrogate: Surrogate, near: complex, data: Interpolation, states
     step = model.solve(near, directions, tolerance=_SOLVE_TOLERANCE)
     products = side_by_side([M @ x[:, None] for M in (model.A, model.E) for x in step.T])
     A, E = (part @ weights for part in np.hsplit(_times(basis.V.T, products), 2))
-    rest = basis.divide(A - E * shift)
+    rest = basis.divide(_times(basis.V.T, residual) + A - E * shift)
     back = [form.solve(s, column) for s, column in zip(shift, rest.T @ form.Z.conj(), strict=True)]
     return np.asarray(model.C @ step @ weights + form.C @ np.transpose(back))
 

@@ -31,7 +31,7 @@ SHARE = Size(0.1, 0.2)
 
 def single_threaded_blas() -> AbstractContextManager[object]:
     """Keep OpenBLAS to one thread: its spinning workers slow small matrices and our solves."""
-    return ThreadpoolController().select(internal_api="openblas").limit(limits=1)  # type: ignore[no-any-return]
+    return ThreadpoolController().select(internal_api="openblas").limit(limits=1)
 
 
 class Workspace:

@@ -13,8 +13,9 @@ from .multigrid import Hierarchy, LeastSquaresCommutator, Operator
 
 # A hierarchy serves the shifts whose modulus is within this ratio of its own.
 _REUSE = 6.0
-# Next to a pole the residual stalls above the tolerance. At this backward error that is rounding.
-_BACKWARD_ERROR = 1e-14
+# Next to a pole the residual stalls above the tolerance. At this backward error, and up to this
+# relative residual, that is rounding.
+_BACKWARD_ERROR, _STALLED = 1e-14, 1e-5
 # Krylov vectors between restarts: as many as fit in this many bytes, within these limits.
 _KRYLOV_BYTES, _RESTART = 4e8, (30, 300)
 
@@ -135,23 +136,19 @@ class _Factors:
         restart = int(np.clip(_KRYLOV_BYTES / b.nbytes, *_RESTART))
         x, residual = np.zeros(len(b), matrix.dtype), weights * b
         size = error = float(np.linalg.norm(residual))
-        while error > max(
-            tolerance * size,
-            _BACKWARD_ERROR * self._norm * np.linalg.norm(x[: self._solver.states]),
-        ):
-            if used >= limit:
-                break
-            steps = min(restart, limit - used)
-            y, _ = gmres(
-                operator, residual, rtol=0, atol=tolerance * size / 2, restart=steps, maxiter=1
-            )
+        while used < limit and error > tolerance * size:
+            steps, goal = min(restart, limit - used), tolerance * size / 2
+            y, _ = gmres(operator, residual, rtol=0, atol=goal, restart=steps, maxiter=1)
             x += precondition(y / weights)
             residual = weights * (b - matrix @ x)
             error = float(np.linalg.norm(residual))
-        else:
-            if np.isfinite(error):
-                self.iterations += used
-                return x
+            rounding = (
+                _BACKWARD_ERROR * self._norm * float(np.linalg.norm(x[: self._solver.states]))
+            )
+            tolerance = max(tolerance, min(rounding / size, _STALLED))
+        self.iterations += used
+        if error <= tolerance * size:
+            return x
         raise SolveError(
             f"GMRES stopped at shift {self._shift:.6g} with a relative residual of "
             f"{error / size:.1e} after {used} iterations. Try a direct solver such as superlu, or "

@@ -54,8 +54,9 @@ def require_fit(pencil: Pencil, shift: complex, name: str) -> None:
     available = available_bytes()
     if pencil.size**2 * 16 > available and (needed := predict(pencil).bytes(shift)) > available:
         raise OutOfMemoryError(
-            f"a {name} factorization of {pencil.size:,} unknowns needs about {needed / 1e9:.2g} GB, "
-            f"and {available / 1e9:.2g} GB is free. Use the amg solver, or mumps on several machines"
+            f"a {name} factorization of {pencil.size:,} unknowns needs about "
+            f"{needed / 1e9:.2g} GB, and {available / 1e9:.2g} GB is free. "
+            "Use the amg solver, or mumps on several machines"
         )
 
 

@@ -26,7 +26,7 @@ def communicator() -> Any:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise BackendError(
-            "MPI is not installed; on Debian, run `scripts/install-extra mumps` in the source folder"
+            "MPI is missing; on Debian, run `scripts/install-extra mumps` in the source folder"
         ) from error
     world = MPI.COMM_WORLD
     if world.rank:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .interface import Array, Sparse
+from .interface import Array, Factors, Pencil, Sparse
+from .superlu import SuperLU
 
 Operator = Callable[[Array], Array]
 
@@ -55,8 +55,8 @@ class Hierarchy:
         return [(A.T.tocsr(), R.T, P.T) for A, P, R in self._levels]
 
     @cached_property
-    def _coarse_lu(self) -> Any:
-        return sp.linalg.splu(self._coarse)
+    def _coarse_lu(self) -> Factors:
+        return SuperLU(pivot_threshold=1)(Pencil(-self._coarse, 0 * self._coarse)).factorize(0.0)
 
     def cycle(self, rhs: Array, transpose: bool) -> Array:
         """Apply one V-cycle. PyAMG's own has no transpose, and spends time on residual norms."""
@@ -72,7 +72,7 @@ class Hierarchy:
             gauss_seidel(A, x, rhs, sweep="symmetric")
             way_down.append((A, P, x, rhs))
             rhs = R @ (rhs - A @ x)
-        coarse = self._coarse_lu.solve(rhs, "T" if transpose else "N")
+        coarse = self._coarse_lu.solve(rhs[:, None], transpose)[:, 0]
         for A, P, x, rhs in reversed(way_down):
             x += P @ coarse
             gauss_seidel(A, x, rhs, sweep="symmetric")

@@ -18,8 +18,7 @@ def nested_dissection(pencil: Pencil) -> Array:
         return np.arange(pencil.size)
     index = pymetis.zero_copy_dtype()
     neighbours = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
-    _, position = pymetis.nested_dissection(neighbours)
-    position = np.array(position, dtype=float)
+    position = np.array(pymetis.nested_dissection(neighbours)[1], dtype=float)
     if pencil.constraints:
         _postpone_multipliers(position, graph, pencil.constraints)
     return np.argsort(position, kind="stable")

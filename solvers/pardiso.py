@@ -18,8 +18,10 @@ _REAL, _COMPLEX = 11, 13  # Matrix types: unsymmetric.
 _ANALYZE, _FACTORIZE, _SOLVE, _FREE_FACTORS, _FREE_ALL = 11, 22, 33, 0, -1
 # Positions in iparm, counted from 0.
 _NO_DEFAULTS, _GIVEN_ORDER, _PERTURBATION, _TRANSPOSE = 0, 4, 9, 11
-_ENTRIES, _ZERO_BASED = 17, 34
+_PERTURBED_PIVOTS, _ENTRIES, _ZERO_BASED = 13, 17, 34
 _OUT_OF_MEMORY, _ZERO_PIVOT = (-2, -9), (-4, -7)
+# A residual that iterative refinement can still remove.
+_HARMLESS = 1e-2
 
 
 @cache
@@ -60,6 +62,8 @@ class _Solver:
         handle = idle.pop() if idle else _Handle(kind, matrix)
         handle.values, handle.where = matrix.data, f"at shift {shift:.6g}"
         handle.run(_FACTORIZE)
+        if handle.options[_PERTURBED_PIVOTS] and not handle.solves(matrix):
+            raise SingularShiftError(f"the pencil is singular {handle.where}")
         return _Factors(handle, scaled, idle)
 
     def release(self) -> None:
@@ -95,6 +99,12 @@ class _Handle:
         if status:
             raise SolveError(f"PARDISO failed {self.where} with error {status}")
         return x
+
+    def solves(self, matrix: Sparse) -> bool:
+        """PARDISO replaces a zero pivot and goes on; only a residual shows any harm."""
+        rhs = np.random.default_rng(0).random((matrix.shape[0], 1)).astype(matrix.dtype)
+        self.options[_TRANSPOSE] = 2
+        return bool(abs(matrix @ self.run(_SOLVE, rhs) - rhs).max() < _HARMLESS)
 
 
 def _call(

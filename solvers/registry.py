@@ -43,7 +43,7 @@ def resolve(backend: str | Backend) -> Backend:
     if isinstance(backend, str):
         backend = _named(backend)
     for name, built_in in _BUILT_IN.items():
-        if backend is type(built_in):
+        if isinstance(backend, type) and issubclass(backend, type(built_in)):
             backend = built_in
         if (
             name in _INSTALL

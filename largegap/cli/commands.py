@@ -78,17 +78,11 @@ def info(options: Namespace) -> int:
     rows = [("format", reading.format), ("read as", reading.equation), ("model", system.describe())]
     for name in "ABCDEJ":
         if (matrix := getattr(system, name)) is not None:
-            kind = "sparse" if sp.issparse(matrix) else "dense"
-            size = " x ".join(map(str, matrix.shape))
-            rows.append(
-                (
-                    name,
-                    f"{size}, {kind}, {(matrix != 0).sum():,} nonzero, largest {abs(matrix).max():.6g}",
-                )
-            )
+            rows.append((name, _describe(matrix)))
     try:
         parts = recognize(system)
-        structure = f"{plural(parts.J.shape[0], 'independent constraint')}, {plural(parts.algebraic.sum(), 'algebraic equation')}"
+        structure = plural(parts.J.shape[0], "independent constraint")
+        structure += ", " + plural(parts.algebraic.sum(), "algebraic equation")
     except ModelError as error:
         structure = f"cannot be reduced: {error}"
     rows += [("structure", structure), ("ignored", ", ".join(reading.ignored) or "nothing")]
@@ -122,6 +116,11 @@ def start_solver(options: Namespace) -> None:
     if options.solver.lower() == "mumps":
         solvers.join_mpi()
     resolve(options.solver)
+
+
+def _describe(matrix: Any) -> str:
+    size, kind = " x ".join(map(str, matrix.shape)), "sparse" if sp.issparse(matrix) else "dense"
+    return f"{size}, {kind}, {(matrix != 0).sum():,} nonzero, largest {abs(matrix).max():.6g}"
 
 
 def _read(options: Namespace) -> Reading:

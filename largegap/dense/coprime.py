@@ -60,7 +60,7 @@ def quotient(factors: StateSpace) -> StateSpace:
 
 
 def numerator(model: StateSpace) -> StateSpace:
-    """Return N in the model's own states. Its poles and residues steer gap-IRKA."""
+    """Return N in the model's own states. gap-IRKA interpolates at its mirrored poles."""
     factors, V, W = factorize(model)
     A, B, C, D = factors.project(W.T, V.T)
     return StateSpace(A, B[:, len(C) :], C, D[:, len(C) :])

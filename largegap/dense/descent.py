@@ -26,7 +26,7 @@ _STEPS, _BATCHES = 40, 15
 def descend(
     full: Triangular, distance: Callable[[StateSpace], float], start: StateSpace
 ) -> tuple[StateSpace, bool]:
-    """Return normalized factors closer to ``full`` than ``start``, and whether they came to rest."""
+    """Return normalized factors closer to ``full`` than ``start``, and whether they are at rest."""
     gap = distance(start)
     for _ in range(_BATCHES):
         balanced = balance(Triangular(start))

@@ -82,4 +82,4 @@ def balance(form: Triangular) -> Balanced:
 def _real_factor(Z: Array, U: Array) -> Array:
     """Return a real square factor of the real matrix ``Z U Uᴴ Zᴴ``."""
     factor = Z @ U
-    return np.asarray(np.linalg.qr(np.hstack([factor.real, factor.imag]).T, mode="r").T)
+    return np.asarray(np.linalg.qr(np.hstack([factor.real, factor.imag]).T, mode="r")).T

@@ -43,7 +43,7 @@ class H2Distance:
 
 
 def l2_distance(one: StateSpace, other: StateSpace) -> float:
-    """Return the L2 distance of two models with the same D, from their stable and unstable parts."""
+    """Return the L2 distance of two models with the same D, by their stable and unstable parts."""
     if any(on_axis(la.eigvals(model.A)).any() for model in (one, other)):
         return math.inf
     parts = (split(model, lambda pole: pole.real < 0) for model in (one, other))

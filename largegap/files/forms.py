@@ -14,17 +14,43 @@ def build(matrices: Matrices, form: str | None, collocated: bool) -> tuple[Syste
     """Return the model, and its equation in the file's own names."""
     if form not in (None, *FORMS):
         raise ModelError(f"form must be {' or '.join(FORMS)}, not {form!r}")
+    role, matrix = _leading_matrix(matrices, form)
+    _refuse_discrete_time(matrices)
+    n = (1, *matrix.shape)[-1]
+    if (B := matrices.find("B", (n, None), (1, n))) is None:
+        raise _missing(matrices, "B")
+    B = port_matrix("B", B, n, axis=0)
+    if role == "K" and form != "first-order":
+        return _second_order(matrices, matrix, B, collocated, form)
+    if role == "K":
+        matrix = -real_matrix("K", matrix)
+    elif form is None and not matrices.is_named("A") and _has_mass_and_stiffness(matrices, n):
+        raise FileError(f"both A, and M with K, could be the model. {_CHOOSE_FORM}")
+    return _first_order(matrices, matrix, B, collocated, role)
+
+
+def _leading_matrix(matrices: Matrices, form: str | None) -> tuple[str, Any]:
+    """Return A, or else K. Beside a matrix K, a scalar A is an area or the like."""
     A = None if form == "second-order" else matrices.find("A")
-    K = matrices.find("K") if A is None or is_scalar(A) else None
-    if K is not None and not is_scalar(K):
-        A = None
-        matrices.drop("A")
-    if A is None and K is None:
-        raise FileError(
-            f"there is no A, and no stiffness K; {matrices.listing()}. Name them with "
-            "names={'A': ...} (--var A=...). A MATLAB ss object must be saved as its matrices"
-        )
-    n = (1, *(K if A is None else A).shape)[-1]
+    if A is not None and not is_scalar(A):
+        return "A", A
+    K = matrices.find("K")
+    if A is not None and (K is None or is_scalar(K)):
+        matrices.drop("K")
+        return "A", A
+    if K is None:
+        raise _missing(matrices, "A", "Save a MATLAB ss object as its matrices, by ssdata. ")
+    matrices.drop("A")
+    return "K", K
+
+
+def _has_mass_and_stiffness(matrices: Matrices, n: int) -> bool:
+    found = all(fits(matrices.find(role, (n, n)), (n, n)) for role in "KM")
+    matrices.drop("K", "M")
+    return found
+
+
+def _refuse_discrete_time(matrices: Matrices) -> None:
     for role in "Ts", "dt":
         step = matrices.find(role, (1, 1))
         if fits(step, (1, 1)) and step.sum():
@@ -33,122 +59,108 @@ def build(matrices: Matrices, form: str | None, collocated: bool) -> tuple[Syste
                 f"continuous-time models are supported. If it means something else, {option(role)}"
             )
         matrices.drop(role)
-    B = matrices.find("B", (n, None), (1, n))
-    if B is None:
-        raise FileError(
-            f"there is no B; {matrices.listing()}. Name it with names={{'B': ...}} (--var B=...)"
-        )
-    B = port_matrix("B", B, n, axis=0)
-    if A is not None:
-        matrices.drop("K")
-        if (
-            form is None
-            and not matrices.is_named("A")
-            and all(fits(matrices.find(role, (n, n)), (n, n)) for role in "MK")
-        ):
-            raise FileError(f"both A, and M with K, could be the model. {_CHOOSE_FORM}")
-        matrices.drop("M", "K")
-        return _first_order(matrices, A, B, collocated, "A")
-    if form == "first-order":
-        return _first_order(matrices, -real_matrix("K", K), B, collocated, "K")
-    return _second_order(matrices, K, B, collocated, form)
 
 
-def _output(matrices: Matrices, B: Any, collocated: bool, role: str = "C") -> Any:
-    return B.T if collocated else matrices.find(role, (None, len(B)), (len(B), 1))
-
-
-def _no_output(matrices: Matrices) -> FileError:
+def _missing(matrices: Matrices, role: str, hint: str = "") -> FileError:
+    if role == "C":
+        hint = "For C = Bᵀ set collocated=True (--collocated). "
     return FileError(
-        f"there is no C; {matrices.listing()}. For C = Bᵀ set collocated=True (--collocated), or "
-        "name it with names={'C': ...} (--var C=...)"
+        f"there is no {role}; {matrices.listing()}. {hint}"
+        f"Give another name with names={{{role!r}: ...}} (--var {role}=...)"
     )
+
+
+def _output(matrices: Matrices, B: Any, role: str) -> Any:
+    return matrices.find(role, (None, len(B)), (len(B), 1))
+
+
+def _mass(matrices: Matrices, n: int) -> tuple[str, Any]:
+    E, M = (matrices.find(role, (n, n)) for role in "EM")
+    chosen = matrices.is_named("E") or matrices.is_named("M")
+    if E is not None and fits(M, (n, n)) and not chosen and not same(E, M):
+        raise FileError(
+            f"both E and M could be the mass matrix; {option('E', matrices.used['M'])}, "
+            f"or {option('E', matrices.used['E'])}"
+        )
+    if E is None or matrices.is_named("M"):
+        matrices.drop("E")
+        return "M", M
+    matrices.drop("M")
+    return "E", E
+
+
+def _feedthrough(matrices: Matrices, shape: tuple[int, int]) -> Any:
+    D = matrices.find("D", shape, shape[::-1], (1, 1))
+    if D is None or fits(D, shape) or matrices.is_named("D") or not matrices.is_present("K"):
+        return D
+    # Beside a K of its size, D is the damping of the model that A and E were made from.
+    damping = not is_scalar(D) and fits(matrices.find("K", D.shape), D.shape)
+    matrices.drop("K", *"D" * damping)
+    return None if damping else D
 
 
 def _first_order(
     matrices: Matrices, A: Any, B: Any, collocated: bool, source: str
 ) -> tuple[System, str]:
-    n = len(B)
-    if (C := _output(matrices, B, collocated)) is None:
-        raise _no_output(matrices)
+    n, name = len(B), matrices.used.get
+    rate = "−" * (source == "K") + matrices.used[source]
+    if (C := B.T if collocated else _output(matrices, B, "C")) is None:
+        raise _missing(matrices, "C")
     C = port_matrix("C", C, n, axis=1)
-    E, M = matrices.find("E", (n, n)), matrices.find("M", (n, n))
-    if (
-        E is not None
-        and fits(M, (n, n))
-        and not matrices.is_named("E")
-        and not matrices.is_named("M")
-        and not same(E, M)
-    ):
-        raise FileError(
-            f"both E and M could be the mass matrix; {option('E', matrices.used['M'])}, or {option('E', matrices.used['E'])}"
-        )
-    mass = "M" if E is None or matrices.is_named("M") else "E"
-    matrices.drop("E" if mass == "M" else "M")
-    ports = len(C), B.shape[1]
-    D = matrices.find("D", ports, ports[::-1], (1, 1))
-    if (
-        D is not None
-        and not fits(D, ports)
-        and not matrices.is_named("D")
-        and fits(matrices.find("K", D.shape), D.shape)
-    ):
-        D = None  # The damping of the second-order model that A and E were made from.
-        matrices.drop("D")
-    matrices.drop(*{"K"} - {source})
-    J = matrices.find("J", (None, n))
+    mass, E = _mass(matrices, n)
+    D, J = _feedthrough(matrices, (len(C), B.shape[1])), matrices.find("J", (None, n))
     try:
-        system = System(A, B, C, E=M if mass == "M" else E, D=D, J=J)
+        system = System(A, B, C, E=E, D=D, J=J)
     except ModelError as error:
-        role = str(error)[0]
-        if role in "EDJ" and " must " in str(error):
-            role = mass if role == "E" else role
-            raise ModelError(
-                f"{error}. If {matrices.used[role]} is something else, {option(role)}"
-            ) from error
-        raise
-    name = matrices.used.get
-    equation = f"{name(mass, '')} x' = {'−' * (source == 'K')}{name(source)} x".strip()
-    equation += (
-        f" + {name('J')}ᵀ p" * (J is not None)
-        + f" + {name('B')} u"
-        + f", {name('J')} x = 0" * (J is not None)
-    )
-    equation += f", y = {name('C', 'Bᵀ')} x" + f" + {name('D')} u" * (D is not None)
-    return system, f"first order: {equation}"
+        # An optional matrix of the wrong size may be an unrelated variable.
+        role = {"E": mass, "D": "D", "J": "J"}.get(str(error).partition(" must ")[0])
+        if role is None:
+            raise
+        raise ModelError(f"{error}. If {name(role)} is something else, {option(role)}") from error
+    pressure = "" if J is None else f" + {name('J')}ᵀ p"
+    equations = [f"{name(mass, '')} x' = {rate} x{pressure} + {name('B')} u".strip()]
+    equations += [f"{name('J')} x = 0"] * (J is not None)
+    equations += [f"y = {name('C', 'Bᵀ')} x" + f" + {name('D')} u" * (D is not None)]
+    return system, f"first order: {', '.join(equations)}"
+
+
+def _damping(matrices: Matrices, n: int) -> tuple[str, Any]:
+    found = {}
+    for role in "DE":  # The Oberwolfach collection calls the damping E.
+        value = matrices.find(role, (n, n))
+        if value is not None and (fits(value, (n, n)) or abs(value).sum()):
+            found[role] = value
+        else:
+            matrices.drop(role)
+    if len(found) > 1:
+        raise FileError(f"both D and E could be the damping; to keep D, {option('E')}")
+    return next(iter(found.items()), ("D", None))
 
 
 def _second_order(
     matrices: Matrices, K: Any, B: Any, collocated: bool, form: str | None
 ) -> tuple[System, str]:
-    n = len(B)
-    M = matrices.find("M", (n, n))
-    # The Oberwolfach collection calls the damping E.
-    dampings = {role: value for role in "DE" if (value := matrices.find(role, (n, n))) is not None}
-    for role, value in list(dampings.items()):
-        if not fits(value, (n, n)) and not abs(value).sum():
-            del dampings[role]
-            matrices.drop(role)
-    if M is None or (form is None and not dampings and not matrices.is_present("D")):
+    n, name = len(B), matrices.used.get
+    M, (damping, D) = matrices.find("M", (n, n)), _damping(matrices, n)
+    if M is None or (form is None and D is None and not matrices.is_present("D")):
         raise FileError(
             f"there is a K but no {'mass M' if M is None else 'damping D'}, so the model may be "
-            f"M x' = −K x + B u, or M q'' + K q = B u. {_CHOOSE_FORM}, or name the missing matrix (--var)"
+            f"M x' = −K x + B u, or M q'' + K q = B u. {_CHOOSE_FORM}, "
+            "or name the missing matrix (--var)"
         )
-    if len(dampings) > 1:
-        raise FileError(f"both D and E could be the damping; to keep D, {option('E')}")
     if matrices.find("J", (None, n)) is not None:
         raise FileError(f"a constraint J on a second-order model is not supported; {option('J')}")
     position = "Cp" if matrices.is_present("Cp") and not matrices.is_named("C") else "C"
-    C, Cv = _output(matrices, B, collocated, position), _output(matrices, B, False, "Cv")
+    C, Cv = B.T if collocated else _output(matrices, B, position), _output(matrices, B, "Cv")
     if C is None and Cv is None:
-        raise _no_output(matrices)
-    system = System.second_order(M, next(iter(dampings.values()), None), K, B, C, Cv)
-    name = matrices.used.get
-    outputs = [f"{name(position, 'Bᵀ')} q"] * (C is not None) + [f"{name('Cv')} q'"] * (
-        Cv is not None
-    )
-    damping = "".join(f" + {name(role)} q'" for role in dampings)
-    return system, (
-        f"second order, with mass, damping and stiffness: {name('M')} q''{damping} + {name('K')} q = {name('B')} u, "
-        f"y = {' + '.join(outputs)}"
-    )
+        raise _missing(matrices, "C")
+
+    def terms(*parts: tuple[Any, str]) -> str:
+        return " + ".join(text for matrix, text in parts if matrix is not None)
+
+    forces = terms((M, f"{name('M')} q''"), (D, f"{name(damping)} q'"), (K, f"{name('K')} q"))
+    outputs = terms((C, f"{name(position, 'Bᵀ')} q"), (Cv, f"{name('Cv')} q'"))
+    equation = f"{forces} = {name('B')} u, y = {outputs}"
+    return System.second_order(
+        M, D, K, B, C, Cv
+    ), f"second order (mass, damping, stiffness): {equation}"

@@ -141,7 +141,7 @@ def _locate(path: Path, given: list[str]) -> Path | dict[str, list[Path]]:
             return options[0]
         if not options:
             raise FileError(
-                "the folder has no model: no .mat or .npz file, and no set such as A.mtx, B.mtx, C.mtx"
+                "the folder has no model: no .mat or .npz file, and no set such as A.mtx, B.mtx"
             )
         listed = [base or "A.*" for base in models] or [file.name for file in containers(path)]
         raise FileError(

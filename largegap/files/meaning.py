@@ -4,12 +4,11 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 
 from largegap.errors import FileError, ModelError
 from largegap.files.variables import Variables
-from largegap.system import System, real_matrix
+from largegap.system import real_matrix
 
 ROLES = ("A", "B", "C", "D", "E", "J", "M", "K", "Cp", "Cv", "Ts", "dt")
 

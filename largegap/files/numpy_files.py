@@ -36,6 +36,8 @@ def read_npy(name: str, file: IO[bytes], size: int) -> Array:
 def read_npz(path: Path) -> Variables:
     """Return the variables. The matrix of a ``save_npz`` file has the empty name."""
     with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            archive.open(member).close()  # A damaged name would otherwise drop a matrix unseen.
         names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
     variables: Variables = {name: partial(_member, path, name) for name in names}
     for name in names:
@@ -74,7 +76,7 @@ def _sparse(variables: Variables, prefix: str) -> Sparse:
 
 
 def write_npz(file: IO[bytes], matrices: dict[str, Any]) -> None:
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, matrix in matrices.items():
         if sp.issparse(matrix):
             parts = ("data", "indices", "indptr", "shape", "format")

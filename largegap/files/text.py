@@ -88,7 +88,9 @@ class Table:
     def decimal_mark(self, square: bool = False) -> str | None:
         """Return the decimal mark, if the table shows it."""
         rows = [
-            cells for _, cells in self._rows(self.separator) if numerals.looks_numeric(cells[-1])
+            cells
+            for _, cells in self._rows(self.separator)
+            if numerals.looks_numeric([*filter(None, cells)][-1])
         ]
         if self._may_be_one_column():
             if len({len(cells) for cells in rows}) > 1 or (square and len(rows) == 1):
@@ -128,12 +130,12 @@ class Table:
     def _default_mark(self, rows: list[_Row]) -> str:
         for number, cells in rows:
             for cell in cells:
-                if "," in cell or ("." in cell and self.separator == ";"):
-                    if numerals.looks_numeric(cell):
-                        raise FileError(
-                            f"line {number}: the mark in {cell} may be decimal, or group thousands. "
-                            + _DECIMAL_OPTION
-                        )
+                marked = "," in cell or ("." in cell and self.separator == ";")
+                if marked and numerals.looks_numeric(cell):
+                    raise FileError(
+                        f"line {number}: the mark in {cell} may be decimal, or group thousands. "
+                        + _DECIMAL_OPTION
+                    )
         return "."
 
 
@@ -154,13 +156,15 @@ def _without_labels(rows: list[_Row]) -> list[_Row]:
     used = [j for j in range(width) if any(cells[j] for _, cells in rows)]
     rows = [(number, cells[used[0] : used[-1] + 1]) for number, cells in rows]
     first = [cells[0] for _, cells in rows]
-    counted = [[str(j + start) for j in range(len(rows) - 1)] for start in (0, 1)]
-    if len(rows) > 1 and not first[0] and first[1:] in counted:  # As pandas and R write an index.
-        if rows[0][1][1:] in [[str(j + s) for j in range(len(rows[0][1]) - 1)] for s in (0, 1)]:
-            return [(number, cells[1:]) for number, cells in rows[1:]]
+    if len(rows) > 1 and not first[0] and _counts(first[1:]) and _counts(rows[0][1][1:]):
+        return [(number, cells[1:]) for number, cells in rows[1:]]  # The index that pandas writes.
     if len(used) > 1 and all(numerals.is_label(cell) for cell in first):
         return [(number, cells[1:]) for number, cells in rows]
     return rows
+
+
+def _counts(cells: list[str]) -> bool:
+    return any(cells == [str(j + start) for j in range(len(cells))] for start in (0, 1))
 
 
 def _numbers(row: _Row, decimal: str) -> list[float]:

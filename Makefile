@@ -1,0 +1,32 @@
+PYTHON ?= python3
+# Each target has its own environment, so that the demo does not wait for the test packages.
+TEST_ENV ?= .venv
+
+.PHONY: demo test lint tables clean
+
+demo: .venv-demo/installed
+	.venv-demo/bin/largegap demo --out out/demo
+
+test: $(TEST_ENV)/installed
+	$(TEST_ENV)/bin/python -m pytest
+
+# mypy reads the installed package, where the three source folders have their real names.
+lint: $(TEST_ENV)/installed
+	$(TEST_ENV)/bin/ruff check .
+	$(TEST_ENV)/bin/ruff format --check .
+	cd $(TEST_ENV) && bin/mypy --config-file "$(CURDIR)/pyproject.toml" -p largegap
+
+tables: .venv-demo/installed
+	.venv-demo/bin/python -m bench tables
+
+SOURCES := pyproject.toml $(shell find largegap solvers problems -name '*.py')
+$(TEST_ENV)/installed: EXTRAS := [test,lint]
+
+%/installed: $(SOURCES)
+	test -x $*/bin/pip || $(PYTHON) -m venv $*
+	rm -rf build
+	$*/bin/python -m pip install --quiet ".$(EXTRAS)"
+	touch $@
+
+clean:
+	rm -rf .venv .venv-* build dist out *.egg-info

@@ -1,0 +1,108 @@
+"""Other packages, the plots, the examples and the docstrings."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import control
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import scipy.signal
+from oracles import random_system, transfer
+from pymor.models.iosys import LTIModel
+
+import largegap as lg
+from largegap import interop, plots
+
+ROOT = Path(__file__).parent.parent
+SYSTEM = random_system(0, n=6, feedthrough=True)
+FLOW = lg.System(SYSTEM.A, SYSTEM.B, SYSTEM.C, E=np.diag(np.arange(1.0, 7)), J=np.ones((1, 6)))
+
+
+@pytest.mark.parametrize("system", [SYSTEM, FLOW], ids=["plain", "constrained"])
+def test_conversions_keep_the_transfer_function(system):
+    expected = pytest.approx(transfer(system, 2j))
+    assert interop.to_control(system)(2j) == expected
+    assert interop.to_pymor(system).transfer_function.eval_tf(2j) == expected
+    assert isinstance(interop.to_scipy(system), scipy.signal.StateSpace)
+    for package in "control", "scipy", "pymor":
+        there, back = (getattr(interop, f"{way}_{package}") for way in ("to", "from"))
+        assert lg.frequency_response(back(there(system)), [2])[0] == expected
+
+
+def test_discrete_time_is_refused_by_name():
+    parts = SYSTEM.A, SYSTEM.B, SYSTEM.C, SYSTEM.D
+    for convert, model in (
+        (interop.from_control, control.ss(*parts, 0.1)),
+        (interop.from_scipy, scipy.signal.StateSpace(*parts, dt=0.1)),
+        (interop.from_pymor, LTIModel.from_matrices(*parts, sampling_time=0.1)),
+    ):
+        with pytest.raises(lg.ModelError, match="discrete-time"):
+            convert(model)
+
+
+def test_a_missing_package_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "control", None)
+    with pytest.raises(lg.LargeGapError, match="pip install control"):
+        interop.to_control(SYSTEM)
+
+
+@pytest.mark.parametrize("name", plots.__all__)
+def test_plots_take_and_return_axes(grid_result, name):
+    given = plt.subplots()[1]
+    assert getattr(plots, name)(grid_result, given) is given
+    assert len(getattr(plots, name)(grid_result).lines) == len(given.lines) > 0
+    plt.close("all")
+
+
+def test_the_plotted_gains_are_the_full_models(grid, grid_result):
+    frequencies, gains = plots.singular_values(grid_result).lines[0].get_data()
+    assert gains[100] == pytest.approx(abs(transfer(grid, 1j * frequencies[100]).item()), rel=1e-5)
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("fem_to_controller", "should stabilize"),
+        ("from_matlab", "order 8, converged"),
+        ("custom_backend", "converged"),
+    ],
+)
+def test_the_examples_run(name, words, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [name])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert words in capsys.readouterr().out
+
+
+def test_the_readme_example_runs(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(
+        re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1], {}
+    )
+    assert "should stabilize" in capsys.readouterr().out
+
+
+def test_the_docstrings_are_true():
+    names = [
+        "largegap",
+        "largegap.system",
+        "largegap.methods",
+        "largegap.measures",
+        "largegap.controller",
+    ]
+    names += [
+        module.name for module in pkgutil.iter_modules(lg.problems.__path__, "largegap.problems.")
+    ]
+    outcomes = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert (
+        sum(outcome.failed for outcome in outcomes)
+        == 0
+        < sum(outcome.attempted for outcome in outcomes)
+    )
