@@ -16,9 +16,8 @@ _MEMORY = 8
 # The coordinates are renewed when the basis has turned this far from them (a cosine).
 _ALIGNED = 0.3
 _LEAST_STEP = 0.125
-# The longest push away from a saddle, in plain steps, and how many are tried before the saddle
-# is taken for the only fixed point there is.
-_ESCAPE, _PUSHES = 2.0, 50
+# The longest push away from a saddle, in plain steps.
+_ESCAPE = 2.0
 
 
 class Mixer:
@@ -36,7 +35,7 @@ class Mixer:
         self._weights: Array | None = None
         self._best, self._stalled = math.inf, 0
         self._mixing = False
-        self._step, self._pushes = 1.0, 0
+        self._step = 1.0
 
     @property
     def hopeless(self) -> bool:
@@ -79,9 +78,9 @@ class Mixer:
         steps = x + self._step * f
         correction = -np.diff(steps) @ shares
         plain = weighted[:, -1]
-        if self._pushes < _PUSHES and (weights * (correction + self._step * f[:, -1])) @ plain < 0:
+        if (weights * (correction + self._step * f[:, -1])) @ plain < 0:
             # The sweeps are leaving a saddle, and mixing would lead back to it. Help them away.
-            self._stalled, self._pushes = 0, self._pushes + 1
+            self._stalled = 0
             correction *= -min(1, _ESCAPE * la.norm(plain) / la.norm(weights * correction))
         return np.asarray(steps[:, -1] + correction)
 

@@ -46,7 +46,8 @@ def singular_values(result: Result, ax: "Axes | None" = None) -> "Axes":
             result._reference.model_form,
             Triangular(standard_form(result.rom, "a plot")),
         )
-        low, high = abs(result.shifts).min() / 30, abs(result.shifts).max() * 10
+        rates = abs(np.r_[result.shifts, reduced.poles])
+        low, high = max(rates.min() / 30, 1e-4 * abs(result.shifts).min()), rates.max() * 10
         peaks = frequency_grid(np.r_[full.poles, reduced.poles])
         grid = np.union1d(np.geomspace(low, high, 300), peaks[(peaks > low) & (peaks < high)])
         G, reduced_G = (

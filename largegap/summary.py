@@ -56,7 +56,7 @@ def as_rows(system: System, result: Result, design: Design | None = None) -> lis
             "work",
             f"{plural(stats.factorizations, 'factorization')}, {plural(stats.solves, 'solve')}",
         ),
-        ("cache", f"{stats.hits} hits, {stats.misses} misses, {stats.bytes / 1e6:,.1f} MB"),
+        ("cache", f"hits {stats.hits}, misses {stats.misses}, {stats.bytes / 1e6:,.1f} MB"),
         ("time", f"{stats.seconds:.2f} s"),
     ]
     if result.hinf_bound is not None:

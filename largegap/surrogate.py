@@ -26,6 +26,7 @@ SMALL = 200
 LARGEST = 1500
 # Solves after which a shift gives way to a fresh one: about the price of two factorizations.
 _SOLVES_PER_SHIFT = 56
+_STEP_ASIDE = 1.03
 # A shift that gains a digit in this many solves is kept, wherever the error is.
 _SOLVES_PER_DIGIT = 12
 # A round adds at least this many vectors and this share, so that its effect measures the error.
@@ -54,6 +55,7 @@ class Surrogate:
         self.shifts: list[complex] = [model.scales.start]
         self._spaces: dict[complex, KrylovPair] = {}
         self._idle_rounds = 0
+        self._spent: set[complex] = set()
         self._errors: list[float] = []
         self._resolved: list[complex] = []
         # Repeated and zero inputs or outputs would only repeat solves.
@@ -73,7 +75,10 @@ class Surrogate:
             self._advance(model.scales.start, _LEAST_GROWTH)
             self.basis.extend(model.fast_directions())
         self.form = Triangular(self.basis.standard_form())
-        self._round([model.scales.start])
+        if self._spent:  # With many inputs and outputs, one step is a shift's whole budget.
+            self.enrich([model.scales.start])
+        else:
+            self._round([model.scales.start])
 
     @property
     def exact(self) -> bool:
@@ -117,8 +122,10 @@ class Surrogate:
         """Take one round of refinement, aimed at the given points."""
         chosen: list[complex] = []
         for target in targets:
-            usable = [shift for shift in self.shifts if self._has_more(shift)]
+            usable = [shift for shift in self.shifts if shift not in self._spent]
             shift = shifts.choose(target, self.form.poles, usable)
+            while shift in self._spent:  # Starting over there would find nothing new.
+                shift *= _STEP_ASIDE
             if shift not in self.shifts:
                 self.shifts.append(shift)
             if shift not in chosen:
@@ -127,15 +134,11 @@ class Surrogate:
 
     def _is_paying(self, goal: Size) -> bool:
         """Tell whether the last shifts gain digits too fast for a new one to repay its cost."""
-        if len(self._errors) < 2 or not all(map(self._has_more, self._last_round)):
+        if len(self._errors) < 2 or self._spent.intersection(self._last_round):
             return False
         if self._last_solves <= _SOLVES_PER_DIGIT and self.error.over(goal) < 10:
             return True
         return self._errors[-1] < self._errors[-2] * 0.1 ** (self._last_solves / _SOLVES_PER_DIGIT)
-
-    def _has_more(self, shift: complex) -> bool:
-        space = self._spaces.get(shift)
-        return space is None or (space.width > 0 and space.solves < _SOLVES_PER_SHIFT)
 
     def _round(self, chosen: list[complex]) -> None:
         vectors = max(_LEAST_GROWTH, _GROWTH * self.basis.size)
@@ -155,6 +158,9 @@ class Surrogate:
         steps = math.ceil(vectors / max(1, space.width * (2 if shift.imag else 1)))
         before = space.solves
         self.basis.extend(space.advance(steps), shift)
+        if not space.width or space.solves >= _SOLVES_PER_SHIFT:
+            self._spent.add(shift)
+            del self._spaces[shift]
         return space.solves - before
 
     def _take_whole_model(self) -> None:
@@ -198,7 +204,7 @@ class Surrogate:
             space = KrylovPair(self.model, shift, np.c_[self._B, probe], np.r_[self._C, probe.T])
             self.basis.extend(space.advance(_POLE_STEPS, tolerance=None), shift)
             self.shifts.append(shift)
-            self._spaces[shift] = space
+            self._spent.add(shift)
         if doubtful:
             self.form = Triangular(self.basis.standard_form())
 

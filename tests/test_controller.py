@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -87,3 +89,8 @@ def test_simulation_follows_the_matrix_exponential():
     state = np.linalg.solve(loop, (la.expm(loop) - np.eye(12)) @ B)
     outputs = simulate(system, np.ones((4000, 2)), 1 / 4000, K)
     assert outputs[-1] == pytest.approx(system.C @ state[:6], rel=2e-3)
+
+
+def test_a_result_survives_pickling(grid_result):
+    copy = pickle.loads(pickle.dumps(grid_result))
+    assert lg.design_controller(copy).gap == lg.design_controller(grid_result).gap

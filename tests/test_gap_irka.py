@@ -146,6 +146,7 @@ def test_no_fixed_point_gives_the_best_iterate_and_says_so(grid):
     assert result.gap_estimate < lg.lqg_bt(grid, 4).gap_estimate
 
 
+@pytest.mark.filterwarnings("ignore:The reduced model lacks")
 def test_it_converges_where_plain_sweeps_cycle(monkeypatch):
     system = random_system(12, gain=30)
     assert lg.gap_irka(system, 4).converged

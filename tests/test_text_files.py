@@ -112,6 +112,7 @@ def test_ambiguous_text_asks(tmp_path, texts, options, name, expected):
         ("1 2\n3 4+2i", "complex-valued"),
         ("1 2\nnan 4", "C contains NaN"),
         ("1 2\n3 4\ntotal", "line 3"),
+        ("\n", "no numbers"),
     ],
 )
 def test_bad_cells_are_never_skipped(tmp_path, text, words):

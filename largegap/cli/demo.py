@@ -22,7 +22,7 @@ from largegap.simulation import simulate
 log = getLogger(__name__)
 
 _MAX_GAP = 1e-2
-# About 25 periods of the shedding, in 100 steps each, after a push of half a period.
+# About 20 periods of the shedding, in 110 steps each, after a push of half a period.
 _DURATION, _STEP, _PUSH = 12.0, 5e-3, 0.25
 
 
@@ -63,7 +63,7 @@ def demo(options: Namespace) -> int:
     rows = summary.as_rows(system, result, design)
     rows.append(
         (
-            "full model",
+            "simulation",
             f"the outputs end at {final[0]:.1e} without the controller, and {final[1]:.1e} with it",
         )
     )

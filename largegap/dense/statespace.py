@@ -68,13 +68,13 @@ class Triangular:
         self.C = model.C @ self.Z
         self.poles: Array = self.T.diagonal().copy()
         self._shifted = np.asfortranarray(-self.T)
-        self._diagonal = np.einsum("ii->i", self._shifted)
 
     def solve(self, shift: complex, rhs: Array, transpose: bool = False) -> Array:
         """Return ``(shift I − T)⁻¹ rhs``. On a pole, that is a huge multiple of its eigenvector."""
-        np.subtract(shift, self.poles, out=self._diagonal)
-        if not self._diagonal.all():
-            self._diagonal += EPS * (abs(shift) or abs(self.poles).max() or 1.0)
+        diagonal = np.einsum("ii->i", self._shifted)
+        np.subtract(shift, self.poles, out=diagonal)
+        if not diagonal.all():
+            diagonal += EPS * (abs(shift) or abs(self.poles).max() or 1.0)
         if rhs.ndim == 1:
             return np.asarray(ztrsv(self._shifted, rhs, trans=int(transpose)))
         return np.asarray(ztrsm(1.0, self._shifted, rhs, trans_a=int(transpose)))

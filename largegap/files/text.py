@@ -115,7 +115,9 @@ class Table:
             separator = ";" if decimal == "," else ","
         rows = _without_labels(self._rows(separator))
         if not rows:
-            return np.empty((0, 0))
+            raise FileError(
+                "the file holds no numbers; if the matrix is meant to be empty, remove it"
+            )
         if decimal is None:
             decimal = self._default_mark(rows)
         matrix = np.array([_numbers(row, decimal) for row in rows])
