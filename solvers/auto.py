@@ -18,10 +18,10 @@ log = logging.getLogger(__name__)
 # Below this many unknowns any direct solver is done before the others are loaded.
 _TINY = 2000
 # Operations in one factorization above which each of these repays its slower solves and its load.
-_PARDISO_FROM, _UMFPACK_FROM = 2e9, 2e10
+_PARDISO_FROM, _UMFPACK_FROM = 2e9, 1e10
 # A whole reduction by multigrid costs as much as this many operations of a factorization for each
 # entry of the pencil. Constraints make it that many times dearer again.
-_MULTIGRID_WORK = {"superlu": 1.5e5, "umfpack": 4e5, "pardiso": 1e6}
+_MULTIGRID_WORK = {"superlu": 6e4, "umfpack": 1.5e5, "pardiso": 2.5e5}
 _CONSTRAINED = 30
 # A complex factorization may take this share of the memory; the bases need the rest.
 _SHARE_OF_MEMORY = 0.7
