@@ -76,6 +76,10 @@ def gap_irka(system: lg.System, job: Job) -> Row:
 
 
 def pymor(system: lg.System, job: Job) -> Row:
+    from pymor.core.config import config
+
+    if "umfpack" in job.hide:
+        config.HAVE_UMFPACK = False
     from pymor.core.logger import set_log_levels
     from pymor.reductors.h2 import GapIRKAReductor
 

@@ -1,6 +1,6 @@
 """The large model as the algorithms see it: shifted solves, and products with A and E."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -12,7 +12,7 @@ from largegap.scales import equation_and_state_scales, scaled, second_order_scal
 from largegap.solvers.cache import FactorizationCache
 from largegap.solvers.constraints import saddle_point_pencil
 from largegap.solvers.errors import SingularShiftError
-from largegap.solvers.interface import Array, Backend, Sparse, column_norms, side_by_side
+from largegap.solvers.interface import Array, Backend, column_norms
 from largegap.structure import recognize
 from largegap.system import System
 
@@ -24,8 +24,6 @@ _INFINITY = 1e6
 _DRIFT = 1e-11
 # Each step shrinks the part of a vector along the finite poles by about 1 / _INFINITY.
 _FILTER_STEPS = 3
-# Polynomial vectors that are worth their place in the surrogate, and their highest degree.
-_FREE_DIRECTIONS, _MOST_PRODUCTS = 10, 64
 
 
 class FullModel:
@@ -60,7 +58,7 @@ class FullModel:
         # After scaling, a diagonal E is the identity.
         diagonal = self.E.count_nonzero() == np.count_nonzero(self.E.diagonal())
         self.explicit = diagonal and self.dimension == self.size
-        self._infinity = _INFINITY * self.scales.fastest
+        self.infinity = _INFINITY * self.scales.fastest
         self._nudged: dict[complex, complex] = {}
         pencil = saddle_point_pencil(parts.A, parts.E, parts.J)
         self.cache = FactorizationCache(pencil, solver, cache_bytes)
@@ -140,8 +138,8 @@ class FullModel:
         rhs = np.zeros((self.size + self._multipliers, drifted.size))
         rhs[np.r_[self._algebraic, self.size : len(rhs)]] = miss[:, drifted]
         X = X.copy(order="F")
-        if shift is None or (shift.imag and self.cache.holds(self._infinity)):
-            shift = self._infinity
+        if shift is None or (shift.imag and self.cache.holds(self.infinity)):
+            shift = self.infinity
         X[:, drifted] += self.solve(shift, rhs).real
         return X
 
@@ -159,25 +157,6 @@ class FullModel:
         W[self._algebraic] = 0
         return self.constrain(W)
 
-    def fast_directions(self) -> Array:
-        """Return states that capture the response at the highest frequencies.
-
-        They are ``E⁻¹ B`` and ``E⁻ᵀ Cᵀ``, the solves at an infinite shift. Where E is the identity,
-        polynomials in A stand in for the solves at large shifts too, and spare a factorization.
-        """
-        if self.second_order or not self.explicit:
-            right, left = self.solve_each(self._infinity, [(self.B, False), (self.C.T, True)])
-            return np.hstack([right, self.as_states(left / np.linalg.norm(left))])
-        count = max(1, _FREE_DIRECTIONS // sum(self.D.shape))
-        highest = np.clip(
-            np.sqrt(self.scales.fastest / self.scales.start) / 4, count, _MOST_PRODUCTS
-        )
-        degrees = np.round(np.geomspace(1, highest, count)).astype(int) - 1
-        sides = (self.A, self.B), (self.A.T, self.C.T)
-        return side_by_side(
-            [Y for A, X in sides for Y in _smoothed(A, X, self.scales.fastest, degrees)]
-        )
-
     def random_state(self) -> Array:
         x = np.random.default_rng(0).standard_normal((self.size, 1))
         x = self.constrain(x / np.linalg.norm(x))
@@ -190,7 +169,7 @@ class FullModel:
     def _instant_part(self, X: Array) -> Array:
         """Return the part of X along the infinite poles."""
         for _ in range(_FILTER_STEPS):
-            X = X - self.solve(self._infinity, self._infinity * (self.E @ X))
+            X = X - self.solve(self.infinity, self.infinity * (self.E @ X))
         return X
 
     def _separate_feedthrough(self) -> None:
@@ -202,21 +181,6 @@ class FullModel:
         if self.B[self._algebraic].any():
             driven = np.zeros_like(self.B)
             driven[self._algebraic] = self.B[self._algebraic]
-            instant = self._instant_part(self.solve(self._infinity, driven))
+            instant = self._instant_part(self.solve(self.infinity, driven))
             self.B, self.D = self.B + self.A @ instant, self.D + self.C @ instant
             self.B[self._algebraic] = 0
-
-
-def _smoothed(A: Sparse, X: Array, rate: float, degrees: Array) -> Iterator[Array]:
-    """Yield Fejér sums of Chebyshev polynomials in A, which damp [−rate, −rate / degree²]."""
-    before, term, partial, total = None, X, X / 2, X / 2
-    for degree in range(degrees.max() + 1):
-        if degree:
-            step = A @ term
-            step *= 2 / rate
-            step += term
-            before, term = term, step if before is None else 2 * step - before
-            partial += term
-            total = total + partial
-        if degree in degrees:
-            yield total

@@ -61,7 +61,7 @@ def recognize(system: System) -> Structure:
     )
     model = _without_penalties(model)
     if system.E is not None:
-        model = _without_multipliers(_aligned(_grounded(model)))
+        model = _without_multipliers(_aligned(_grounded(_without_boundary_rows(model))))
     model = replace(model, J=independent_rows(model.J))
     if model.J.shape[0] >= np.count_nonzero(~model.algebraic):
         raise ModelError("the model has no dynamics: E is zero, or J leaves no state free")
@@ -94,6 +94,19 @@ def _without_penalties(model: Structure) -> Structure:
     pinned &= diagonal > _PENALTY * np.median(diagonal)
     kept = np.flatnonzero(~pinned)
     return _keep(model, kept, kept)
+
+
+def _without_boundary_rows(model: Structure) -> Structure:
+    """Drop the states that a Dirichlet row holds at zero.
+
+    Such a row has only a diagonal entry in A, no input, and in E nothing or the same entry. Left
+    in, the latter would pass for a hidden pole at ±1.
+    """
+    a, e = abs(model.A.diagonal()), abs(model.E.diagonal())
+    alone = (_row_sizes(model.A) == a) & (_row_sizes(model.E) == e) & ~model.B.any(axis=1)
+    pinned = alone & (a > 0) & ((e == 0) | (e == a)) & (_row_sizes(model.J.T) == 0)
+    kept = np.flatnonzero(~pinned)
+    return _keep(model, kept, kept) if pinned.any() else model
 
 
 def _grounded(model: Structure) -> Structure:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from largegap import shifts
+from largegap import fast_directions, shifts
 from largegap.basis import Columns, Galerkin
 from largegap.dense.discrepancy import Discrepancy, Size, discrepancy
 from largegap.dense.statespace import Triangular
@@ -26,11 +26,14 @@ SMALL = 200
 LARGEST = 1500
 # Solves after which a shift gives way to a fresh one: about the price of two factorizations.
 _SOLVES_PER_SHIFT = 56
+# A fresh shift that would repeat a spent one is multiplied by this.
 _STEP_ASIDE = 1.03
 # A shift that gains a digit in this many solves is kept, wherever the error is.
 _SOLVES_PER_DIGIT = 12
 # A round adds at least this many vectors and this share, so that its effect measures the error.
 _LEAST_GROWTH, _GROWTH = 6, 0.15
+# A round takes a second shift for a point whose error is at least this share of the worst.
+_RUNNER_UP = 1 / 30
 # Relative errors that rounding alone explains: always, and once refinement has stopped paying.
 ROUNDING, _STAGNATION = 1e-13, 1e-9
 # Rounds that find little new and lower no error, after which the model's own rounding is to blame.
@@ -66,14 +69,14 @@ class Surrogate:
         if model.explicit and not model.second_order:
             # These directions take no solve, so they are found while the solver factorizes.
             with ThreadPoolExecutor(1) as pool:
-                done = pool.submit(lambda: self.basis.extend(model.fast_directions()))
+                done = pool.submit(lambda: self.basis.extend(fast_directions.by_products(model)))
                 model.prepare(self.shifts)
                 done.result()
             self._advance(model.scales.start, _LEAST_GROWTH)
         else:
             # Smooth vectors first: built from rough ones, they would inherit their rounding error.
             self._advance(model.scales.start, _LEAST_GROWTH)
-            self.basis.extend(model.fast_directions())
+            self.basis.extend(fast_directions.solved_at_infinity(model))
         self.form = Triangular(self.basis.standard_form())
         if self._spent:  # With many inputs and outputs, one step is a shift's whole budget.
             self.enrich([model.scales.start])
@@ -185,9 +188,8 @@ class Surrogate:
         score = np.maximum(h2 / la.norm(h2) * self.error.h2 / goal.h2, values / goal.hinf)
         points = 1j * frequencies
         worst = complex(points[score.argmax()])
-        other = (abs(points - worst) > 0.5 * np.maximum(abs(points), abs(worst))) & (
-            score > max(1, score.max() / 30)
-        )
+        far = abs(points - worst) > 0.5 * np.maximum(abs(points), abs(worst))
+        other = far & (score > max(1, _RUNNER_UP * score.max()))
         return [worst] + ([complex(points[(score * other).argmax()])] if other.any() else [])
 
     def _resolve_unstable_poles(self) -> None:

@@ -185,7 +185,7 @@ def test_complex_models_are_refused_by_name(tmp_path):
 
 def test_it_says_how_the_published_files_were_read(data):
     def equation(name):
-        return read(data(name), None, None, None, False, None, None).equation
+        return read(data(name)).equation
 
     assert "M q'' + D q' + K q = B u" in equation("LF10")
     assert "M x' = A x + Jᵀ p + B u" in equation("cavity_re200")

@@ -89,6 +89,21 @@ def test_equations_in_another_order_than_the_states():
     assert transfer(lg.gap_irka(system, 2).rom, 2j) == pytest.approx(transfer(system, 2j))
 
 
+@pytest.mark.parametrize("mass", [0.0, 1.0])
+def test_a_saddle_point_with_its_dirichlet_rows_left_in(mass):
+    model = problems.reaction_diffusion(20)
+    J = constraint(model.order)
+    q = J.shape[0]
+    fixed = np.isin(np.arange(model.order + q), np.arange(340, 361)).astype(float)
+    keep, unit = sp.diags_array(1 - fixed), sp.diags_array(fixed)
+    A = keep @ sp.block_array([[model.A, J.T], [J, None]]) + unit
+    E = keep @ sp.block_diag([model.E, sp.csr_array((q, q))]) + mass * unit
+    system = lg.System(
+        A, keep @ np.pad(model.B, ((0, q), (0, 0))), np.pad(model.C, ((0, 0), (0, q))), E=E
+    )
+    assert not assert_reduces_to(system, system).notes
+
+
 def test_penalty_rows():
     model = problems.reaction_diffusion(20)
     A = model.A - sp.diags_array(1e30 * (np.arange(model.order) < 19))

@@ -78,12 +78,12 @@ def load_bases(path: str | PathLike[str]) -> tuple[Array, Array]:
 
 def read(
     path: str | PathLike[str],
-    names: Mapping[str, str | None] | None,
-    struct: str | None,
-    form: str | None,
-    collocated: bool,
-    decimal: str | None,
-    header: bool | None,
+    names: Mapping[str, str | None] | None = None,
+    struct: str | None = None,
+    form: str | None = None,
+    collocated: bool = False,
+    decimal: str | None = None,
+    header: bool | None = None,
 ) -> Reading:
     if not isinstance(path, str | PathLike):
         raise FileError(f"the model's path must be a string or a Path, not {type(path).__name__}")
