@@ -1,36 +1,32 @@
 """Find a good fixed point of the sweeps: the starts, the restarts, and the check at the end."""
 
 import logging
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from largegap.candidates import MISS_LIMIT, Candidate, lifted, settled, truncation
 from largegap.dense import coprime
-from largegap.dense.discrepancy import Size
 from largegap.dense.statespace import EPS, StateSpace, Triangular
 from largegap.errors import NumericalError, require_integer, require_positive
 from largegap.interpolation import (
     DenseTarget,
     FullTarget,
     Interpolation,
-    Projection,
     Target,
     mirrored_poles,
 )
 from largegap.reference import Reference
 from largegap.sweeps import Run, sweep
 from largegap.verification import check_interpolation
-from largegap.workspace import SHARE, Workspace
+from largegap.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
 TOL, MAX_SWEEPS = 1e-6, 300
-# The interpolation conditions are refined to this relative miss on the full model. A result that
-# stays above the second figure is no fixed point of the full model, and is not called converged.
-_MISS_GOAL, MISS_LIMIT = 1e-6, 1e-3
-_CHECKS = 6
+# The interpolation conditions are refined to this relative miss, in at most this many checks.
+_MISS_GOAL, _CHECKS = 1e-6, 6
 # A fixed point this far above LQG-BT's gap is worth trying to beat from other starts.
 _POOR = 1.02
 # Rounding moves the shifts by about this times EPS over the weakest state's relative weight.
@@ -68,37 +64,6 @@ class Settings:
     def tolerance(self, reference: Reference, order: int) -> float:
         noise = _NOISE * EPS * reference.values[0] / reference.values[order - 1]
         return max(self.tol, min(float(noise), _MOST_NOISE))
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A reduced model with its estimated H2-gap.
-
-    Its bases are in the surrogate's states, or in the full model's if ``full`` is set.
-    """
-
-    projection: Projection
-    gap: float
-    converged: bool
-    history: tuple[float, ...] = ()
-    mismatch: float | None = None
-    full: bool = False
-
-    @property
-    def model(self) -> StateSpace:
-        return self.projection.model
-
-
-def lifted(reference: Reference, projection: Projection) -> Projection:
-    """Return a projection of the reference's model as one of the surrogate."""
-    return Projection(projection.model, reference.V @ projection.V, reference.W @ projection.W)
-
-
-def truncation(reference: Reference, order: int) -> Candidate:
-    """Return LQG balanced truncation."""
-    model = reference.model.select(slice(order))
-    bases = reference.V[:, :order], reference.W[:, :order]
-    return Candidate(Projection(model, *bases), reference.h2_gap(model), True)
 
 
 def selections(reference: Reference, order: int) -> Iterator[StateSpace]:
@@ -204,26 +169,6 @@ def verified(workspace: Workspace, candidate: Candidate, settings: Settings) -> 
         history = candidate.history + tuple(run.changes)
         candidate = Candidate(run.last, reference.h2_gap(run.last.model), True, history)
     return replace(best, converged=best.mismatch is not None and best.mismatch <= MISS_LIMIT)
-
-
-def cross_checked(workspace: Workspace, candidate: Candidate) -> Candidate:
-    """For a model that does not interpolate, check the surrogate itself at that model's shifts."""
-    if not math.isfinite(candidate.gap):
-        return candidate
-    data = mirrored_poles(coprime.numerator(candidate.model))
-    check = check_interpolation(workspace.surrogate, workspace.reference.model_form, data)
-    miss = float(check.misses.max())
-    return replace(candidate, converged=candidate.converged and miss <= MISS_LIMIT, mismatch=miss)
-
-
-def settled(workspace: Workspace, order: int, find: Callable[[int], Candidate]) -> Candidate:
-    """Find a candidate, and again on a better surrogate if its gap is too small for this one."""
-    workspace.prepare_order(order)
-    while True:
-        candidate = find(min(order, workspace.reference.model.order))
-        goal = Size(SHARE.h2 * candidate.gap, np.inf)
-        if workspace.resolves(candidate.gap) or not workspace.sharpen(goal):
-            return candidate
 
 
 def fixed_point(workspace: Workspace, order: int, settings: Settings) -> Candidate:

@@ -6,17 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 from largegap.arguments import checked_orders, checked_start
+from largegap.candidates import cross_checked, settled, truncation
 from largegap.errors import ModelError, require_integer, require_positive
-from largegap.fixed_points import (
-    MAX_SWEEPS,
-    TOL,
-    Settings,
-    cross_checked,
-    fixed_point,
-    settled,
-    truncation,
-)
-from largegap.minimization import least_order, smallest_gap
+from largegap.fixed_points import MAX_SWEEPS, TOL, Settings, fixed_point
+from largegap.minimization import smallest_gap
+from largegap.order_selection import least_order
 from largegap.reporting import as_result
 from largegap.result import Result
 from largegap.small import DENSE_LIMIT, require_small

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from largegap.candidates import MISS_LIMIT, Candidate
 from largegap.dense import coprime
 from largegap.dense.modes import not_stable
 from largegap.errors import ConvergenceWarning, NumericalError
-from largegap.fixed_points import MISS_LIMIT, Candidate
 from largegap.interpolation import mirrored_poles
 from largegap.reference import Reference
 from largegap.result import Result
