@@ -59,7 +59,7 @@ def test_orthogonalize(benchmark):
     def grow():
         columns = Columns(50_000)
         for block in blocks:
-            columns.finish(columns.novel(block))
+            columns.finish(columns.novel(block.copy()))
         return columns.count
 
     assert benchmark(grow) == 48

@@ -55,15 +55,15 @@ class Columns:
         return np.asarray(coefficients)
 
     def novel(self, X: Array) -> Array:
-        """Return orthonormal columns for what X adds. Nearly orthogonal to the rest: one pass."""
+        """Return orthonormal columns for what X adds, after one pass. X is overwritten."""
         if not X.size:
             return X
-        norms = column_norms(X)
-        X = np.divide(X, np.where(norms > 0, norms, 1), order="F")
+        X, norms = np.asfortranarray(X), column_norms(X)
+        X *= 1 / np.where(norms > 0, norms, 1)
         self.subtract(X)
         if X.shape[1] == 1:
             size = np.linalg.norm(X)
-            return np.asarray(X / size) if size > _DEFLATION else X[:, :0]
+            return np.multiply(X, 1 / size, out=X) if size > _DEFLATION else X[:, :0]
         Q, R = la.qr(X, mode="economic", overwrite_a=True, check_finite=False)
         axes, sizes, _ = la.svd(R, full_matrices=False)
         return _combine(Q, axes[:, sizes > _DEFLATION])
@@ -102,7 +102,7 @@ class Galerkin:
         return self._columns.count
 
     def extend(self, X: Array, shift: complex | None = None) -> None:
-        """Add the real columns X. ``shift`` names a factorization that is at hand."""
+        """Add the real columns X, overwriting them. ``shift`` names a factorization at hand."""
         model = self._model
         if model.second_order:
             # One basis for positions and velocities keeps the form, and with it stability.

@@ -102,6 +102,10 @@ class FullModel:
     ) -> Array:
         return self.solve_each(shift, [(rhs, transpose)], tolerance)[0]
 
+    def mass(self, X: Array, transpose: bool = False) -> Array:
+        """Return ``E X``, or ``Eᵀ X``. It is X itself where E is the identity."""
+        return X if self.explicit else (self.E.T if transpose else self.E) @ X
+
     def actual_shift(self, shift: complex) -> complex:
         return self._nudged.get(shift, shift)
 

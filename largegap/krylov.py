@@ -37,7 +37,7 @@ class KrylovPair:
             solutions = model.solve_each(self._shift, requests, tolerance)
             for j, (side, X) in enumerate(zip(self._sides, solutions, strict=True)):
                 X = side.append(side.novel(X))
-                self._next[j] = X if model.explicit else (model.E.T if j else model.E) @ X
+                self._next[j] = model.mass(X, transpose=bool(j))
         right, left = (
             real_parts(side.matrix[:, start:])
             for side, start in zip(self._sides, starts, strict=True)

@@ -57,10 +57,10 @@ class _RationalArnoldi:
 
     def step(self, shift: complex) -> None:
         model, start = self._model, self.size
-        x = model.solve(shift, model.E @ self._columns.matrix[:, -1:], False, _SOLVE_TOLERANCE)
+        x = model.solve(shift, model.mass(self._columns.matrix[:, -1:]), False, _SOLVE_TOLERANCE)
         parts = real_parts(x)
         for j in range(parts.shape[1]):
-            self._add(np.array(parts[:, j : j + 1]))
+            self._add(parts[:, j : j + 1])
         shift = model.actual_shift(shift)
         # A x = shift E x − E v, in real and imaginary parts.
         rotation = np.array([[shift.real, shift.imag], [-shift.imag, shift.real]])
@@ -76,7 +76,8 @@ class _RationalArnoldi:
         column[:-1] += self._columns.subtract(x)[:, 0]
         column[-1] = np.linalg.norm(x)
         self.invariant |= column[-1] <= _BREAKDOWN * before
-        self._columns.append(x / (column[-1] or 1.0))
+        x *= 1 / (column[-1] or 1.0)
+        self._columns.append(x)
         self.size += 1
 
     def ritz_values(self) -> tuple[Array, Array]:

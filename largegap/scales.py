@@ -101,10 +101,14 @@ def _unstable_radius(A: Sparse) -> float:
     ``H − i t S``, with H and S the symmetric and skew parts of A. Gershgorin's discs bound that.
     """
     diagonal = A.diagonal()
-    pairs = sp.csc_array(A + 1j * A.T)
-    symmetric = (pairs.data.real + pairs.data.imag) ** 2 / 4
-    skew = (pairs.data.real - pairs.data.imag) ** 2 / 4
-    radii = sp.csr_array((np.empty(pairs.nnz), pairs.indices, pairs.indptr), A.shape)
+    pattern, mirror = A, A.T.tocsc()
+    if np.array_equal(A.indptr, mirror.indptr) and np.array_equal(A.indices, mirror.indices):
+        own, opposite = A.data, mirror.data
+    else:
+        pattern = sp.csc_array(A + 1j * mirror)
+        own, opposite = pattern.data.real, pattern.data.imag
+    symmetric, skew = ((own + opposite) / 2) ** 2, ((own - opposite) / 2) ** 2
+    radii = sp.csr_array((np.empty(len(own)), pattern.indices, pattern.indptr), A.shape)
     centres, ones = (
         diagonal - abs(diagonal),
         np.ones(len(diagonal)),

@@ -83,17 +83,21 @@ def _keep(model: Structure, rows: Array, columns: Array) -> Structure:
     )
 
 
+def _without(model: Structure, states: Array) -> Structure:
+    kept = np.flatnonzero(~states)
+    return _keep(model, kept, kept) if states.any() else model
+
+
 def _without_penalties(model: Structure) -> Structure:
     """Drop states pinned by a penalty, whose poles would swamp the others in rounding error."""
     diagonal = abs(model.A.diagonal())
-    if not diagonal.max() > _PENALTY * np.median(diagonal):
+    if not diagonal.max() > _PENALTY * diagonal.min():
         return model
     coupling = _row_sizes(model.A - sp.diags_array(model.A.diagonal()))
     pinned = (diagonal > _PENALTY * coupling) & (coupling > 0) & ~model.B.any(axis=1)
     pinned &= model.A.diagonal() * model.E.diagonal() < 0
     pinned &= diagonal > _PENALTY * np.median(diagonal)
-    kept = np.flatnonzero(~pinned)
-    return _keep(model, kept, kept)
+    return _without(model, pinned)
 
 
 def _without_boundary_rows(model: Structure) -> Structure:
@@ -105,8 +109,7 @@ def _without_boundary_rows(model: Structure) -> Structure:
     a, e = abs(model.A.diagonal()), abs(model.E.diagonal())
     alone = (_row_sizes(model.A) == a) & (_row_sizes(model.E) == e) & ~model.B.any(axis=1)
     pinned = alone & (a > 0) & ((e == 0) | (e == a)) & (_row_sizes(model.J.T) == 0)
-    kept = np.flatnonzero(~pinned)
-    return _keep(model, kept, kept) if pinned.any() else model
+    return _without(model, pinned)
 
 
 def _grounded(model: Structure) -> Structure:

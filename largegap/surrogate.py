@@ -233,7 +233,7 @@ def couplings(form: Triangular, index: int) -> tuple[float, float]:
 
 
 def _independent(X: Array) -> Array:
-    columns = Columns(len(X), capacity=0).novel(X)
+    columns = Columns(len(X), capacity=0).novel(X.copy())
     if not columns.size:
         raise ModelError("the inputs reach no state: the model is only a feedthrough")
     return X if columns.shape == X.shape else columns

@@ -65,11 +65,13 @@ def _correction(surrogate: Surrogate, near: complex, data: Interpolation, states
     X = _times(basis.V, states)
     residual = np.empty(X.shape, X.dtype, order="F")
     for x, s, b, out in zip(X.T, shift, right, residual.T, strict=True):
-        out[:] = model.B @ b + model.A @ x - s * (model.E @ x)
+        out[:] = model.B @ b + model.A @ x - s * model.mass(x)
     directions, weights = _leading_directions(residual)
     step = model.solve(near, directions, tolerance=_SOLVE_TOLERANCE)
-    products = side_by_side([M @ x[:, None] for M in (model.A, model.E) for x in step.T])
-    A, E = (part @ weights for part in np.hsplit(_times(basis.V.T, products), 2))
+    A, E = (
+        _times(basis.V.T, product) @ weights
+        for product in (side_by_side([model.A @ x[:, None] for x in step.T]), model.mass(step))
+    )
     rest = basis.divide(_times(basis.V.T, residual) + A - E * shift)
     back = [form.solve(s, column) for s, column in zip(shift, rest.T @ form.Z.conj(), strict=True)]
     return np.asarray(model.C @ step @ weights + form.C @ np.transpose(back))

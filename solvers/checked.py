@@ -84,7 +84,7 @@ def _solve(
         raise BackendError(f"solve() returned shape {x.shape} for a right-hand side {rhs.shape}")
     if not np.isfinite(x).all():
         raise SingularShiftError(f"the solve at shift {shift:.6g} gave NaN or infinity")
-    return np.asarray(x if np.iscomplexobj(rhs) else x.real, rhs.dtype)
+    return np.require(x if np.iscomplexobj(rhs) else x.real, rhs.dtype, "W")
 
 
 def _translated(error: Exception, what: str, shift: complex) -> SolveError:
