@@ -43,7 +43,7 @@ def resolve(backend: str | Backend) -> Backend:
     if isinstance(backend, str):
         backend = _named(backend)
     for name, built_in in _BUILT_IN.items():
-        if isinstance(backend, type) and issubclass(backend, type(built_in)):
+        if id(backend) == id(type(built_in)):  # The class, passed without calling it.
             backend = built_in
         if (
             name in _INSTALL
