@@ -80,11 +80,13 @@ def test_three_formulas_for_the_gap_agree(seed):
 
 
 @SEEDS
+@pytest.mark.filterwarnings("ignore:Order . did not converge")
 def test_the_second_sum_vanishes_at_the_fixed_point(seed):
     system, truncated = pair(seed)
-    at_rest, elsewhere = (
-        theory.gap_sums(system, rom) for rom in (lg.gap_irka(system, 6).rom, truncated)
-    )
+    # gap-IRKA does not find a fixed point at every order, so take the first that has one.
+    results = (lg.gap_irka(system, order) for order in (6, 7, 8))
+    fixed = next(result.rom for result in results if result.converged)
+    at_rest, elsewhere = (theory.gap_sums(system, rom) for rom in (fixed, truncated))
     assert abs(at_rest.reduced) < 1e-5 * at_rest.full < abs(elsewhere.reduced)
 
 
