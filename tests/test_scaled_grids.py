@@ -26,8 +26,8 @@ def model(family, level):
 
 
 @cache
-def reduced(family, level, solver="superlu", order=8):
-    return lg.gap_irka(model(family, level), order, solver=solver)
+def reduced(family, level, solver="superlu"):
+    return lg.gap_irka(model(family, level), 8, solver=solver)
 
 
 @EACH_FAMILY
@@ -42,14 +42,18 @@ def test_every_backend_gives_the_same_gap(family, backend):
 
 @pytest.mark.parametrize("family", ["grid2d", "grid3d", "fem2d", "fem3d"])
 def test_reduced_poles_converge_at_second_order(family):
-    # At this order the error of the reduction is far below that of the mesh.
-    order = 30 if family.startswith("fem") else 8
-    coarse, middle, fine = (
-        lg.poles(reduced(family, level, "auto", order).rom)[0].real for level in range(3)
-    )
-    assert np.log2((coarse - middle) / (middle - fine)) == pytest.approx(2, abs=0.25)
-    if family.startswith("fem"):
-        assert (4 * fine - middle) / 3 == pytest.approx(8 + 3 * np.pi**2, rel=2e-3)
+    def leading_pole(system):
+        # At high gain the gap hardly feels an open-loop pole, and the mesh's error would be hidden.
+        quiet = lg.System(system.A, 1e-3 * system.B, system.C, E=system.E)
+        return lg.poles(lg.reduce(quiet, 6).rom)[0].real
+
+    coarse, middle, fine = (leading_pole(model(family, level)) for level in range(3))
+    ratio = (coarse - middle) / (middle - fine)
+    if family.startswith("fem"):  # The PDE's pole is known, so the two finest meshes suffice.
+        exact = 8 + 3 * np.pi**2
+        ratio = (exact - middle) / (exact - fine)
+        assert (4 * fine - middle) / 3 == pytest.approx(exact, rel=2e-3)
+    assert np.log2(ratio) == pytest.approx(2, abs=0.25)
 
 
 @EACH_FAMILY
