@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import largegap as lg
-from largegap.basis import Columns
+from largegap.columns import Columns
 from largegap.dense import coprime
 from largegap.dense.gramians import balance
 from largegap.dense.statespace import Triangular

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse as sp
 
 from largegap.full_model import FullModel
 from largegap.solvers.interface import Array, Sparse, side_by_side
 
 # Polynomial vectors that are worth their place in the surrogate, and their highest degree.
-_VECTORS, _MOST_PRODUCTS = 10, 64
+_VECTORS, _MOST_PRODUCTS = 12, 300
 
 
 def solved_at_infinity(model: FullModel) -> Array:
@@ -20,22 +21,25 @@ def solved_at_infinity(model: FullModel) -> Array:
 def by_products(model: FullModel) -> Array:
     """For E = I, return B, Cᵀ and polynomials in A that stand in for solves at large shifts."""
     scales, count = model.scales, max(1, _VECTORS // sum(model.D.shape))
-    highest = np.clip(np.sqrt(scales.fastest / scales.start) / 4, count, _MOST_PRODUCTS)
+    highest = np.clip(np.sqrt(scales.fastest / scales.start), count, _MOST_PRODUCTS)
     degrees = np.round(np.geomspace(1, highest, count)).astype(int) - 1
     sides = (model.A, model.B), (model.A.T, model.C.T)
     return side_by_side([Y for A, X in sides for Y in _smoothed(A, X, scales.fastest, degrees)])
 
 
 def _smoothed(A: Sparse, X: Array, rate: float, degrees: Array) -> Iterator[Array]:
-    """Yield Fejér sums of Chebyshev polynomials in A, which damp [−rate, −rate / degree²]."""
-    before, term, partial, total = None, X, X / 2, X / 2
+    """Yield Fejér kernels of A, times X. That of degree d damps [−rate, −rate / d²].
+
+    With ``x = 1 + 2 A / rate``, the kernels ``(1 − Tₙ(x)) / (2 − 2 x)`` of degree n − 1 obey
+    Chebyshev's recurrence, plus 1.
+    """
+    twice = sp.csr_array(A * (4 / rate) + 2 * sp.eye_array(A.shape[0], format=A.format))
+    before, kernel = 0 * X, X / 2
     for degree in range(degrees.max() + 1):
         if degree:
-            step = A @ term
-            step *= 2 / rate
-            step += term
-            before, term = term, step if before is None else 2 * step - before
-            partial += term
-            total = total + partial
+            following = twice @ kernel
+            following -= before
+            following += X
+            before, kernel = kernel, following
         if degree in degrees:
-            yield total
+            yield kernel

@@ -16,6 +16,8 @@ from largegap.solvers.interface import Array, Backend, column_norms
 from largegap.structure import recognize
 from largegap.system import System
 
+# Projection from both sides squares the error of a solve, so an iterative one may stop here.
+KRYLOV_TOLERANCE = 1e-8
 # Relative steps away from a shift at which the pencil is singular.
 _NUDGES = (0.0, 1e-8, 1e-4, 1e-1)
 # A shift this far above the fastest pole stands for infinity.

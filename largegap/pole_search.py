@@ -14,9 +14,10 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap import shifts
-from largegap.basis import Columns, real_parts
-from largegap.full_model import FullModel
+from largegap.columns import Columns
+from largegap.full_model import KRYLOV_TOLERANCE, FullModel
 from largegap.solvers.interface import Array
+from largegap.tall import real_parts
 
 # A real pole is missed with a probability of about one over this, a complex pair far less often.
 _CONFIDENCE = 1e3
@@ -29,14 +30,13 @@ _MOST_VECTORS = 500
 _STEPS_PER_SHIFT = 40
 # Before this many steps the Ritz values are too rough to justify a factorization.
 _FIRST_STEPS = 20
-_SOLVE_TOLERANCE = 1e-8
 # The space is invariant when a new unit vector adds less than this.
 _BREAKDOWN = 1e-13
 # The relative error of ``A V K = E V H``, which a Ritz vector magnifies if it cancels.
 _NOISE = 1e-12
 
 
-class PoleSearch(NamedTuple):
+class UnstablePoles(NamedTuple):
     """The unstable poles with ``Im ≥ 0``, and whether every other place was ruled out."""
 
     poles: Array
@@ -55,13 +55,15 @@ class _RationalArnoldi:
         self.size = 0
         self.invariant = False
 
-    def step(self, shift: complex) -> None:
-        model, start = self._model, self.size
-        x = model.solve(shift, model.mass(self._columns.matrix[:, -1:]), False, _SOLVE_TOLERANCE)
-        parts = real_parts(x)
+    def next_rhs(self) -> Array:
+        return self._model.mass(self._columns.matrix[:, -1:])
+
+    def step(self, shift: complex, x: Array) -> None:
+        """Add ``x = (shift E − A)⁻¹ next_rhs()``, overwriting it."""
+        start, parts = self.size, real_parts(x)
         for j in range(parts.shape[1]):
             self._add(parts[:, j : j + 1])
-        shift = model.actual_shift(shift)
+        shift = self._model.actual_shift(shift)
         # A x = shift E x − E v, in real and imaginary parts.
         rotation = np.array([[shift.real, shift.imag], [-shift.imag, shift.real]])
         new = slice(start, self.size)
@@ -107,33 +109,64 @@ class _RationalArnoldi:
             return np.asarray(np.nan_to_num(np.linalg.norm(phi, axis=0), nan=np.inf))
 
 
-def search_unstable_poles(model: FullModel, at_hand: list[complex]) -> PoleSearch:
-    """Search the right half-plane, with the shifts ``at_hand`` first. New shifts are appended."""
-    if not model.scales.reach:
-        return PoleSearch(np.empty(0, complex), True)
-    space, uses = _RationalArnoldi(model), Counter[complex]()
-    enough = _CONFIDENCE * np.sqrt(model.size)
-    shift = at_hand[0]
-    while True:
-        for _ in range(max(2, space.size // 10)):
-            if not space.invariant and space.size < _MOST_VECTORS:
-                space.step(shift)
-                uses[shift] += 1
+class PoleSearch:
+    """A search of the right half-plane.
+
+    Its first steps ride along with other solves at the first shift, since one more column in a
+    block costs less than a solve of its own.
+    """
+
+    def __init__(self, model: FullModel) -> None:
+        self._model = model
+        self._space = _RationalArnoldi(model) if model.scales.reach else None
+        self._found = UnstablePoles(np.empty(0, complex), True)
+        self._uses = Counter[complex]()
+
+    def rider(self, shift: complex) -> Array:
+        """Return a right-hand side to solve for at this shift, or no column if none is wanted."""
+        space = self._space
+        if space and shift == self._model.scales.start and space.size < _FIRST_STEPS:
+            return space.next_rhs()
+        return np.empty((self._model.size, 0))
+
+    def receive(self, shift: complex, x: Array) -> None:
+        """Take the solution for ``rider(shift)``."""
+        if self._space and x.size:
+            self._space.step(shift, x)
+            self._uses[shift] += 1
+            self._examine(self._space)
+
+    def finish(self, at_hand: list[complex]) -> UnstablePoles:
+        """Go on to the end, with the shifts ``at_hand`` first. New shifts are appended."""
+        shift = at_hand[0]
+        while space := self._space:
+            for _ in range(max(1, space.size // 10)):
+                if not space.invariant and space.size < _MOST_VECTORS:
+                    x = self._model.solve(shift, space.next_rhs(), tolerance=KRYLOV_TOLERANCE)
+                    space.step(shift, x)
+                    self._uses[shift] += 1
+            target, values = self._examine(space)
+            usable = [known for known in at_hand if self._uses[known] < _STEPS_PER_SHIFT]
+            choice = shifts.choose(target, values, usable)
+            if choice in at_hand:
+                shift = choice
+            elif self._space and space.size >= _FIRST_STEPS:
+                at_hand.append(shift := choice)
+        return self._found
+
+    def _examine(self, space: _RationalArnoldi) -> tuple[complex, Array]:
+        """End the search if it can. Return the point least ruled out, and the Ritz values."""
+        model = self._model
         values, residuals = space.ritz_values()
         points = _test_points(values, model)
         growth = space.growth(points)
-        complete = bool(space.invariant or growth.min() >= enough)
+        complete = bool(space.invariant or growth.min() >= _CONFIDENCE * np.sqrt(model.size))
         if complete or space.size >= _MOST_VECTORS:
             # A pole counts if it may be unstable, for all that its residual tells.
             found = (residuals < RESOLUTION * abs(values)) & (values.real > -residuals)
             found &= (values.imag >= 0) & (abs(values) < 2 * model.scales.reach)
-            return PoleSearch(values[found], complete)
-        usable = [known for known in at_hand if uses[known] < _STEPS_PER_SHIFT]
-        choice = shifts.choose(complex(points[growth.argmin()]), values, usable)
-        if choice in at_hand:
-            shift = choice
-        elif space.size >= _FIRST_STEPS:
-            at_hand.append(shift := choice)
+            self._space, self._found = None, UnstablePoles(values[found], complete)
+        return complex(points[growth.argmin()]), values
 
 
 def _test_points(values: Array, model: FullModel) -> Array:

@@ -58,7 +58,7 @@ class Reference:
         raw = surrogate.form
         poles = raw.poles if part.model is raw.model else la.eigvals(part.model.A)
         self.unstable = not_stable(poles)
-        self.searched = surrogate.search.complete
+        self.searched = surrogate.unstable.complete
         self.error, self.exact = surrogate.error, surrogate.exact
         self.open_loop = part.model
         factors, V, W = coprime.factorize(part.model)
@@ -137,7 +137,7 @@ def _trusted_part(surrogate: Surrogate) -> tuple[Part, Array]:
 def _is_genuine(surrogate: Surrogate, index: int) -> bool:
     form = surrogate.form
     pole = complex(form.poles[index].real, abs(form.poles[index].imag))
-    found = surrogate.search.poles
+    found = surrogate.unstable.poles
     matched = (abs(found - pole) <= 100 * RESOLUTION * abs(pole)).any()
     if matched and not _has_closer(form.poles, pole, found):
         return True

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from largegap.solvers.interface import Array, Sparse
+from largegap.tall import bands
 
 _BALANCING_SWEEPS = 20
 # Rows and columns within this ratio count as balanced, which leaves PDE models as they are.
@@ -16,6 +17,8 @@ _MASS_SPREAD = 10.0
 _SLOPES = (0.25, 1.0, 4.0, 1e3)
 # Where the bounds are sharp they are poles themselves; the first shift keeps clear of them.
 _OFF_POLE = 1.07
+# A shift well inside the region where unstable poles can be is nearer to them than one on its rim.
+_INSIDE = 0.75
 
 
 class TimeScales(NamedTuple):
@@ -90,7 +93,7 @@ def time_scales(A: Sparse, E: Sparse, second_order: bool) -> TimeScales:
     typical = float(np.median(rates)) or fastest
     high = typical * min(1, 10 / np.sqrt(n))
     low = min(high, 10 * typical / n)
-    start = typical / n if second_order else float(np.clip(reach, low, high))
+    start = typical / n if second_order else float(np.clip(_INSIDE * reach, low, high))
     return TimeScales(fastest, reach, _OFF_POLE * start)
 
 
@@ -100,26 +103,23 @@ def _unstable_radius(A: Sparse) -> float:
     For each slope t, ``Re z + t Im z`` is at most the largest eigenvalue of the Hermitian matrix
     ``H − i t S``, with H and S the symmetric and skew parts of A. Gershgorin's discs bound that.
     """
-    diagonal = A.diagonal()
-    pattern, mirror = A, A.T.tocsc()
+    diagonal, mirror = A.diagonal(), A.T.tocsc()
     if np.array_equal(A.indptr, mirror.indptr) and np.array_equal(A.indices, mirror.indices):
-        own, opposite = A.data, mirror.data
+        starts, own, opposite = A.indptr, A.data, mirror.data
     else:
-        pattern = sp.csc_array(A + 1j * mirror)
-        own, opposite = pattern.data.real, pattern.data.imag
-    symmetric, skew = ((own + opposite) / 2) ** 2, ((own - opposite) / 2) ** 2
-    radii = sp.csr_array((np.empty(len(own)), pattern.indices, pattern.indptr), A.shape)
-    centres, ones = (
-        diagonal - abs(diagonal),
-        np.ones(len(diagonal)),
-    )  # The radii count the diagonal.
-
-    def support(slope: float) -> float:
-        np.multiply(skew, slope**2, out=radii.data)
-        np.sqrt(np.add(radii.data, symmetric, out=radii.data), out=radii.data)
-        return float((centres + radii @ ones).max())
-
-    growth = support(0.0)
-    if growth <= 1e-14 * abs(diagonal).max():
+        both = sp.csc_array(A + 1j * mirror)
+        starts, own, opposite = both.indptr, both.data.real, both.data.imag
+    centres = diagonal - abs(diagonal)  # The radii count the diagonal.
+    slopes = np.array([0.0, *_SLOPES])
+    support = np.full(len(slopes), -np.inf)
+    for band in bands(len(diagonal)):
+        edges = starts[band.start : band.stop + 1]
+        a, b = own[edges[0] : edges[-1]], opposite[edges[0] : edges[-1]]
+        symmetric, skew = (a + b) ** 2 / 4, (a - b) ** 2 / 4
+        discs = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+        for j, slope in enumerate(slopes):
+            radii = np.bincount(discs, np.sqrt(symmetric + slope**2 * skew), len(edges) - 1)
+            support[j] = max(support[j], (centres[band] + radii).max())
+    if support[0] <= 1e-14 * abs(diagonal).max():
         return 0.0
-    return float(np.hypot(growth, min(support(slope) / slope for slope in _SLOPES)))
+    return float(np.hypot(support[0], (support[1:] / slopes[1:]).min()))

@@ -9,13 +9,14 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap import fast_directions, shifts
-from largegap.basis import Columns, Galerkin
+from largegap.columns import Columns
 from largegap.dense.discrepancy import Discrepancy, Size, discrepancy
 from largegap.dense.statespace import Triangular
 from largegap.errors import ModelError
 from largegap.full_model import FullModel
+from largegap.galerkin import Galerkin
 from largegap.krylov import KrylovPair
-from largegap.pole_search import PoleSearch, search_unstable_poles
+from largegap.pole_search import PoleSearch, UnstablePoles
 from largegap.solvers.interface import Array
 
 log = logging.getLogger(__name__)
@@ -66,10 +67,11 @@ class Surrogate:
         if model.size <= whole_up_to:
             self._take_whole_model()
             return
+        self._search = PoleSearch(model)
+        self._spaces[model.scales.start] = KrylovPair(model, model.scales.start, self._B, self._C)
         if model.explicit and not model.second_order:
-            # These directions take no solve, so they are found while the solver factorizes.
             with ThreadPoolExecutor(1) as pool:
-                done = pool.submit(lambda: self.basis.extend(fast_directions.by_products(model)))
+                done = pool.submit(self._while_factorizing)
                 model.prepare(self.shifts)
                 done.result()
             self._advance(model.scales.start, _LEAST_GROWTH)
@@ -103,11 +105,11 @@ class Surrogate:
         return min(earlier, default=math.inf) / 2 < min(recent) and recent[-1] < _STAGNATION
 
     @cached_property
-    def search(self) -> PoleSearch:
+    def unstable(self) -> UnstablePoles:
         if self.exact:
-            return PoleSearch(self.form.poles, True)
+            return UnstablePoles(self.form.poles, True)
         log.info("searching for unstable poles")
-        return search_unstable_poles(self.model, self.shifts)
+        return self._search.finish(self.shifts)
 
     def refine(self, tolerance: Size | float) -> None:
         """Refine to an absolute tolerance, or to a number relative to the model's own norm."""
@@ -135,6 +137,12 @@ class Surrogate:
                 chosen.append(shift)
         self._round(chosen)
 
+    def _while_factorizing(self) -> None:
+        """Do what takes no solve."""
+        self.basis.extend(fast_directions.by_products(self.model))
+        for columns in self.basis.columns, *self._spaces[self.model.scales.start].sides:
+            columns.claim_memory()
+
     def _is_paying(self, goal: Size) -> bool:
         """Tell whether the last shifts gain digits too fast for a new one to repay its cost."""
         if len(self._errors) < 2 or self._spent.intersection(self._last_round):
@@ -160,7 +168,7 @@ class Surrogate:
         space = self._spaces[shift]
         steps = math.ceil(vectors / max(1, space.width * (2 if shift.imag else 1)))
         before = space.solves
-        self.basis.extend(space.advance(steps), shift)
+        self.basis.extend(space.advance(steps, self._search), shift)
         if not space.width or space.solves >= _SOLVES_PER_SHIFT:
             self._spent.add(shift)
             del self._spaces[shift]
@@ -194,7 +202,7 @@ class Surrogate:
 
     def _resolve_unstable_poles(self) -> None:
         """Give each unstable pole that is missing, weak or repeated a shift of its own."""
-        doubtful = [] if self.exact else [p for p in self.search.poles if self._is_doubtful(p)]
+        doubtful = [] if self.exact else [p for p in self.unstable.poles if self._is_doubtful(p)]
         for pole in doubtful:
             if self.basis.size >= LARGEST + SMALL:
                 break
@@ -204,7 +212,7 @@ class Surrogate:
             # The random vector brings in a hidden mode too, so that it can be shown to be hidden.
             probe = self.model.random_state()
             space = KrylovPair(self.model, shift, np.c_[self._B, probe], np.r_[self._C, probe.T])
-            self.basis.extend(space.advance(_POLE_STEPS, tolerance=None), shift)
+            self.basis.extend(space.advance(_POLE_STEPS, self._search, tolerance=None), shift)
             self.shifts.append(shift)
             self._spent.add(shift)
         if doubtful:

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from largegap import shifts
-from largegap.basis import real_parts
+from largegap import shifts, tall
 from largegap.dense.statespace import Triangular
 from largegap.interpolation import Interpolation
-from largegap.solvers.interface import Array, column_norms, side_by_side
+from largegap.solvers.interface import Array
 from largegap.surrogate import Surrogate
 
 # The correction is itself small, so an iterative solver need give only its leading digits.
@@ -57,42 +56,31 @@ def check_interpolation(surrogate: Surrogate, reduced: Triangular, data: Interpo
 
 
 def _correction(surrogate: Surrogate, near: complex, data: Interpolation, states: Array) -> Array:
+    """Return the missing part of each ``G(σⱼ) bⱼ``.
+
+    Tall blocks hold real and imaginary parts as columns, and ``pairing`` puts them together again.
+    """
     model, basis, form = surrogate.model, surrogate.basis, surrogate.form
-    shift, right = data.shifts, data.right
-    if not shift.imag.any():
-        shift, right, states = shift.real, right.real, states.real
-    # Residuals, a column at a time: whole complex blocks of this height cost more than the solves.
-    X = _times(basis.V, states)
-    residual = np.empty(X.shape, X.dtype, order="F")
-    for x, s, b, out in zip(X.T, shift, right, residual.T, strict=True):
-        out[:] = model.B @ b + model.A @ x - s * model.mass(x)
-    directions, weights = _leading_directions(residual)
-    step = model.solve(near, directions, tolerance=_SOLVE_TOLERANCE)
-    A, E = (
-        _times(basis.V.T, product) @ weights
-        for product in (side_by_side([model.A @ x[:, None] for x in step.T]), model.mass(step))
-    )
-    rest = basis.divide(_times(basis.V.T, residual) + A - E * shift)
-    back = [form.solve(s, column) for s, column in zip(shift, rest.T @ form.Z.conj(), strict=True)]
+    identity = np.eye(len(data.shifts))
+    pairing = np.vstack([identity, 1j * identity[data.shifts.imag > 0]])
+    X = tall.combine(basis.V, data.real_columns(states))
+    residual = tall.combine(X, data.real_columns(pairing * data.shifts))
+    for x, b, out in zip(X.T, data.real_columns(data.right.T).T, residual.T, strict=True):
+        out[:] = model.A @ x + model.B.dot(b) - model.mass(out)
+    axes, weights = _leading_directions(residual, pairing)
+    step = model.solve(near, tall.combine(residual, axes, out=X), tolerance=_SOLVE_TOLERANCE)
+    A, E = (tall.inner(basis.V, block) @ weights for block in (model.A @ step, model.mass(step)))
+    rest = basis.divide(tall.inner(basis.V, residual) @ pairing + A - E * data.shifts)
+    back = [form.solve(s, x) for s, x in zip(data.shifts, rest.T @ form.Z.conj(), strict=True)]
     return np.asarray(model.C @ step @ weights + form.C @ np.transpose(back))
 
 
-def _leading_directions(X: Array) -> tuple[Array, Array]:
-    """Return a few real columns, and weights that rebuild each column of X to two digits."""
-    sizes = column_norms(X)
-    parts = real_parts(X / np.where(sizes > 0, sizes, 1))
-    squares, axes = la.eigh(parts.T @ parts)
+def _leading_directions(X: Array, pairing: Array) -> tuple[Array, Array]:
+    """Return a few axes, and weights with ``X @ axes @ weights ≈ X @ pairing`` to two digits."""
+    gram = tall.inner(X, X)
+    members = abs(pairing)
+    sizes = np.sqrt(members @ (gram.diagonal() @ members))
+    sizes[sizes == 0] = 1
+    squares, axes = la.eigh(gram / np.outer(sizes, sizes))
     axes = axes[:, squares >= min(_LEADING**2, squares[-1])]
-    weights = axes.T
-    if np.iscomplexobj(X):
-        weights = weights[:, : len(sizes)] + 1j * weights[:, len(sizes) :]
-    return (axes.T @ parts.T).T, weights * sizes
-
-
-def _times(real: Array, other: Array) -> Array:
-    """Multiply without making a complex copy of the large real matrix."""
-    product = (real_parts(other).T @ real.T).T
-    if not np.iscomplexobj(other):
-        return np.asarray(product)
-    one, two = np.hsplit(product, 2)
-    return np.asarray(one + 1j * two)
+    return axes / sizes[:, None], (axes.T * sizes) @ pairing

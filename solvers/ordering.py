@@ -36,6 +36,12 @@ def _postpone_multipliers(position: Array, graph: Sparse, count: int) -> None:
     position[-count:] = np.maximum(position[-count:], places[rows.indptr[:-1] + degree // 3] + 0.5)
 
 
+def inverse_permutation(order: Array) -> Array:
+    position = np.empty(len(order), dtype=int)
+    position[order] = np.arange(len(order))
+    return position
+
+
 def equilibrate(matrix: Sparse, multipliers: Array) -> tuple[Array, Array]:
     """Return row and column scales that bring the entries of a CSC matrix to about 1.
 
@@ -73,9 +79,8 @@ class Scaled:
 
     @cached_property
     def _position(self) -> Array:
-        position = np.empty(len(self.rows), dtype=int)
-        position[self.order] = np.arange(len(position))
-        return position
+        assert self.order is not None
+        return inverse_permutation(self.order)
 
 
 class OrderedPencil:
@@ -92,5 +97,6 @@ class OrderedPencil:
         """Return the matrix to factorize, and the way back from its solutions."""
         matrix = self._pencil.at(shift)
         rows, columns = equilibrate(matrix, self._multipliers)
-        matrix.data *= rows[matrix.indices] * np.repeat(columns, np.diff(matrix.indptr))
+        matrix.data *= rows.take(matrix.indices)
+        matrix.data *= np.repeat(columns, np.diff(matrix.indptr))
         return matrix, Scaled(self.order, rows, columns)

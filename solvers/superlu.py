@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from .errors import OutOfMemoryError, SingularShiftError
 from .fill import predict, require_fit
 from .interface import Array, Pencil, Sparse
-from .ordering import OrderedPencil, Scaled, nested_dissection
+from .ordering import OrderedPencil, Scaled, inverse_permutation, nested_dissection
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class _Factors:
         self.nbytes = int(self._lu[0].nnz * (matrix.dtype.itemsize + 2))
 
     def order(self) -> Array:
-        return self._lu[0].perm_c.argsort()
+        return inverse_permutation(self._lu[0].perm_c)
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         trans = "T" if transpose else "N"

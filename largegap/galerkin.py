@@ -1,0 +1,84 @@
+"""The Galerkin projection of a model onto a growing basis."""
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap import tall
+from largegap.columns import Columns
+from largegap.dense.statespace import StateSpace
+from largegap.full_model import FullModel
+from largegap.solvers.interface import Array, Sparse
+
+
+class Galerkin:
+    """A basis V that meets the constraints, with ``Vᵀ A V`` and ``Vᵀ E V`` kept up to date."""
+
+    def __init__(self, model: FullModel) -> None:
+        self._model = model
+        self.columns = Columns(model.size, capacity=96)
+        self._positions = Columns(model.size // 2, capacity=0)
+        self._scratch = np.empty(0)
+        self._A = self._E = np.empty((0, 0))
+        self._B, self._C = model.B[:0], model.C[:, :0]
+
+    @property
+    def V(self) -> Array:
+        return self.columns.matrix
+
+    @property
+    def size(self) -> int:
+        return self.columns.count
+
+    def extend(self, X: Array, shift: complex | None = None) -> None:
+        """Add the real columns X, overwriting them. ``shift`` names a factorization at hand."""
+        model = self._model
+        if model.second_order:
+            # One basis for positions and velocities keeps the form, and with it stability.
+            U = self._positions.novel(X[: model.size // 2])
+            self._project(self.columns.append(np.kron(np.eye(2), self._positions.finish(U))))
+        else:
+            # Orthogonalizing magnifies whatever breaks the constraints.
+            self._project(self.columns.finish(model.constrain(self.columns.novel(X), shift)))
+
+    def complete(self) -> None:
+        """Add all the remaining states of a small model."""
+        model = self._model
+        states = model.constrain(np.eye(model.size, order="F"))
+        if self.size or model.dimension < model.size:
+            self.columns.subtract(states)
+            rest = la.svd(states)[0][:, : model.dimension - self.size]
+            self._project(self.columns.finish(model.constrain(rest)))
+        else:
+            self._project(self.columns.append(states))  # Unrotated: grading carries accuracy.
+
+    def _project(self, X: Array) -> None:
+        if not X.size:
+            return
+        model = self._model
+        self._A = self._bordered(self._A, model.A, X)
+        self._E = np.eye(self.size) if model.explicit else self._bordered(self._E, model.E, X)
+        self._B, self._C = np.vstack([self._B, X.T @ model.B]), np.hstack([self._C, model.C @ X])
+
+    def _bordered(self, old: Array, matrix: Sparse, X: Array) -> Array:
+        new = np.empty((self.size, self.size))
+        new[: len(old), : len(old)] = old
+        if self._scratch.size < 2 * X.size:
+            self._scratch = np.empty(2 * X.size)
+        products = self._scratch[: 2 * X.size].reshape(2, *X.T.shape)
+        for j, x in enumerate(X.T):
+            products[0, j], products[1, j] = matrix.T @ x, matrix @ x
+        below, beside = np.hsplit(tall.inner(self.V, products.reshape(-1, len(X)).T), 2)
+        new[len(old) :], new[:, len(old) :] = below.T, beside
+        return new
+
+    def divide(self, X: Array) -> Array:
+        """Return ``(Vᵀ E V)⁻¹ X``."""
+        return X if self._model.explicit else np.asarray(np.linalg.solve(self._E, X))
+
+    def lift(self, V: Array, W: Array) -> tuple[Array, Array]:
+        """Return the full-size bases of a projection of the standard form, now or earlier."""
+        size = len(V)
+        return self.V[:, :size] @ V, self.V[:, :size] @ np.linalg.solve(self._E[:size, :size].T, W)
+
+    def standard_form(self) -> StateSpace:
+        return StateSpace(self.divide(self._A), self.divide(self._B), self._C, self._model.D)

@@ -1,0 +1,43 @@
+"""Products of tall blocks, a band of rows at a time so that the operands stay in the cache."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from largegap.solvers.interface import Array, side_by_side
+
+# Rows in a band: fewer for inner products, whose result is small, than for combinations.
+_INNER_BAND, _BAND = 2048, 8192
+
+
+def bands(rows: int, height: int = _BAND) -> Iterator[slice]:
+    return (slice(start, start + height) for start in range(0, rows, height))
+
+
+def inner(V: Array, X: Array) -> Array:
+    """Return ``Vᴴ X``."""
+    if np.iscomplexobj(X) and not np.iscomplexobj(V):
+        return inner(V, X.real.copy("F")) + 1j * inner(V, X.imag.copy("F"))
+    height = len(X) if X.shape[1] == 1 else _INNER_BAND
+    return np.conj(sum(X[rows].conj().T @ V[rows] for rows in bands(len(X), height))).T
+
+
+def combine(V: Array, weights: Array, out: Array | None = None) -> Array:
+    """Return ``V @ weights``, in the first columns of ``out`` if given. That may be V itself."""
+    if out is None:
+        out = np.empty((len(V), weights.shape[1]), V.dtype, order="F")
+    out = out[:, : weights.shape[1]]
+    for rows in bands(len(V)):
+        out[rows] = (weights.T @ V[rows].T).T
+    return out
+
+
+def subtract(X: Array, V: Array, weights: Array) -> None:
+    """Take ``V @ weights`` from X."""
+    for rows in bands(len(V)):
+        X[rows] -= (weights.T @ V[rows].T).T
+
+
+def real_parts(X: Array) -> Array:
+    """Return real columns with the span of X and its conjugate, each at its own size."""
+    return side_by_side([X.real, X.imag]) if np.iscomplexobj(X) else X
