@@ -9,11 +9,12 @@ from largegap.columns import Columns
 from largegap.dense import coprime
 from largegap.dense.gramians import balance
 from largegap.dense.statespace import Triangular
-from largegap.interpolation import DenseTarget, mirrored_poles
+from largegap.interpolation import mirrored_poles
 from largegap.small import standard_form
 from largegap.solvers.interface import release
 from largegap.solvers.registry import resolve
 from largegap.sweeps import sweep
+from largegap.targets import DenseTarget
 from largegap.workspace import single_threaded_blas
 
 

@@ -16,13 +16,13 @@ from scipy.sparse.linalg import splu
 import largegap as lg
 from bench.jobs import Job, Row
 from bench.models import build
-from largegap import columns, fixed_points, galerkin, reference, surrogate
+from largegap import basis, columns, fixed_points, reference, surrogate
 from largegap.solvers import pardiso
 
 _PHASES: dict[str, list[tuple[Any, str]]] = {
     "orthogonalize_seconds": [
         *((columns.Columns, name) for name in ("append", "subtract", "novel", "finish")),
-        (galerkin.Galerkin, "_project"),
+        (basis.Galerkin, "_project"),
     ],
     "dense_seconds": [
         (surrogate.Surrogate, "_measure"),

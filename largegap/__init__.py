@@ -18,9 +18,10 @@ from largegap.files.saving import save
 from largegap.measures import h2_gap, hinf_gap, l2_error
 from largegap.methods import gap_irka, irka, lqg_bt, reduce, reduce_orders
 from largegap.report import write_report
-from largegap.response import frequency_response, poles, unstable_poles
+from largegap.response import frequency_response
 from largegap.result import Result
 from largegap.solvers.errors import BackendError, LargeGapError, SolveError
+from largegap.spectrum import poles, unstable_poles
 from largegap.system import System
 
 __all__ = [

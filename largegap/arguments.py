@@ -8,7 +8,8 @@ import numpy as np
 from largegap.errors import ModelError, require_integer
 from largegap.interpolation import Interpolation
 from largegap.result import Result
-from largegap.system import System, plural, require_system
+from largegap.system import System, require_system
+from largegap.wording import plural
 
 # Shifts that agree to this, relatively, are conjugates or are real.
 _CONJUGATE = 1e-8

@@ -9,8 +9,9 @@ import numpy as np
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size
 from largegap.dense.statespace import StateSpace
-from largegap.interpolation import Projection, mirrored_poles
+from largegap.interpolation import mirrored_poles
 from largegap.reference import Reference
+from largegap.targets import Projection
 from largegap.verification import check_interpolation
 from largegap.workspace import SHARE, Workspace
 

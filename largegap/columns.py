@@ -3,8 +3,9 @@
 import numpy as np
 import scipy.linalg as la
 
-from largegap import tall
-from largegap.solvers.interface import Array, column_norms
+from largegap.solvers import tall
+from largegap.solvers.interface import Array
+from largegap.solvers.tall import column_norms
 
 # What a unit vector adds to a basis below this is left out. Projection from both sides squares it.
 _DEFLATION = 1e-10
@@ -24,7 +25,7 @@ class Columns:
         return self._storage[:, : self.count]
 
     def claim_memory(self) -> None:
-        """Touch the first half of the storage. The first write to a page is slow."""
+        """Touch the first half of the storage now, since the first write to a page is slow."""
         self._storage[::_PAGE, self.count : self._storage.shape[1] // 2] = 0
 
     def append(self, block: Array) -> Array:

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 from largegap.dense.loop_shaping import central_controller, stability_margin
-from largegap.errors import ModelError, NumericalError, require_positive
-from largegap.reporting import warn
+from largegap.errors import ModelError, NumericalError, require_positive, warn
 from largegap.result import Result
 from largegap.small import as_system, standard_form
 from largegap.system import System

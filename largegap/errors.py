@@ -1,7 +1,10 @@
 """Errors and warnings of the core."""
 
+import inspect
 import math
+import warnings
 from numbers import Integral, Real
+from pathlib import Path
 
 from largegap.solvers.errors import LargeGapError
 
@@ -30,3 +33,12 @@ def require_integer(name: str, value: object, least: int = 1) -> None:
 def require_positive(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ModelError(f"{name} must be a positive number, not {value!r}")
+
+
+def warn(message: str) -> None:
+    """Issue a ConvergenceWarning at the user's own line."""
+    package = str(Path(__file__).parent)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)

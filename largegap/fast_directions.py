@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from largegap.full_model import FullModel
-from largegap.solvers.interface import Array, Sparse, side_by_side
+from largegap.solvers.interface import Array, Sparse
+from largegap.solvers.tall import side_by_side
 
 # Polynomial vectors that are worth their place in the surrogate, and their highest degree.
 _VECTORS, _MOST_PRODUCTS = 12, 300

@@ -10,15 +10,10 @@ from largegap.candidates import MISS_LIMIT, Candidate, lifted, settled, truncati
 from largegap.dense import coprime
 from largegap.dense.statespace import EPS, StateSpace, Triangular
 from largegap.errors import NumericalError, require_integer, require_positive
-from largegap.interpolation import (
-    DenseTarget,
-    FullTarget,
-    Interpolation,
-    Target,
-    mirrored_poles,
-)
+from largegap.interpolation import Interpolation, mirrored_poles
 from largegap.reference import Reference
 from largegap.sweeps import Run, sweep
+from largegap.targets import DenseTarget, FullTarget, Target
 from largegap.verification import check_interpolation
 from largegap.workspace import Workspace
 

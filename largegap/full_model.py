@@ -8,13 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from largegap.errors import ModelError
-from largegap.scales import equation_and_state_scales, scaled, second_order_scales, time_scales
+from largegap.scaling import equation_and_state_scales, scaled, second_order_scales
 from largegap.solvers.cache import FactorizationCache
 from largegap.solvers.constraints import saddle_point_pencil
 from largegap.solvers.errors import SingularShiftError
-from largegap.solvers.interface import Array, Backend, column_norms
+from largegap.solvers.interface import Array, Backend
+from largegap.solvers.tall import column_norms
 from largegap.structure import recognize
 from largegap.system import System
+from largegap.time_scales import time_scales
 
 # Projection from both sides squares the error of a solve, so an iterative one may stop here.
 KRYLOV_TOLERANCE = 1e-8

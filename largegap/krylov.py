@@ -3,8 +3,8 @@
 from largegap.columns import Columns
 from largegap.full_model import KRYLOV_TOLERANCE, FullModel
 from largegap.pole_search import PoleSearch
-from largegap.solvers.interface import Array, side_by_side
-from largegap.tall import real_parts
+from largegap.solvers.interface import Array
+from largegap.solvers.tall import real_parts, side_by_side
 
 
 class KrylovPair:

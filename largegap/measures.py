@@ -9,9 +9,9 @@ from largegap.dense import coprime
 from largegap.dense.discrepancy import Size
 from largegap.dense.norms import l2_distance
 from largegap.dense.statespace import StateSpace
-from largegap.errors import ModelError, require_positive
+from largegap.errors import ModelError, require_positive, warn
+from largegap.pole_search import UNSEARCHED
 from largegap.reference import Reference
-from largegap.reporting import UNSEARCHED, warn
 from largegap.small import DENSE_LIMIT, visible_form
 from largegap.solvers.interface import Backend
 from largegap.surrogate import ROUNDING, SMALL

@@ -11,7 +11,7 @@ from largegap.errors import ModelError, require_integer, require_positive
 from largegap.fixed_points import MAX_SWEEPS, TOL, Settings, fixed_point
 from largegap.minimization import smallest_gap
 from largegap.order_selection import least_order
-from largegap.reporting import as_result
+from largegap.outcome import as_result
 from largegap.result import Result
 from largegap.small import DENSE_LIMIT, require_small
 from largegap.solvers.interface import Backend

@@ -14,9 +14,10 @@ from largegap.dense.descent import GAIN, descend
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import NumericalError
 from largegap.fixed_points import Settings, closed_loop_irka, fixed_point, selections
-from largegap.interpolation import DenseTarget, Projection, mirrored_poles
+from largegap.interpolation import mirrored_poles
 from largegap.reference import Reference
 from largegap.surrogate import ROUNDING
+from largegap.targets import DenseTarget, Projection
 from largegap.workspace import Workspace
 
 log = logging.getLogger(__name__)

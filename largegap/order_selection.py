@@ -6,7 +6,7 @@ from largegap.candidates import Candidate, cross_checked
 from largegap.dense.discrepancy import Size
 from largegap.fixed_points import Settings, best_fixed_point
 from largegap.minimization import local_minimum
-from largegap.reporting import lost_unstable_poles
+from largegap.outcome import lost_unstable_poles
 from largegap.surrogate import ROUNDING
 from largegap.workspace import Workspace
 

@@ -11,13 +11,20 @@ from scipy.optimize import linear_sum_assignment
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size, denominator
 from largegap.dense.gramians import balance
-from largegap.dense.modes import Part, axis_margin, not_stable, split, without_hidden_modes
+from largegap.dense.modes import (
+    Part,
+    axis_margin,
+    couplings,
+    not_stable,
+    split,
+    without_hidden_modes,
+)
 from largegap.dense.norms import H2Distance, h2_norm, hinf_norm
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import ModelError, NumericalError
 from largegap.pole_search import RESOLUTION
 from largegap.solvers.interface import Array
-from largegap.surrogate import Surrogate, couplings
+from largegap.surrogate import Surrogate
 
 log = logging.getLogger(__name__)
 

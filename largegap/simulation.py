@@ -35,7 +35,7 @@ def simulate(
         z = z_before = np.zeros(len(A))
         outputs = []
         for push in disturbance:
-            free_x = model.solve(shift, model.E @ (shift * (4 * x - x_before) / 3)[:, None])[:, 0]
+            free_x = model.solve(shift, model.mass(shift * (4 * x - x_before) / 3)[:, None])[:, 0]
             free_z = resolvent @ (shift * (4 * z - z_before) / 3)
             u = loop @ (push + C @ free_z + gain @ (model.C @ free_x))
             y = model.C @ free_x + plant @ u

@@ -1,11 +1,12 @@
 """From a small System of any structure to dense arrays in standard form."""
 
+from largegap.basis import Galerkin
 from largegap.dense.modes import without_hidden_modes
 from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError, require_integer
 from largegap.full_model import FullModel
-from largegap.galerkin import Galerkin
-from largegap.system import System, dense, require_system
+from largegap.matrices import dense
+from largegap.system import System, require_system
 
 # A dense Riccati equation takes about a minute at this size, and eight times as long at twice it.
 DENSE_LIMIT = 2000

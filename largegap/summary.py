@@ -4,9 +4,9 @@ from dataclasses import asdict
 from typing import Any
 
 from largegap.controller import Design
-from largegap.reporting import format_poles
 from largegap.result import Result
-from largegap.system import System, plural
+from largegap.system import System
+from largegap.wording import format_poles, plural
 
 
 def as_data(system: System, result: Result, design: Design | None = None) -> dict[str, Any]:

@@ -9,12 +9,13 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap import fast_directions, shifts
+from largegap.basis import Galerkin
 from largegap.columns import Columns
 from largegap.dense.discrepancy import Discrepancy, Size, discrepancy
+from largegap.dense.modes import couplings
 from largegap.dense.statespace import Triangular
 from largegap.errors import ModelError
 from largegap.full_model import FullModel
-from largegap.galerkin import Galerkin
 from largegap.krylov import KrylovPair
 from largegap.pole_search import PoleSearch, UnstablePoles
 from largegap.solvers.interface import Array
@@ -67,23 +68,24 @@ class Surrogate:
         if model.size <= whole_up_to:
             self._take_whole_model()
             return
-        self._search = PoleSearch(model)
-        self._spaces[model.scales.start] = KrylovPair(model, model.scales.start, self._B, self._C)
+        start, self._search = model.scales.start, PoleSearch(model)
+        self._spaces[start] = KrylovPair(model, start, self._B, self._C)
         if model.explicit and not model.second_order:
-            with ThreadPoolExecutor(1) as pool:
-                done = pool.submit(self._while_factorizing)
-                model.prepare(self.shifts)
-                done.result()
-            self._advance(model.scales.start, _LEAST_GROWTH)
+            pool = ThreadPoolExecutor(1)
+            done = pool.submit(self._while_factorizing)
+            pool.shutdown(wait=False)  # Ctrl-C does not wait for it.
+            model.prepare([start])
+            done.result()
+            self._advance(start, _LEAST_GROWTH)
         else:
             # Smooth vectors first: built from rough ones, they would inherit their rounding error.
-            self._advance(model.scales.start, _LEAST_GROWTH)
+            self._advance(start, _LEAST_GROWTH)
             self.basis.extend(fast_directions.solved_at_infinity(model))
         self.form = Triangular(self.basis.standard_form())
         if self._spent:  # With many inputs and outputs, one step is a shift's whole budget.
-            self.enrich([model.scales.start])
+            self.enrich([start])
         else:
-            self._round([model.scales.start])
+            self._round([start])
 
     @property
     def exact(self) -> bool:
@@ -227,17 +229,6 @@ class Surrogate:
         if close.sum() != 1:
             return True
         return min(couplings(form, int(distances.argmin()))) < _WEAK_COUPLING
-
-
-def couplings(form: Triangular, index: int) -> tuple[float, float]:
-    """Return how much of B and of C falls on the unit eigenvectors of one pole."""
-    unit = np.zeros(len(form.poles), complex)
-    unit[index] = 1
-    left, right = (form.solve(form.poles[index], unit, transpose) for transpose in (True, False))
-    return (
-        float(la.norm(left @ form.B) / la.norm(left) / la.norm(form.B)),
-        float(la.norm(form.C @ right) / la.norm(right) / la.norm(form.C)),
-    )
 
 
 def _independent(X: Array) -> Array:

@@ -8,7 +8,8 @@ import numpy as np
 from largegap.acceleration import Mixer
 from largegap.dense.statespace import StateSpace
 from largegap.errors import NumericalError
-from largegap.interpolation import Interpolation, Projection, Target, mirrored_poles
+from largegap.interpolation import Interpolation, mirrored_poles
+from largegap.targets import Projection, Target
 
 # Maps a reduced model to the one whose mirrored poles are the next shifts: the closed loop for
 # gap-IRKA, and the model itself for IRKA.

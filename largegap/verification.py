@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from largegap import shifts, tall
+from largegap import shifts
 from largegap.dense.statespace import Triangular
 from largegap.interpolation import Interpolation
+from largegap.solvers import tall
 from largegap.solvers.interface import Array
 from largegap.surrogate import Surrogate
 

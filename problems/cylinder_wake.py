@@ -25,9 +25,9 @@ def cylinder_wake(reynolds: float = 90, refinement: float = 1) -> System:
     """Return the linearized Navier-Stokes equations of a cylinder wake, in Taylor-Hood elements.
 
     The channel is [0, 2.2] x [0, 0.41], with a cylinder of diameter 0.1 at (0.2, 0.2), a parabolic
-    inflow of peak 1, a natural outflow, and viscosity ``0.1 / reynolds``. Three force profiles for
-    each velocity component act just behind the cylinder. The outputs are the averages of each
-    component over four strips further downstream.
+    inflow of peak 1, a natural outflow, and viscosity ``0.1 / reynolds``. For each velocity
+    component, three hat-shaped profiles across the flow force it just behind the cylinder, and the
+    outputs are its averages over four strips further downstream.
 
     Parameters
     ----------
@@ -42,11 +42,11 @@ def cylinder_wake(reynolds: float = 90, refinement: float = 1) -> System:
     free = flow.free
     A = -flow.operator(flow.steady_state(), newton=True)[free][:, free]
 
-    sample, x, _ = flow.sampler(_CONTROL)
+    sample, y = flow.sampler(_CONTROL)
     area = (_CONTROL[1] - _CONTROL[0]) * (_CONTROL[3] - _CONTROL[2])
-    hats = np.maximum(0, 1 - abs(x[:, None] - [0.5, 0.25, 0.75]) / [0.5, 0.25, 0.25])
-    forces = sample.T @ hats * area / len(x)
-    sample, _, y = flow.sampler(_OBSERVATION)
+    hats = np.maximum(0, 1 - abs(y[:, None] - [0.5, 0.25, 0.75]) / [0.5, 0.25, 0.25])
+    forces = sample.T @ hats * area / len(y)
+    sample, y = flow.sampler(_OBSERVATION)
     strips = np.floor(_STRIPS * y)[:, None] == np.arange(_STRIPS)
     averages = sample.T @ (strips / strips.sum(axis=0))
     B, C = (np.kron(np.eye(2), part)[free] for part in (forces, averages))
@@ -111,10 +111,10 @@ class _Flow:
             "Newton's method found no steady flow; lower the Reynolds number, or refine the mesh"
         )
 
-    def sampler(self, box: tuple[float, float, float, float]) -> tuple[Sparse, Array, Array]:
-        """Return the matrix that samples a component over a box, and the points as its shares."""
+    def sampler(self, box: tuple[float, float, float, float]) -> tuple[Sparse, Array]:
+        """Return the matrix that samples a component over a box, and how far up each point is."""
         shares = (np.arange(_BOX_POINTS) + 0.5) / _BOX_POINTS
         x, y = np.meshgrid(shares, shares)
         points = np.stack([np.interp(x, [0, 1], box[:2]), np.interp(y, [0, 1], box[2:])], axis=1)
         # A row at a time: scikit-fem compares every point with every candidate element.
-        return sp.vstack([self._basis.probes(row) for row in points], "csr"), x.ravel(), y.ravel()
+        return sp.vstack([self._basis.probes(row) for row in points], "csr"), y.ravel()

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .errors import BackendError, LargeGapError, OutOfMemoryError, SingularShiftError, SolveError
-from .interface import Array, Factors, Pencil, Solver, column_norms
+from .interface import Array, Factors, Pencil, Solver
+from .tall import column_norms
 
 # A solve is accepted at this residual, relative to the right-hand side ...
 _RESIDUAL = 1e-9

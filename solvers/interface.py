@@ -10,7 +10,7 @@ A backend is any callable of this shape::
 The optional extras are listed with :class:`Solver` and :class:`Factors`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias
@@ -107,13 +107,3 @@ def release(holder: object) -> None:
     """Free a solver or its factors early, if they offer that."""
     if method := getattr(holder, "release", None):
         method()
-
-
-def column_norms(block: Array) -> Array:
-    return np.array([np.linalg.norm(column) for column in block.T])
-
-
-def side_by_side(blocks: Sequence[Array]) -> Array:
-    """Like ``np.hstack``, but with contiguous columns, which is far quicker for tall blocks."""
-    out = np.empty((len(blocks[0]), sum(b.shape[1] for b in blocks)), np.result_type(*blocks), "F")
-    return np.concatenate(blocks, axis=1, out=out)

@@ -26,10 +26,7 @@ class Hierarchy:
         import pyamg
 
         matrix = _upwinded(sp.csr_array(matrix))
-        matrix.indices, matrix.indptr = (
-            matrix.indices.astype(np.int32),
-            matrix.indptr.astype(np.int32),
-        )
+        matrix.indices, matrix.indptr = sp.safely_cast_index_arrays(matrix, msg="PyAMG")
         positive = matrix.data[matrix.data > 0].sum() - matrix.diagonal().sum()
         if (
             near_null_space is None
@@ -63,9 +60,8 @@ class Hierarchy:
         from pyamg.relaxation.relaxation import gauss_seidel
 
         if np.iscomplexobj(rhs):
-            return self.cycle(rhs.real.copy(), transpose) + 1j * self.cycle(
-                rhs.imag.copy(), transpose
-            )
+            real, imaginary = (self.cycle(part.copy(), transpose) for part in (rhs.real, rhs.imag))
+            return real + 1j * imaginary
         way_down = []
         for A, P, R in self._transposed if transpose else self._levels:
             x = np.zeros_like(rhs)

@@ -50,11 +50,8 @@ class _Solver:
         import mumps  # noqa: F401  (Fail here, and not in the middle of a collective call.)
 
         self.reason = f"{communicator().size} MPI rank(s)"
-        self._pencil, self._options, self._workspace = (
-            OrderedPencil(pencil, nested_dissection(pencil)),
-            options,
-            options.workspace,
-        )
+        self._pencil = OrderedPencil(pencil, nested_dissection(pencil))
+        self._options, self._workspace = options, options.workspace
         # An instance holds one factorization. An evicted one keeps its analysis for the next shift.
         self._idle: dict[bool, list[int]] = {False: [], True: []}
 
@@ -149,9 +146,8 @@ def _analyze(
 ) -> int:
     import mumps
 
-    instance = _instances[key] = (mumps.ZMumpsContext if is_complex else mumps.DMumpsContext)(
-        comm=world
-    )
+    context = mumps.ZMumpsContext if is_complex else mumps.DMumpsContext
+    instance = _instances[key] = context(comm=world)
     instance.set_silent()
     for option, value in (_MATCHING, 0), (_ORDERING, 1), (_OUT_OF_CORE, int(out_of_core)):
         instance.set_icntl(option, value)

@@ -118,23 +118,8 @@ def _call(
 ) -> tuple[Array, int]:
     rhs = np.zeros((1, 1), values.dtype) if rhs is None else rhs
     x, status = np.empty_like(rhs, order="F"), np.zeros(1, np.int64)
-    size, count = len(pattern[2]), rhs.shape[1]
-    arguments = (
-        state,
-        1,
-        1,
-        kind,
-        phase,
-        size,
-        values,
-        *pattern,
-        count,
-        options,
-        0,
-        rhs,
-        x,
-        status,
-    )
+    problem = (state, 1, 1, kind, phase, len(pattern[2]), values, *pattern)
+    arguments = (*problem, rhs.shape[1], options, 0, rhs, x, status)
     arrays = [a if isinstance(a, np.ndarray) else np.array([a], np.int64) for a in arguments]
     _library().pardiso_64(*(ctypes.c_void_p(array.ctypes.data) for array in arrays))
     return x, int(status[0])

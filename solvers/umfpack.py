@@ -30,11 +30,8 @@ class _Solver:
         from scikits import umfpack
 
         require_fit(pencil, 0.0, self.name)
-        self._library, self._original, self._pencil = (
-            umfpack,
-            pencil,
-            OrderedPencil(pencil, nested_dissection(pencil)),
-        )
+        self._library, self._original = umfpack, pencil
+        self._pencil = OrderedPencil(pencil, nested_dissection(pencil))
         self._analyses: dict[str, _Analysis] = {}
 
     def factorize(self, shift: complex) -> "_Factors":

@@ -18,7 +18,8 @@ from largegap.report import write_report
 from largegap.result import Result
 from largegap.solvers.registry import resolve
 from largegap.structure import recognize
-from largegap.system import System, plural
+from largegap.system import System
+from largegap.wording import plural
 
 SUCCESS, FAILED, BAD_INPUT, NOT_MET, INTERRUPTED = 0, 1, 2, 3, 130
 

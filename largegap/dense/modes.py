@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg.lapack import dtrsyl
 
-from largegap.dense.statespace import EPS, StateSpace
+from largegap.dense.statespace import EPS, StateSpace, Triangular
 from largegap.solvers.interface import Array
 
 # Rounding splits a double pole on the imaginary axis by about this share of the norm of A.
@@ -85,3 +85,14 @@ def _hidden_direction(A: Array, C: Array, size: float) -> Array | None:
             x = vectors[-1]
             return np.column_stack([x.real, x.imag]) if pole.imag else x[:, None]
     return None
+
+
+def couplings(form: Triangular, index: int) -> tuple[float, float]:
+    """Return how much of B and of C falls on the unit eigenvectors of one pole."""
+    unit = np.zeros(len(form.poles), complex)
+    unit[index] = 1
+    left, right = (form.solve(form.poles[index], unit, transpose) for transpose in (True, False))
+    return (
+        float(la.norm(left @ form.B) / la.norm(left) / la.norm(form.B)),
+        float(la.norm(form.C @ right) / la.norm(right) / la.norm(form.C)),
+    )

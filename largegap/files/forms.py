@@ -4,7 +4,8 @@ from typing import Any
 
 from largegap.errors import FileError, ModelError
 from largegap.files.meaning import Matrices, fits, is_scalar, option, same
-from largegap.system import System, port_matrix, real_matrix
+from largegap.matrices import port_matrix, real_matrix
+from largegap.system import System
 
 FORMS = ("first-order", "second-order")
 _CHOOSE_FORM = 'Set form="first-order" or "second-order" (--form)'
@@ -161,6 +162,5 @@ def _second_order(
     forces = terms((M, f"{name('M')} q''"), (D, f"{name(damping)} q'"), (K, f"{name('K')} q"))
     outputs = terms((C, f"{name(position, 'Bᵀ')} q"), (Cv, f"{name('Cv')} q'"))
     equation = f"{forces} = {name('B')} u, y = {outputs}"
-    return System.second_order(
-        M, D, K, B, C, Cv
-    ), f"second order (mass, damping, stiffness): {equation}"
+    system = System.second_order(M, D, K, B, C, Cv)
+    return system, f"second order (mass, damping, stiffness): {equation}"

@@ -24,9 +24,8 @@ def read_matlab(path: Path) -> tuple[Variables, str]:
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:
             names = _hdf5_names(file, "", 0)
-        return {
-            name.replace("/", "."): partial(_hdf5_matrix, path, name) for name in names
-        }, "MATLAB 7.3"
+        readers = {name.replace("/", "."): partial(_hdf5_matrix, path, name) for name in names}
+        return dict(readers), "MATLAB 7.3"
     version = matlab_layout.checked_version(path)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from largegap.errors import FileError, ModelError
 from largegap.files.variables import Variables
-from largegap.system import real_matrix
+from largegap.matrices import real_matrix
 
 ROLES = ("A", "B", "C", "D", "E", "J", "M", "K", "Cp", "Cv", "Ts", "dt")
 

@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 import scipy.sparse as sp
 
 from largegap.errors import FileError
+from largegap.matrices import MOST_ENTRIES
 from largegap.solvers.errors import LargeGapError
 from largegap.solvers.interface import Sparse
-from largegap.system import MOST_ENTRIES
 
 # Names, with a dot after each enclosing struct, and for each a function that reads it. A variable
 # that is never asked for may be anything at all.

@@ -1,49 +1,25 @@
 """Turn a candidate into a result, and say in plain words what falls short."""
 
-import inspect
 import math
-import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 from largegap.candidates import MISS_LIMIT, Candidate
 from largegap.dense import coprime
 from largegap.dense.modes import not_stable
-from largegap.errors import ConvergenceWarning, NumericalError
+from largegap.errors import NumericalError, warn
 from largegap.interpolation import mirrored_poles
+from largegap.pole_search import UNSEARCHED
 from largegap.reference import Reference
 from largegap.result import Result
 from largegap.small import as_system
 from largegap.solvers.interface import Array
-from largegap.system import plural
+from largegap.wording import format_poles, plural
 from largegap.workspace import Workspace
 
 # A lost mode that matters puts the H∞-gap at 1 or more.
 _LARGE_GAP = 0.5
-UNSEARCHED = (
-    "Too many poles lie near the imaginary axis to rule out an unstable one that the inputs and "
-    "outputs see only weakly."
-)
-
-
-def format_poles(poles: Array, most: int = 6) -> str:
-    upper = poles[poles.imag >= -1e-8 * abs(poles)]
-    words = [
-        f"{pole.real:.5g}" + (f" ± {pole.imag:.5g}i" if pole.imag > 1e-8 * abs(pole) else "")
-        for pole in upper[:most]
-    ]
-    return ", ".join(words + ["..."] * (len(upper) > most)) or "none"
-
-
-def warn(message: str) -> None:
-    """Issue a ConvergenceWarning at the user's own line."""
-    package = str(Path(__file__).parent)
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
 def lost_unstable_poles(reference: Reference, candidate: Candidate) -> int:

@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.linalg as la
 
-from largegap import tall
 from largegap.columns import Columns
 from largegap.dense.statespace import StateSpace
 from largegap.full_model import FullModel
+from largegap.solvers import tall
 from largegap.solvers.interface import Array, Sparse
 
 

@@ -1,10 +1,10 @@
-"""Products of tall blocks, a band of rows at a time so that the operands stay in the cache."""
+"""Work on tall blocks. Products go a band of rows at a time, which stays in the cache."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from largegap.solvers.interface import Array, side_by_side
+from .interface import Array
 
 # Rows in a band: fewer for inner products, whose result is small, than for combinations.
 _INNER_BAND, _BAND = 2048, 8192
@@ -41,3 +41,13 @@ def subtract(X: Array, V: Array, weights: Array) -> None:
 def real_parts(X: Array) -> Array:
     """Return real columns with the span of X and its conjugate, each at its own size."""
     return side_by_side([X.real, X.imag]) if np.iscomplexobj(X) else X
+
+
+def column_norms(block: Array) -> Array:
+    return np.array([np.linalg.norm(column) for column in block.T])
+
+
+def side_by_side(blocks: Sequence[Array]) -> Array:
+    """Like ``np.hstack``, but with contiguous columns, which is far quicker for tall blocks."""
+    out = np.empty((len(blocks[0]), sum(b.shape[1] for b in blocks)), np.result_type(*blocks), "F")
+    return np.concatenate(blocks, axis=1, out=out)

@@ -1,0 +1,16 @@
+"""Counts and poles, as messages and summaries write them."""
+
+from largegap.solvers.interface import Array
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def format_poles(poles: Array, most: int = 6) -> str:
+    upper = poles[poles.imag >= -1e-8 * abs(poles)]
+    words = [
+        f"{pole.real:.5g}" + (f" ± {pole.imag:.5g}i" if pole.imag > 1e-8 * abs(pole) else "")
+        for pole in upper[:most]
+    ]
+    return ", ".join(words + ["..."] * (len(upper) > most)) or "none"
