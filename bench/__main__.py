@@ -16,7 +16,7 @@ def main() -> None:
     add("--out", type=Path, default=Path("out/bench"), help="folder for JSON, table and plot")
     add("--seconds", type=float, default=Limits.seconds, help="time cap for each job")
     add("--gigabytes", type=float, default=Limits.gigabytes, help="memory cap for each job")
-    add("--repeats", type=int, default=Limits.repeats, help="runs of a job under a minute")
+    add("--repeats", type=int, default=Limits.repeats, help="runs of each job under 2 minutes")
     parser = argparse.ArgumentParser("python -m bench", description=__doc__)
     commands = parser.add_subparsers(required=True)
 
@@ -36,7 +36,7 @@ def main() -> None:
     command = commands.add_parser("headline", parents=[common], help="the speed targets")
     command.set_defaults(run=headline)
     command.add_argument("--wake", type=Path, help="wake_re90.mat; by default, our own wake")
-    command.add_argument("--cases", nargs="+", choices=list(cases("")), help="default: all")
+    command.add_argument("--cases", nargs="+", choices=[*cases(""), "scaling"], help="default: all")
 
     commands.add_parser("tables", parents=[common], help="the paper's tables").set_defaults(
         run=tables

@@ -5,7 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from bench import output
-from bench.jobs import Job, Limits, Row, run
+from bench.jobs import Job, Limits, Row, run_all
 from bench.models import FAMILIES
 
 _HEADING = (
@@ -26,13 +26,14 @@ _TIMES = ("seconds", "setup_seconds", "factorize_seconds", "solve_seconds")
 
 
 def compare_backends(options: Namespace, limits: Limits) -> None:
-    rows = [
-        run(Job(model, solver, (options.order,), ranks=ranks), limits)
+    jobs = [
+        Job(model, solver, (options.order,), ranks=ranks)
         for name in options.models
         for model in _expanded(name)
         for solver in options.solvers
         for ranks in (options.ranks if solver == "mumps" else [1])
     ]
+    rows = list(run_all(jobs, limits).values())
     text = output.table(_HEADING, map(_cells, rows))
     if spread := [row for row in rows if row.get("rank_bytes") and max(options.ranks) > 1]:
         cells = [
@@ -62,10 +63,8 @@ def _has_cores(row: Row) -> bool:
 
 
 def _cells(row: Row) -> list[object]:
-    model, solver = (
-        Path(row["model"]).name,
-        row["solver"] + (f" × {row['ranks']}" if row["ranks"] > 1 else ""),
-    )
+    model = Path(row["model"]).name
+    solver = row["solver"] + (f" × {row['ranks']}" if row["ranks"] > 1 else "")
     if row["status"] != "ok":
         return [model, "", solver, row["status"].replace("|", "/")[:120]]
     return [

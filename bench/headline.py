@@ -1,19 +1,26 @@
 """The speed targets: each a ratio of two jobs in one run, with default settings."""
 
 from argparse import Namespace
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 from bench import output
-from bench.jobs import Job, Limits, Row, run
+from bench.jobs import Job, Limits, Row, run_all
 
-_NO_EXTRAS = ("umfpack", "pardiso")
+_default = partial(Job, hide=("umfpack", "pardiso"))
+# More sizes, which fill in the scaling plot.
+_SCALING = [
+    *(_default(f"grid2d:{k}", task=task) for k in (100, 550) for task in ("gap_irka", "one_splu")),
+    _default("grid2d:300", task="one_splu"),
+    _default("grid2d:100", task="pymor"),
+    *(_default(f"grid3d:{k}", "amg") for k in (22, 68)),
+]
+_HEADING = ("case", "target", "ratio", "seconds", "baseline s", "peak GB", "H2-gap", "pyMOR's gap")
 _PHASES = {
     "set-up and ordering": "setup_seconds",
     "factorization": "factorize_seconds",
-    "solves": "solve_seconds",
+    "solving": "solve_seconds",
     "orthogonalization": "orthogonalize_seconds",
     "dense work": "dense_seconds",
 }
@@ -29,9 +36,8 @@ class Case(NamedTuple):
 
 
 def cases(wake: str) -> dict[str, Case]:
-    default = partial(Job, hide=_NO_EXTRAS)
-    grid, flow = default("grid2d:300", measure=True), default(wake, orders=(10,), measure=True)
-    pymor, million = replace(grid, task="pymor"), default("grid2d:1000")
+    grid, flow = _default("grid2d:300", measure=True), _default(wake, orders=(10,), measure=True)
+    pymor, million = replace(grid, task="pymor"), _default("grid2d:1000")
     splu = replace(million, task="one_splu")
     return {
         "grid": Case("300² grid, r = 8, against pyMOR", "60× faster", grid, pymor),
@@ -41,8 +47,8 @@ def cases(wake: str) -> dict[str, Case]:
         "orders": Case(
             "wake, 20 even orders, against r = 40",
             "at most 3×",
-            default(wake, orders=tuple(range(2, 41, 2))),
-            default(wake, orders=(40,)),
+            _default(wake, orders=tuple(range(2, 41, 2))),
+            _default(wake, orders=(40,)),
         ),
         "million": Case(
             "1000² grid, r = 8, against one `splu`", "at most 1.25×, 3 GB", million, splu
@@ -50,13 +56,13 @@ def cases(wake: str) -> dict[str, Case]:
         "amg": Case(
             "100³ grid, r = 8, `amg`, against 46³",
             "at most 20×, 4 GB",
-            default("grid3d:100", "amg"),
-            default("grid3d:46", "amg"),
+            _default("grid3d:100", "amg"),
+            _default("grid3d:46", "amg"),
         ),
         "big-wake": Case(
             "own wake, refinement 4.4, r = 20, against one factorization",
             "converges in 8 GB",
-            default("wake:4.4", orders=(20,)),
+            _default("wake:4.4", orders=(20,)),
             None,
         ),
         "grid-pardiso": Case(
@@ -75,58 +81,41 @@ def cases(wake: str) -> dict[str, Case]:
 
 
 def headline(options: Namespace, limits: Limits) -> None:
-    rows: list[Row] = []
-
-    @cache
-    def once(job: Job) -> Row:
-        rows.append(run(job, limits))
-        return rows[-1]
-
     every = cases(str(options.wake.resolve()) if options.wake else "wake:1")
-    chosen = [every[name] for name in options.cases or every]
-    heading = (
-        "case",
-        "target",
-        "ratio",
-        "seconds",
-        "baseline s",
-        "peak GB",
-        "H2-gap",
-        "baseline's gap",
+    names = options.cases or [*every, "scaling"]
+    chosen = [every[name] for name in names if name in every]
+    jobs = [job for case in chosen for job in (case.job, case.baseline) if job]
+    rows = run_all(jobs + _SCALING * ("scaling" in names), limits)
+
+    titles: dict[Job, str] = {}
+    for case in chosen:
+        if rows[case.job]["status"] == "ok":
+            titles.setdefault(case.job, case.title.partition(", against")[0])
+    tables = (
+        output.table(_HEADING, [_cells(case, rows) for case in chosen]),
+        output.table(
+            ("case", "unknowns", "factorizations", "solves", *_PHASES, "other"),
+            [[title, *_shares(rows[job])] for job, title in titles.items()],
+        ),
     )
-    text = output.table(heading, [_cells(case, once) for case in chosen])
-    jobs = {case.job: case.title.partition(", against")[0] for case in reversed(chosen)}
-    profile = [
-        [title, *_shares(once(job))]
-        for job, title in reversed(jobs.items())
-        if once(job)["status"] == "ok"
-    ]
-    text += "\n\n" + output.table(
-        ("case", "unknowns", "factorizations", "solves", *_PHASES, "other"), profile
-    )
-    output.write(options.out, "headline", text, rows)
-    output.plot_scaling(
-        options.out / "headline.png",
-        [row for row in rows if row["model"].startswith("grid") and row["hide"]],
-    )
+    output.write(options.out, "headline", "\n\n".join(tables), list(rows.values()))
+    grids = [row for job, row in rows.items() if job.model.startswith("grid") and job.hide]
+    output.plot_scaling(options.out / "headline.png", grids)
 
 
-def _cells(case: Case, once: Callable[[Job], Row]) -> list[object]:
-    ours = once(case.job)
-    base = once(case.baseline) if case.baseline else ours
+def _cells(case: Case, rows: dict[Job, Row]) -> list[object]:
+    ours, base = rows[case.job], rows[case.baseline or case.job]
     for row in ours, base:
         if row["status"] != "ok":
             return [case.title, case.target, f"{row['task']}: {row['status'][:120]}"]
     seconds = (
         base["seconds"] if case.baseline else ours["factorize_seconds"] / ours["factorizations"]
     )
-    rival = base["task"] == "pymor"
+    rival, ratio = base["task"] == "pymor", ours["seconds"] / seconds
     return [
         case.title,
         case.target,
-        f"{seconds / ours['seconds']:.1f}× faster"
-        if rival
-        else f"{ours['seconds'] / seconds:.2f}×",
+        f"{1 / ratio:.1f}× faster" if rival else f"{ratio:.2f}×",
         f"{ours['seconds']:.2f}",
         f"{seconds:.2f}",
         f"{ours['peak_bytes'] / 1e9:.2f}",

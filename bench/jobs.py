@@ -5,6 +5,7 @@ import os
 import sys
 import tempfile
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -37,21 +38,32 @@ class Limits:
 
 
 # A job this long is run once: it averages the machine's noise by itself.
-_LONG_SECONDS = 60
+_LONG_SECONDS = 120
 
 
-def run(job: Job, limits: Limits) -> Row:
-    """Return the run of median time. A failure is a row whose status says why."""
-    rows = [_run_once(job, limits)]
-    while len(rows) < limits.repeats and rows[-1].get("seconds", _LONG_SECONDS) < _LONG_SECONDS:
-        rows.append(_run_once(job, limits))
-    row = rows[-1]
-    if row["status"] == "ok":
-        row = sorted(rows, key=lambda row: row["seconds"])[len(rows) // 2]
-        row["all_seconds"] = [each["seconds"] for each in rows]
-    outcome = f"{row['seconds']:.2f} s" if row["status"] == "ok" else row["status"]
-    print(f"{job.task} {job.model} {job.solver}: {outcome}", file=sys.stderr, flush=True)
-    return row
+def run_all(jobs: Iterable[Job], limits: Limits) -> dict[Job, Row]:
+    """Return each job's run of median time. A failure is a row whose status says why.
+
+    The jobs take turns, so that a slow spell of the machine falls on all of them alike.
+    """
+    runs: dict[Job, list[Row]] = {job: [] for job in jobs}
+    for _ in range(limits.repeats):
+        for job, rows in runs.items():
+            if not rows or rows[-1].get("seconds", _LONG_SECONDS) < _LONG_SECONDS:
+                rows.append(row := run(job, limits))
+                outcome = f"{row['seconds']:.2f} s" if row["status"] == "ok" else row["status"]
+                print(f"{job.task} {job.model} {job.solver}: {outcome}", file=sys.stderr)
+    return {job: _median(rows) for job, rows in runs.items()}
+
+
+def _median(rows: list[Row]) -> Row:
+    """Return the run of median time, with the highest peak of them all."""
+    if rows[-1]["status"] != "ok":
+        return rows[-1]
+    return sorted(rows, key=lambda row: row["seconds"])[len(rows) // 2] | {
+        "all_seconds": [row["seconds"] for row in rows],
+        "peak_bytes": max(row["peak_bytes"] for row in rows),
+    }
 
 
 def mpirun(ranks: int) -> list[str]:
@@ -63,7 +75,7 @@ def mpirun(ranks: int) -> list[str]:
     )
 
 
-def _run_once(job: Job, limits: Limits) -> Row:
+def run(job: Job, limits: Limits) -> Row:
     with tempfile.TemporaryDirectory() as folder:
         answer, log = Path(folder, "answer.json"), Path(folder, "log")
         command = [sys.executable, "-m", "bench.worker", json.dumps(asdict(job)), str(answer)]

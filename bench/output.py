@@ -27,6 +27,7 @@ _PACKAGES = (
     "pymor",
     "slycot",
 )
+_BASELINES = {"pymor": "pyMOR", "one_splu": "one default splu"}
 
 
 def environment() -> dict[str, str]:
@@ -65,7 +66,7 @@ def plot_scaling(path: Path, rows: list[Row]) -> None:
     for row in rows:
         if row["status"] == "ok":
             solver = row["solver"] + (f", {row['ranks']} ranks" if row["ranks"] > 1 else "")
-            label = solver if row["task"] == "gap_irka" else row["task"].replace("_", " ")
+            label = _BASELINES.get(row["task"], f"largegap, {solver}")
             curves[Path(row["model"]).name.partition(":")[0]][label].append(row)
     labels = list(dict.fromkeys(label for lines in curves.values() for label in lines))
     figure = Figure(figsize=(4.6 * max(1, len(curves)), 3.8), dpi=120, layout="constrained")

@@ -3,6 +3,7 @@
 import json
 import resource
 import sys
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -33,12 +34,17 @@ _PHASES: dict[str, list[tuple[Any, str]]] = {
 
 
 def _clocked_phases() -> dict[str, float]:
-    """Put a clock on the functions of each phase. Nested calls count once."""
+    """Put a clock on the functions of each phase. Nested calls count once.
+
+    Only the main thread is clocked, so that the phases and the rest add up to the time taken.
+    """
     seconds: dict[str, float] = dict.fromkeys(_PHASES, 0.0)
     depth = Counter[str]()
 
     def clocked(phase: str, function: Callable[..., Any]) -> Callable[..., Any]:
         def wrapper(*arguments: Any) -> Any:
+            if threading.current_thread() is not threading.main_thread():
+                return function(*arguments)
             start, depth[phase] = time.perf_counter(), depth[phase] + 1
             try:
                 return function(*arguments)
