@@ -7,7 +7,6 @@ far above √n. The space grows until that holds wherever an unstable pole could
 poles it has found.
 """
 
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -24,10 +23,9 @@ RESOLUTION = 1e-4
 # Poles below this share of the first shift cannot be told from zero.
 _SLOWEST = 1e-9
 _MOST_VECTORS = 500
-# Steps after which a shift gives way to a fresh one: about the price of a factorization.
-_STEPS_PER_SHIFT = 40
-# Before this many steps the Ritz values are too rough to justify a factorization.
-_FIRST_STEPS = 20
+# Steps that cost about as much as a factorization. The first ones ride along; later, a new shift is
+# taken whenever this many have not gained a digit.
+_PATIENCE = 20
 UNSEARCHED = (
     "Too many poles lie near the imaginary axis to rule out an unstable one that the inputs and "
     "outputs see only weakly."
@@ -41,6 +39,14 @@ class UnstablePoles(NamedTuple):
     complete: bool
 
 
+class _Weakest(NamedTuple):
+    """The point that is least ruled out, ``‖φ‖`` there, and the Ritz values."""
+
+    point: complex
+    growth: float
+    values: Array
+
+
 class PoleSearch:
     """A search of the right half-plane.
 
@@ -52,12 +58,11 @@ class PoleSearch:
         self._model = model
         self._space = RationalArnoldi(model, _MOST_VECTORS) if model.scales.reach else None
         self._found = UnstablePoles(np.empty(0, complex), True)
-        self._uses = Counter[complex]()
 
     def rider(self, shift: complex) -> Array:
         """Return a right-hand side to solve for at this shift, or no column if none is wanted."""
         space = self._space
-        if space and shift == self._model.scales.start and space.size < _FIRST_STEPS:
+        if space and shift == self._model.scales.start and space.size < _PATIENCE:
             return space.next_rhs()
         return np.empty((self._model.size, 0))
 
@@ -65,29 +70,30 @@ class PoleSearch:
         """Take the solution for ``rider(shift)``."""
         if self._space and x.size:
             self._space.step(shift, x)
-            self._uses[shift] += 1
             self._examine(self._space)
 
     def finish(self, at_hand: list[complex]) -> UnstablePoles:
         """Go on to the end, with the shifts ``at_hand`` first. New shifts are appended."""
-        shift = at_hand[0]
+        shift, record, idle = at_hand[0], 0.0, 0
         while space := self._space:
             for _ in range(max(1, space.size // 10)):
                 if not space.invariant and space.size < _MOST_VECTORS:
                     x = self._model.solve(shift, space.next_rhs(), tolerance=KRYLOV_TOLERANCE)
                     space.step(shift, x)
-                    self._uses[shift] += 1
-            target, values = self._examine(space)
-            usable = [known for known in at_hand if self._uses[known] < _STEPS_PER_SHIFT]
-            choice = shifts.choose(target, values, usable)
+                    idle += 1
+            point, growth, values = self._examine(space)
+            if growth > 10 * record:
+                record, idle = growth, 0
+            choice = shifts.choose(point, values, at_hand if idle < _PATIENCE else [])
             if choice in at_hand:
                 shift = choice
-            elif self._space and space.size >= _FIRST_STEPS:
+            elif self._space and space.size >= _PATIENCE:  # Fewer Ritz values are too rough.
                 at_hand.append(shift := choice)
+                record, idle = growth, 0
         return self._found
 
-    def _examine(self, space: RationalArnoldi) -> tuple[complex, Array]:
-        """End the search if it can. Return the point least ruled out, and the Ritz values."""
+    def _examine(self, space: RationalArnoldi) -> _Weakest:
+        """Find the weakest point, and end the search if even that is ruled out."""
         model = self._model
         values, residuals = space.ritz_values()
         points = _test_points(values, model)
@@ -98,7 +104,7 @@ class PoleSearch:
             found = (residuals < RESOLUTION * abs(values)) & (values.real > -residuals)
             found &= (values.imag >= 0) & (abs(values) < 2 * model.scales.reach)
             self._space, self._found = None, UnstablePoles(values[found], complete)
-        return complex(points[growth.argmin()]), values
+        return _Weakest(complex(points[growth.argmin()]), float(growth.min()), values)
 
 
 def _test_points(values: Array, model: FullModel) -> Array:
