@@ -60,9 +60,9 @@ def cases(wake: str) -> dict[str, Case]:
             _default("grid3d:46", "amg"),
         ),
         "big-wake": Case(
-            "own wake, refinement 4.4, r = 20, against one factorization",
+            "own wake, refinement 4.6, r = 20, against one factorization",
             "converges in 8 GB",
-            _default("wake:4.4", orders=(20,)),
+            _default("wake:4.6", orders=(20,)),
             None,
         ),
         "grid-pardiso": Case(

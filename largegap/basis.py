@@ -17,7 +17,6 @@ class Galerkin:
         self._model = model
         self.columns = Columns(model.size, capacity=96)
         self._positions = Columns(model.size // 2, capacity=0)
-        self._scratch = np.empty(0)
         self._A = self._E = np.empty((0, 0))
         self._B, self._C = model.B[:0], model.C[:, :0]
 
@@ -54,22 +53,14 @@ class Galerkin:
     def _project(self, X: Array) -> None:
         if not X.size:
             return
-        model = self._model
+        model, X = self._model, np.ascontiguousarray(X)  # Sparse products go by rows.
         self._A = self._bordered(self._A, model.A, X)
         self._E = np.eye(self.size) if model.explicit else self._bordered(self._E, model.E, X)
         self._B, self._C = np.vstack([self._B, X.T @ model.B]), np.hstack([self._C, model.C @ X])
 
     def _bordered(self, old: Array, matrix: Sparse, X: Array) -> Array:
-        new = np.empty((self.size, self.size))
-        new[: len(old), : len(old)] = old
-        if self._scratch.size < 2 * X.size:
-            self._scratch = np.empty(2 * X.size)
-        products = self._scratch[: 2 * X.size].reshape(2, *X.T.shape)
-        for j, x in enumerate(X.T):
-            products[0, j], products[1, j] = matrix.T @ x, matrix @ x
-        below, beside = np.hsplit(tall.inner(self.V, products.reshape(-1, len(X)).T), 2)
-        new[len(old) :], new[:, len(old) :] = below.T, beside
-        return new
+        below = tall.inner(self.V[:, : len(old)], matrix.T @ X).T
+        return np.hstack([np.vstack([old, below]), tall.inner(self.V, matrix @ X)])
 
     def divide(self, X: Array) -> Array:
         """Return ``(Vᵀ E V)⁻¹ X``."""

@@ -31,16 +31,17 @@ def by_products(model: FullModel) -> Array:
 def _smoothed(A: Sparse, X: Array, rate: float, degrees: Array) -> Iterator[Array]:
     """Yield Fejér kernels of A, times X. That of degree d damps [−rate, −rate / d²].
 
-    With ``x = 1 + 2 A / rate``, the kernels ``(1 − Tₙ(x)) / (2 − 2 x)`` of degree n − 1 obey
-    Chebyshev's recurrence, plus 1.
+    With ``x = 1 + 2 A / rate``, the kernels ``(1 − Tₙ(x)) / (1 − x)`` of degree n − 1 obey
+    Chebyshev's recurrence, plus 2.
     """
     twice = sp.csr_array(A * (4 / rate) + 2 * sp.eye_array(A.shape[0], format=A.format))
-    before, kernel = 0 * X, X / 2
+    source = 2 * X
+    before, kernel = 0 * X, X
     for degree in range(degrees.max() + 1):
         if degree:
             following = twice @ kernel
             following -= before
-            following += X
+            following += source
             before, kernel = kernel, following
         if degree in degrees:
             yield kernel

@@ -13,7 +13,7 @@ from largegap.solvers.cache import FactorizationCache
 from largegap.solvers.constraints import saddle_point_pencil
 from largegap.solvers.errors import SingularShiftError
 from largegap.solvers.interface import Array, Backend
-from largegap.solvers.tall import column_norms
+from largegap.solvers.tall import column_norms, product
 from largegap.structure import recognize
 from largegap.system import System
 from largegap.time_scales import time_scales
@@ -108,7 +108,7 @@ class FullModel:
 
     def mass(self, X: Array, transpose: bool = False) -> Array:
         """Return ``E X``, or ``Eᵀ X``. It is X itself where E is the identity."""
-        return X if self.explicit else (self.E.T if transpose else self.E) @ X
+        return X if self.explicit else product(self.E.T if transpose else self.E, X)
 
     def actual_shift(self, shift: complex) -> complex:
         return self._nudged.get(shift, shift)

@@ -26,6 +26,8 @@ _MOST_VECTORS = 500
 # Steps that cost about as much as a factorization. The first ones ride along; later, a new shift is
 # taken whenever this many have not gained a digit.
 _PATIENCE = 20
+# Solves that take about as long as adding a round's vectors to the surrogate.
+_IDLE_STEPS = 2
 UNSEARCHED = (
     "Too many poles lie near the imaginary axis to rule out an unstable one that the inputs and "
     "outputs see only weakly."
@@ -71,6 +73,12 @@ class PoleSearch:
         if self._space and x.size:
             self._space.step(shift, x)
             self._examine(self._space)
+
+    def step_alone(self, shift: complex) -> None:
+        """Take a few of those steps while the solver would be idle."""
+        for _ in range(_IDLE_STEPS):
+            if (rhs := self.rider(shift)).size:
+                self.receive(shift, self._model.solve(shift, rhs, tolerance=KRYLOV_TOLERANCE))
 
     def finish(self, at_hand: list[complex]) -> UnstablePoles:
         """Go on to the end, with the shifts ``at_hand`` first. New shifts are appended."""

@@ -2,13 +2,13 @@
 
 import logging
 import math
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
 
 from largegap import fast_directions, shifts
+from largegap.background import in_background
 from largegap.basis import Galerkin
 from largegap.columns import Columns
 from largegap.dense.discrepancy import Discrepancy, Size, discrepancy
@@ -71,11 +71,8 @@ class Surrogate:
         start, self._search = model.scales.start, PoleSearch(model)
         self._spaces[start] = KrylovPair(model, start, self._B, self._C)
         if model.explicit and not model.second_order:
-            pool = ThreadPoolExecutor(1)
-            done = pool.submit(self._while_factorizing)
-            pool.shutdown(wait=False)  # Ctrl-C does not wait for it.
-            model.prepare([start])
-            done.result()
+            with in_background(self._while_factorizing):
+                model.prepare([start])
             self._advance(start, _LEAST_GROWTH)
         else:
             # Smooth vectors first: built from rough ones, they would inherit their rounding error.
@@ -170,7 +167,12 @@ class Surrogate:
         space = self._spaces[shift]
         steps = math.ceil(vectors / max(1, space.width * (2 if shift.imag else 1)))
         before = space.solves
-        self.basis.extend(space.advance(steps, self._search), shift)
+        X = space.advance(steps, self._search)
+        if self.model.dimension == self.model.size:  # Then extending the basis takes no solve.
+            with in_background(lambda: self.basis.extend(X)):
+                self._search.step_alone(shift)
+        else:
+            self.basis.extend(X, shift)
         if not space.width or space.solves >= _SOLVES_PER_SHIFT:
             self._spent.add(shift)
             del self._spaces[shift]

@@ -70,7 +70,8 @@ def _correction(surrogate: Surrogate, near: complex, data: Interpolation, states
         out[:] = model.A @ x + model.B.dot(b) - model.mass(out)
     axes, weights = _leading_directions(residual, pairing)
     step = model.solve(near, tall.combine(residual, axes, out=X), tolerance=_SOLVE_TOLERANCE)
-    A, E = (tall.inner(basis.V, block) @ weights for block in (model.A @ step, model.mass(step)))
+    images = tall.product(model.A, step), model.mass(step)
+    A, E = (tall.inner(basis.V, image) @ weights for image in images)
     rest = basis.divide(tall.inner(basis.V, residual) @ pairing + A - E * data.shifts)
     back = [form.solve(s, x) for s, x in zip(data.shifts, rest.T @ form.Z.conj(), strict=True)]
     return np.asarray(model.C @ step @ weights + form.C @ np.transpose(back))

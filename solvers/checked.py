@@ -1,12 +1,10 @@
 """Calls into a backend that return a right answer or raise a clear error."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from .errors import BackendError, LargeGapError, OutOfMemoryError, SingularShiftError, SolveError
 from .interface import Array, Factors, Pencil, Solver
-from .tall import column_norms
+from .tall import column_norms, product
 
 # A solve is accepted at this residual, relative to the right-hand side ...
 _RESIDUAL = 1e-9
@@ -39,22 +37,26 @@ def checked_solve(
     tolerance: float | None,
 ) -> Array:
     """Solve for a block, with iterative refinement until the true residual is small."""
+    A, E = (pencil.A.T, pencil.E.T) if transpose else (pencil.A, pencil.E)
     if not hasattr(factors, "solve_within"):
         tolerance = None
     rhs = np.asarray(rhs, np.result_type(shift, float))
     scale = column_norms(rhs)
     x = _solve(factors, shift, rhs, transpose, tolerance)
     for step in range(_REFINEMENTS + 1):
-        error = np.array([np.linalg.norm(r) for r in _residuals(pencil, shift, x, rhs, transpose)])
+        rows = np.ascontiguousarray(x)
+        residual, inertia = product(A, rows), product(E, rows)
+        residual += rhs
+        residual -= np.multiply(inertia, shift, out=inertia)
+        error = column_norms(residual)
         bad = error > max(_RESIDUAL, tolerance or 0) * scale
         if bad.any():
-            A, E = (abs(M.T if transpose else M) for M in (pencil.A, pencil.E))
-            bad &= error > _BACKWARD_ERROR * column_norms(A @ abs(x) + E @ abs(shift * x))
+            size = abs(rows)
+            bad &= error > _BACKWARD_ERROR * column_norms(abs(A) @ size + abs(shift * E) @ size)
         if not bad.any():
             return x
         if step < _REFINEMENTS:
-            residual = np.transpose([*_residuals(pencil, shift, x[:, bad], rhs[:, bad], transpose)])
-            x[:, bad] += _solve(factors, shift, residual, transpose, tolerance)
+            x[:, bad] += _solve(factors, shift, residual[:, bad], transpose, tolerance)
     worst = (error[bad] / np.maximum(scale[bad], np.finfo(float).tiny)).max()
     if worst <= _STALLED_RESIDUAL:
         return x
@@ -62,18 +64,6 @@ def checked_solve(
         f"the solve at shift {shift:.6g} left a relative residual of {worst:.1e}; "
         "try another solver, such as SuperLU(pivot_threshold=1)"
     )
-
-
-def _residuals(
-    pencil: Pencil, shift: complex, x: Array, rhs: Array, transpose: bool
-) -> Iterator[Array]:
-    """Yield a column at a time: a block this tall costs more to allocate than to compute."""
-    A, E = (pencil.A.T, pencil.E.T) if transpose else (pencil.A, pencil.E)
-    for solution, b in zip(x.T, rhs.T, strict=True):
-        residual = A @ solution
-        residual += b
-        residual -= E @ (shift * solution)
-        yield residual
 
 
 def _solve(

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import pyamg
 import scipy.sparse as sp
+from pyamg.relaxation.relaxation import gauss_seidel
 
 from .interface import Array, Factors, Pencil, Sparse
 from .superlu import SuperLU
@@ -23,8 +25,6 @@ class Hierarchy:
     def __init__(
         self, matrix: Sparse, near_null_space: Array | None = None, coarsest: int = _COARSEST
     ) -> None:
-        import pyamg
-
         matrix = _upwinded(sp.csr_array(matrix))
         matrix.indices, matrix.indptr = sp.safely_cast_index_arrays(matrix, msg="PyAMG")
         positive = matrix.data[matrix.data > 0].sum() - matrix.diagonal().sum()
@@ -57,8 +57,6 @@ class Hierarchy:
 
     def cycle(self, rhs: Array, transpose: bool) -> Array:
         """Apply one V-cycle. PyAMG's own has no transpose, and spends time on residual norms."""
-        from pyamg.relaxation.relaxation import gauss_seidel
-
         if np.iscomplexobj(rhs):
             real, imaginary = (self.cycle(part.copy(), transpose) for part in (rhs.real, rhs.imag))
             return real + 1j * imaginary

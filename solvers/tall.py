@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .interface import Array
+from .interface import Array, Sparse
 
 # Rows in a band: fewer for inner products, whose result is small, than for combinations.
 _INNER_BAND, _BAND = 2048, 8192
@@ -38,13 +38,20 @@ def subtract(X: Array, V: Array, weights: Array) -> None:
         X[rows] -= (weights.T @ V[rows].T).T
 
 
+def product(matrix: Sparse, X: Array) -> Array:
+    """Return ``matrix @ X`` for a real matrix, which SciPy would copy to meet a complex X."""
+    rows = np.ascontiguousarray(X)
+    return np.asarray(matrix @ rows.view(float)).view(X.dtype)
+
+
 def real_parts(X: Array) -> Array:
     """Return real columns with the span of X and its conjugate, each at its own size."""
     return side_by_side([X.real, X.imag]) if np.iscomplexobj(X) else X
 
 
 def column_norms(block: Array) -> Array:
-    return np.array([np.linalg.norm(column) for column in block.T])
+    parts = (block.real, block.imag) if np.iscomplexobj(block) else (block,)
+    return np.sqrt(sum(np.einsum("ij,ij->j", part, part) for part in parts))
 
 
 def side_by_side(blocks: Sequence[Array]) -> Array:
