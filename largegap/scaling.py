@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from largegap.solvers.interface import Array, Sparse
+from largegap.solvers.interface import Array, Sparse, compact
 
 _BALANCING_SWEEPS = 20
 # Rows and columns within this ratio count as balanced, which leaves PDE models as they are.
@@ -41,7 +41,7 @@ def second_order_scales(A: Sparse, E: Sparse) -> tuple[Array, Array]:
 def scaled(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
     if (rows == 1).all() and (columns == 1).all():
         return matrix
-    return sp.csc_array(sp.diags_array(rows) @ matrix @ sp.diags_array(columns))
+    return compact(sp.diags_array(rows) @ matrix @ sp.diags_array(columns))
 
 
 def _balance(size: Sparse) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from .amg import AMG
 from .availability import problem_with
 from .errors import OutOfMemoryError, SolveError
-from .fill import predict
+from .fill import Fill, predict
 from .interface import Array, Backend, Factors, Pencil, Solver, release
 from .memory import available_bytes
 from .pardiso import Pardiso
@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 _TINY = 2000
 # Operations in one factorization above which each of these repays its slower solves and its load.
 _PARDISO_FROM, _UMFPACK_FROM = 2e9, 1e10
+# On a flat mesh SuperLU needs no nested dissection, and keeps up for this many times the work.
+_FLAT_DISCOUNT = 20
 # A whole reduction by multigrid costs as much as this many operations of a factorization for each
 # entry of the pencil. Constraints make it that many times dearer again.
 _MULTIGRID_WORK = {"superlu": 6e4, "umfpack": 1.5e5, "pardiso": 2.5e5}
@@ -44,7 +46,8 @@ class Auto:
         return _Solver(pencil, memory)
 
 
-def _direct(operations: float) -> tuple[str, Backend]:
+def _direct(fill: Fill) -> tuple[str, Backend]:
+    operations = fill.operations / (_FLAT_DISCOUNT if fill.flat else 1)
     if operations > _PARDISO_FROM and not problem_with(Pardiso()):
         return "pardiso", Pardiso()
     if operations > _UMFPACK_FROM and not problem_with(Umfpack()):
@@ -60,7 +63,7 @@ class _Solver:
             self._use(SuperLU(), f"{pencil.size:,} unknowns are few")
             return
         fill = predict(pencil)
-        name, direct = _direct(fill.operations)
+        name, direct = _direct(fill)
         size = f"a factorization is predicted at {fill.bytes() / 1e6:,.0f} MB"
         multigrid = (
             _MULTIGRID_WORK[name] * pencil.A.nnz * (_CONSTRAINED if pencil.constraints else 1)

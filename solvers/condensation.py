@@ -18,9 +18,7 @@ def independent_set(graph: Sparse) -> Array:
     """Mark vertices of which no two are neighbours. Those of high degree would cause fill."""
     degree = np.diff(graph.indptr)
     low = degree <= np.median(degree)
-    among = sp.csr_array(graph if low.all() else graph[low][:, low])
-    among.indices, among.indptr = sp.safely_cast_index_arrays(among)
-    low[low] = maximal_independent_set(among)
+    low[low] = maximal_independent_set(graph if low.all() else graph[low][:, low])
     low[-1] = False  # Something must be left to factorize.
     return np.asarray(low)
 

@@ -11,6 +11,7 @@ The optional extras are listed with :class:`Solver` and :class:`Factors`.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias
@@ -21,6 +22,14 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # SciPy ships no types for its sparse arrays.
+
+
+def compact(matrix: Any) -> Sparse:
+    """Return a real matrix in CSC format, with 32-bit indices if they will do."""
+    matrix = sp.csc_array(matrix, dtype=float)
+    with suppress(ValueError):
+        matrix.indices, matrix.indptr = sp.safely_cast_index_arrays(matrix)
+    return matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +50,8 @@ class Pencil:
     constraints: int = 0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "A", sp.csc_array(self.A, dtype=float))
-        object.__setattr__(self, "E", sp.csc_array(self.E, dtype=float))
+        object.__setattr__(self, "A", compact(self.A))
+        object.__setattr__(self, "E", compact(self.E))
 
     @property
     def size(self) -> int:

@@ -22,7 +22,7 @@ def test_columns_stay_orthonormal_and_drop_what_is_not_new(dtype):
     for block in blocks:
         columns.finish(columns.novel(block.copy()))
     V, given = columns.matrix, np.hstack(blocks)
-    assert V.conj().T @ V == pytest.approx(np.eye(8), abs=1e-13)
+    assert abs(V.conj().T @ V - np.eye(8)).max() < 1e-13
     assert la.norm(given - V @ (V.conj().T @ given)) < 1e-13 * la.norm(given)
 
 
