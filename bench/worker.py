@@ -7,6 +7,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ _PHASES: dict[str, list[tuple[Any, str]]] = {
     "orthogonalize_seconds": [
         *((columns.Columns, name) for name in ("append", "subtract", "novel", "finish")),
         (basis.Galerkin, "_project"),
+        (Future, "result"),  # Waiting for the basis to be extended in the background.
     ],
     "dense_seconds": [
         (surrogate.Surrogate, "_measure"),

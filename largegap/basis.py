@@ -53,14 +53,14 @@ class Galerkin:
     def _project(self, X: Array) -> None:
         if not X.size:
             return
-        model, X = self._model, np.ascontiguousarray(X)  # Sparse products go by rows.
+        model = self._model
         self._A = self._bordered(self._A, model.A, X)
         self._E = np.eye(self.size) if model.explicit else self._bordered(self._E, model.E, X)
         self._B, self._C = np.vstack([self._B, X.T @ model.B]), np.hstack([self._C, model.C @ X])
 
     def _bordered(self, old: Array, matrix: Sparse, X: Array) -> Array:
-        below = tall.inner(self.V[:, : len(old)], matrix.T @ X).T
-        return np.hstack([np.vstack([old, below]), tall.inner(self.V, matrix @ X)])
+        below = tall.inner_with(self.V[:, : len(old)], matrix.T, X).T
+        return np.hstack([np.vstack([old, below]), tall.inner_with(self.V, matrix, X)])
 
     def divide(self, X: Array) -> Array:
         """Return ``(Vᵀ E V)⁻¹ X``."""

@@ -69,12 +69,17 @@ def _correction(surrogate: Surrogate, near: complex, data: Interpolation, states
     for x, b, out in zip(X.T, data.real_columns(data.right.T).T, residual.T, strict=True):
         out[:] = model.A @ x + model.B.dot(b) - model.mass(out)
     axes, weights = _leading_directions(residual, pairing)
-    step = model.solve(near, tall.combine(residual, axes, out=X), tolerance=_SOLVE_TOLERANCE)
-    images = tall.product(model.A, step), model.mass(step)
-    A, E = (tall.inner(basis.V, image) @ weights for image in images)
+    # Two halves can be solved side by side.
+    halves = np.array_split(tall.combine(residual, axes, out=X), min(2, len(weights)), axis=1)
+    steps = model.solve_each(near, [(half, False) for half in halves], _SOLVE_TOLERANCE)
+    A, E = (
+        np.hstack([tall.inner_with(basis.V, matrix, step) for step in steps]) @ weights
+        for matrix in (model.A, model.E)
+    )
     rest = basis.divide(tall.inner(basis.V, residual) @ pairing + A - E * data.shifts)
     back = [form.solve(s, x) for s, x in zip(data.shifts, rest.T @ form.Z.conj(), strict=True)]
-    return np.asarray(model.C @ step @ weights + form.C @ np.transpose(back))
+    outputs = np.hstack([model.C @ step for step in steps])
+    return np.asarray(outputs @ weights + form.C @ np.transpose(back))
 
 
 def _leading_directions(X: Array, pairing: Array) -> tuple[Array, Array]:

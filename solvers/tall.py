@@ -8,6 +8,8 @@ from .interface import Array, Sparse
 
 # Rows in a band: fewer for inner products, whose result is small, than for combinations.
 _INNER_BAND, _BAND = 2048, 8192
+# Bytes up to which the allocator reuses memory. A larger array is paid for page by page each time.
+_TEMPORARY = 25_000_000
 
 
 def bands(rows: int, height: int = _BAND) -> Iterator[slice]:
@@ -42,6 +44,12 @@ def product(matrix: Sparse, X: Array) -> Array:
     """Return ``matrix @ X`` for a real matrix, which SciPy would copy to meet a complex X."""
     rows = np.ascontiguousarray(X)
     return np.asarray(matrix @ rows.view(float)).view(X.dtype)
+
+
+def inner_with(V: Array, matrix: Sparse, X: Array) -> Array:
+    """Return ``Vᵀ matrix X``, a few columns at a time."""
+    groups = bands(X.shape[1], max(1, _TEMPORARY // (len(X) * X.itemsize)))
+    return np.hstack([inner(V, product(matrix, X[:, columns])) for columns in groups])
 
 
 def real_parts(X: Array) -> Array:
