@@ -11,6 +11,8 @@ from largegap.solvers.tall import side_by_side
 
 # Polynomial vectors that are worth their place in the surrogate, and their highest degree.
 _VECTORS, _MOST_PRODUCTS = 12, 300
+# The polynomials grow on poles far from the negative axis. Past this, nothing else is left in them.
+_MOST_GROWTH = 1e16
 
 
 def solved_at_infinity(model: FullModel) -> Array:
@@ -35,7 +37,7 @@ def _smoothed(A: Sparse, X: Array, rate: float, degrees: Array) -> Iterator[Arra
     Chebyshev's recurrence, plus 2.
     """
     twice = sp.csr_array(A * (4 / rate) + 2 * sp.eye_array(A.shape[0], format=A.format))
-    source = 2 * X
+    source, limit = 2 * X, _MOST_GROWTH * np.linalg.norm(X)
     before, kernel = 0 * X, X
     for degree in range(degrees.max() + 1):
         if degree:
@@ -43,5 +45,8 @@ def _smoothed(A: Sparse, X: Array, rate: float, degrees: Array) -> Iterator[Arra
             following -= before
             following += source
             before, kernel = kernel, following
-        if degree in degrees:
+        outgrown = np.linalg.norm(kernel) > limit
+        if degree in degrees or outgrown:
             yield kernel
+        if outgrown:
+            return

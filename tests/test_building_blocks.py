@@ -4,13 +4,17 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
+from oracles import heat, transfer, with_mode
 
 import largegap as lg
 from largegap import fast_directions
 from largegap.background import in_background
 from largegap.columns import Columns
 from largegap.full_model import FullModel
+from largegap.interpolation import Interpolation
+from largegap.surrogate import Surrogate
 from largegap.time_scales import time_scales
+from largegap.verification import check_interpolation
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -54,3 +58,22 @@ def test_no_unstable_pole_lies_beyond_the_reach(seed):
 def test_an_error_in_the_background_reaches_the_caller():
     with pytest.raises(ZeroDivisionError), in_background(lambda: 1 / 0):
         pass
+
+
+def test_a_very_fast_oscillation_does_not_overflow_the_fast_directions():
+    with FullModel(with_mode(heat(20), [[-1, 1e12], [-1e12, -1]], 1, 1)) as model:
+        assert abs(fast_directions.by_products(model)).max() < 1e20
+
+
+def test_the_check_estimates_the_true_miss_of_a_crude_surrogate():
+    system = lg.problems.reaction_diffusion(20)
+    shifts, right = np.array([900, 700 + 500j]), np.array([[1, 2, 0], [1j, 1, -1]])
+    with FullModel(system) as model:
+        surrogate = Surrogate(model)
+        data = Interpolation(shifts, right, np.ones((2, 4)))
+        misses = check_interpolation(surrogate, surrogate.form, data).misses
+    for shift, b, crude, miss in zip(
+        shifts, right, surrogate.form.response(shifts), misses, strict=True
+    ):
+        exact = transfer(system, shift) @ b
+        assert 0.5 < miss * la.norm(exact) / la.norm(exact - crude @ b) < 2
