@@ -16,7 +16,7 @@ def main() -> None:
     add("--out", type=Path, default=Path("out/bench"), help="folder for JSON, table and plot")
     add("--seconds", type=float, default=Limits.seconds, help="time cap for each job")
     add("--gigabytes", type=float, default=Limits.gigabytes, help="memory cap for each job")
-    add("--repeats", type=int, default=Limits.repeats, help="runs of each job under 2 minutes")
+    add("--repeats", type=int, default=Limits.repeats, help="runs of each job under 80 s")
     parser = argparse.ArgumentParser("python -m bench", description=__doc__)
     commands = parser.add_subparsers(required=True)
 

@@ -16,7 +16,17 @@ _SCALING = [
     _default("grid2d:100", task="pymor"),
     *(_default(f"grid3d:{k}", "amg") for k in (22, 68)),
 ]
-_HEADING = ("case", "target", "ratio", "seconds", "baseline s", "peak GB", "H2-gap", "pyMOR's gap")
+_HEADING = (
+    "case",
+    "target",
+    "ratio",
+    "in each turn",
+    "seconds",
+    "baseline s",
+    "peak GB",
+    "H2-gap",
+    "pyMOR's gap",
+)
 _PHASES = {
     "set-up and ordering": "setup_seconds",
     "factorization": "factorize_seconds",
@@ -85,7 +95,8 @@ def headline(options: Namespace, limits: Limits) -> None:
     names = options.cases or [*every, "scaling"]
     chosen = [every[name] for name in names if name in every]
     jobs = [job for case in chosen for job in (case.job, case.baseline) if job]
-    rows = run_all(jobs + _SCALING * ("scaling" in names), limits)
+    jobs += _SCALING * ("scaling" in names)
+    rows = run_all(sorted(jobs, key=lambda job: job.model), limits)  # Rivals run back to back.
 
     titles: dict[Job, str] = {}
     for case in chosen:
@@ -108,16 +119,25 @@ def _cells(case: Case, rows: dict[Job, Row]) -> list[object]:
     for row in ours, base:
         if row["status"] != "ok":
             return [case.title, case.target, f"{row['task']}: {row['status'][:120]}"]
-    seconds = (
-        base["seconds"] if case.baseline else ours["factorize_seconds"] / ours["factorizations"]
-    )
-    rival, ratio = base["task"] == "pymor", ours["seconds"] / seconds
+    times = base["all_seconds"]
+    if not case.baseline:
+        ours = ours | {"all_seconds": [ours["seconds"]]}
+        times = [ours["factorize_seconds"] / ours["factorizations"]]
+    rival = base["task"] == "pymor"
+    turns = [
+        (other / own if rival else own / other, own, other)
+        for own, other in zip(ours["all_seconds"], times, strict=False)
+    ]
+    # Of an even number of turns, the worse of the middle two.
+    ratio, seconds, baseline = sorted(turns, reverse=rival)[len(turns) // 2]
+    digits = ".0f" if rival else ".2f"
     return [
         case.title,
         case.target,
-        f"{1 / ratio:.1f}× faster" if rival else f"{ratio:.2f}×",
-        f"{ours['seconds']:.2f}",
+        f"{ratio:{digits}}×" + " faster" * rival,
+        ", ".join(f"{turn[0]:{digits}}" for turn in turns),
         f"{seconds:.2f}",
+        f"{baseline:.2f}",
         f"{ours['peak_bytes'] / 1e9:.2f}",
         f"{ours['gap']:.4e}" + " (not converged)" * (not ours["converged"]),
         f"{base['gap']:.4e}" if rival else "",

@@ -38,7 +38,7 @@ class Limits:
 
 
 # A job this long is run once: it averages the machine's noise by itself.
-_LONG_SECONDS = 120
+_LONG_SECONDS = 80
 
 
 def run_all(jobs: Iterable[Job], limits: Limits) -> dict[Job, Row]:

@@ -18,6 +18,7 @@ class Galerkin:
         self.columns = Columns(model.size, capacity=96)
         self._positions = Columns(model.size // 2, capacity=0)
         self._A = self._E = np.empty((0, 0))
+        self._lu: tuple[Array, Array] | None = None
         self._B, self._C = model.B[:0], model.C[:, :0]
 
     @property
@@ -56,6 +57,7 @@ class Galerkin:
         model = self._model
         self._A = self._bordered(self._A, model.A, X)
         self._E = np.eye(self.size) if model.explicit else self._bordered(self._E, model.E, X)
+        self._lu = None
         self._B, self._C = np.vstack([self._B, X.T @ model.B]), np.hstack([self._C, model.C @ X])
 
     def _bordered(self, old: Array, matrix: Sparse, X: Array) -> Array:
@@ -64,7 +66,10 @@ class Galerkin:
 
     def divide(self, X: Array) -> Array:
         """Return ``(Vᵀ E V)⁻¹ X``."""
-        return X if self._model.explicit else np.asarray(np.linalg.solve(self._E, X))
+        if self._model.explicit:
+            return X
+        self._lu = self._lu or la.lu_factor(self._E)
+        return np.asarray(la.lu_solve(self._lu, X))
 
     def lift(self, V: Array, W: Array) -> tuple[Array, Array]:
         """Return the full-size bases of a projection of the standard form, now or earlier."""

@@ -154,7 +154,9 @@ def verified(workspace: Workspace, candidate: Candidate, settings: Settings) -> 
             best = replace(candidate, mismatch=miss)
         if miss <= _MISS_GOAL or surrogate.exhausted or count == _CHECKS - 1:
             break
-        surrogate.enrich([complex(s) for s in check.shifts[np.argsort(-check.misses)][:2]])
+        # A surrogate that has outgrown the candidate's may be good enough as it is.
+        if len(candidate.projection.V) == surrogate.basis.size:
+            surrogate.enrich([complex(s) for s in check.shifts[np.argsort(-check.misses)][:2]])
         start = mirrored_poles(settings.steer(model))
         run = sweep(
             settings.target(surrogate.form), start, settings.steer, tol, settings.max_sweeps

@@ -42,8 +42,8 @@ def subtract(X: Array, V: Array, weights: Array) -> None:
 
 def product(matrix: Sparse, X: Array) -> Array:
     """Return ``matrix @ X`` for a real matrix, which SciPy would copy to meet a complex X."""
-    rows = np.ascontiguousarray(X)
-    return np.asarray(matrix @ rows.view(float)).view(X.dtype)
+    rows = np.ascontiguousarray(X if X.ndim == 2 else X[:, None])
+    return np.asarray(matrix @ rows.view(float)).view(X.dtype).reshape(X.shape)
 
 
 def inner_with(V: Array, matrix: Sparse, X: Array) -> Array:
