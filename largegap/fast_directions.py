@@ -11,6 +11,8 @@ from largegap.solvers.tall import side_by_side
 
 # Polynomial vectors that are worth their place in the surrogate, and their highest degree.
 _VECTORS, _MOST_PRODUCTS = 12, 300
+# Solves at a shift serve rates up to this multiple of it; the polynomials take over from there.
+_SOLVED_RATES = 10
 # The polynomials grow on poles far from the negative axis. Past this, nothing else is left in them.
 _MOST_GROWTH = 1e16
 
@@ -24,7 +26,8 @@ def solved_at_infinity(model: FullModel) -> Array:
 def by_products(model: FullModel) -> Array:
     """For E = I, return B, Cᵀ and polynomials in A that stand in for solves at large shifts."""
     scales, count = model.scales, max(1, _VECTORS // sum(model.D.shape))
-    highest = np.clip(np.sqrt(scales.fastest / scales.start), count, _MOST_PRODUCTS)
+    span = scales.fastest / (_SOLVED_RATES * scales.start)
+    highest = np.clip(np.sqrt(span), count, _MOST_PRODUCTS)
     degrees = np.round(np.geomspace(1, highest, count)).astype(int) - 1
     sides = (model.A, model.B), (model.A.T, model.C.T)
     return side_by_side([Y for A, X in sides for Y in _smoothed(A, X, scales.fastest, degrees)])

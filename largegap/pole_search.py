@@ -61,6 +61,10 @@ class PoleSearch:
         self._space = RationalArnoldi(model, _MOST_VECTORS) if model.scales.reach else None
         self._found = UnstablePoles(np.empty(0, complex), True)
 
+    def claim_memory(self) -> None:
+        if self._space:
+            self._space.columns.claim_memory()
+
     def rider(self, shift: complex) -> Array:
         """Return a right-hand side to solve for at this shift, or no column if none is wanted."""
         space = self._space

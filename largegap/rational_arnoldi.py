@@ -19,15 +19,15 @@ class RationalArnoldi:
 
     def __init__(self, model: FullModel, most_vectors: int) -> None:
         self._model = model
-        self._columns = Columns(model.size)
-        self._columns.append(model.random_state())
+        self.columns = Columns(model.size)
+        self.columns.append(model.random_state())
         self._K, self._H = np.zeros((2, most_vectors + 2, most_vectors + 1))
         self._steps: list[complex] = []
         self.size = 0
         self.invariant = False
 
     def next_rhs(self) -> Array:
-        return self._model.mass(self._columns.matrix[:, -1:])
+        return self._model.mass(self.columns.matrix[:, -1:])
 
     def step(self, shift: complex, x: Array) -> None:
         """Add ``x = (shift E − A)⁻¹ next_rhs()``, overwriting it."""
@@ -45,12 +45,12 @@ class RationalArnoldi:
     def _add(self, x: Array) -> None:
         # Drifting off a constraint does no harm here: the left eigenvectors do not see it.
         column, before = self._K[: self.size + 2, self.size], np.linalg.norm(x)
-        column[:-1] = self._columns.subtract(x)[:, 0]
-        column[:-1] += self._columns.subtract(x)[:, 0]
+        column[:-1] = self.columns.subtract(x)[:, 0]
+        column[:-1] += self.columns.subtract(x)[:, 0]
         column[-1] = np.linalg.norm(x)
         self.invariant |= column[-1] <= _BREAKDOWN * before
         x *= 1 / (column[-1] or 1.0)
-        self._columns.append(x)
+        self.columns.append(x)
         self.size += 1
 
     def ritz_values(self) -> tuple[Array, Array]:

@@ -139,6 +139,7 @@ class Surrogate:
     def _while_factorizing(self) -> None:
         """Do what takes no solve."""
         self.basis.extend(fast_directions.by_products(self.model))
+        self._search.claim_memory()
         for columns in self.basis.columns, *self._spaces[self.model.scales.start].sides:
             columns.claim_memory()
 

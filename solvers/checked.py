@@ -44,14 +44,13 @@ def checked_solve(
     scale = column_norms(rhs)
     x = _solve(factors, shift, rhs, transpose, tolerance)
     for step in range(_REFINEMENTS + 1):
-        rows = np.ascontiguousarray(x)
-        residual, inertia = product(A, rows), product(E, rows)
+        residual, inertia = product(A, x), product(E, x)
         residual += rhs
         residual -= np.multiply(inertia, shift, out=inertia)
         error = column_norms(residual)
         bad = error > max(_RESIDUAL, tolerance or 0) * scale
         if bad.any():
-            size = abs(rows)
+            size = abs(x)
             bad &= error > _BACKWARD_ERROR * column_norms(abs(A) @ size + abs(shift * E) @ size)
         if not bad.any():
             return x

@@ -10,6 +10,8 @@ from .interface import Array, Sparse
 _INNER_BAND, _BAND = 2048, 8192
 # Bytes up to which the allocator reuses memory. A larger array is paid for page by page each time.
 _TEMPORARY = 25_000_000
+# SciPy multiplies up to this many columns faster one by one.
+_NARROW = 3
 
 
 def bands(rows: int, height: int = _BAND) -> Iterator[slice]:
@@ -42,6 +44,8 @@ def subtract(X: Array, V: Array, weights: Array) -> None:
 
 def product(matrix: Sparse, X: Array) -> Array:
     """Return ``matrix @ X`` for a real matrix, which SciPy would copy to meet a complex X."""
+    if X.ndim == 2 and 1 < X.shape[1] <= _NARROW and not np.iscomplexobj(X):
+        return side_by_side([matrix @ x[:, None] for x in X.T])
     rows = np.ascontiguousarray(X if X.ndim == 2 else X[:, None])
     return np.asarray(matrix @ rows.view(float)).view(X.dtype).reshape(X.shape)
 
