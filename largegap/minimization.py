@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from largegap.candidates import MISS_LIMIT, Candidate, lifted, settled, truncation
+from largegap.candidates import Candidate, cross_checked, lifted, settled, truncation
 from largegap.dense import coprime
 from largegap.dense.descent import GAIN, descend
 from largegap.dense.statespace import StateSpace, Triangular
@@ -31,7 +31,9 @@ def smallest_gap(workspace: Workspace, order: int, settings: Settings) -> Candid
         reference = workspace.reference
         return local_minimum(reference, replace(first, gap=reference.h2_gap(first.model)), settings)
 
-    return settled(workspace, order, find)
+    best = settled(workspace, order, find)
+    # A fixed point that met its check vouches for the surrogate. One that missed may be degenerate.
+    return best if first.converged else cross_checked(workspace, best)
 
 
 def local_minimum(reference: Reference, first: Candidate, settings: Settings) -> Candidate:
@@ -63,10 +65,7 @@ def local_minimum(reference: Reference, first: Candidate, settings: Settings) ->
         model = coprime.quotient(factors)
         if (gap := reference.h2_gap(model)) < best.gap:
             best = Candidate(_with_bases(reference, model), gap, True)
-    trusted = (first.mismatch or 0) <= MISS_LIMIT
-    return replace(
-        best, converged=at_rest and trusted, history=first.history, mismatch=first.mismatch
-    )
+    return replace(best, converged=at_rest, history=first.history, mismatch=first.mismatch)
 
 
 def _with_bases(reference: Reference, model: StateSpace) -> Projection:

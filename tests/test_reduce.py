@@ -1,6 +1,7 @@
 """The smallest gap, the chosen order, and the modes that must not be missed."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from oracles import Gaps, heat, random_system, with_mode
 
 import largegap as lg
 from largegap import problems
+from largegap.fixed_points import fixed_point
 
 
 def test_reduce_beats_both_methods_on_high_gain_systems():
@@ -24,6 +26,17 @@ def test_reduce_beats_both_methods_on_high_gain_systems():
         assert smallest <= 1.001 * min(fixed, truncated)
         assert results[2].gap_estimate == pytest.approx(smallest, rel=0.02)
     assert losses >= 2
+
+
+@pytest.mark.parametrize("mismatch", [None, 0.4])
+def test_reduce_checks_the_surrogate_when_gap_irka_fails(monkeypatch, mismatch):
+    def failing(*arguments):
+        return replace(fixed_point(*arguments), converged=False, mismatch=mismatch)
+
+    monkeypatch.setattr("largegap.minimization.fixed_point", failing)
+    result = lg.reduce(problems.convection_diffusion(20), 6)
+    assert result.converged and result.stats.mismatch < 1e-4
+    assert result.gap_estimate == pytest.approx(6.83e-5, rel=0.01)
 
 
 @pytest.mark.filterwarnings("ignore:The reduced model lacks")
