@@ -8,7 +8,6 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap import fast_directions, shifts
-from largegap.background import in_background
 from largegap.basis import Galerkin
 from largegap.columns import Columns
 from largegap.dense.discrepancy import Discrepancy, Size, discrepancy
@@ -19,6 +18,7 @@ from largegap.full_model import FullModel
 from largegap.krylov import KrylovPair
 from largegap.pole_search import PoleSearch, UnstablePoles
 from largegap.solvers.interface import Array
+from largegap.solvers.threads import in_background
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,6 @@ import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar
 
@@ -17,6 +16,7 @@ from .errors import BackendError
 from .interface import Array, Backend, Factors, Pencil, release
 from .memory import available_bytes
 from .registry import resolve
+from .threads import on_two_cores
 
 T = TypeVar("T")
 
@@ -189,13 +189,7 @@ class FactorizationCache:
         threaded = getattr(self._solver, "concurrent", False) and (os.cpu_count() or 1) > 1
         if len(items) < 2 or not threaded or self.pencil.size < _THREADED_SIZE:
             return [function(item) for item in items]
-        pool = ThreadPoolExecutor(2)
-        try:
-            futures = [pool.submit(function, item) for item in items]
-            wait(futures)
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C does not wait for a solve.
-        return [future.result() for future in futures]
+        return on_two_cores(function, items)
 
     def close(self) -> None:
         """Free every factorization, and the backend."""

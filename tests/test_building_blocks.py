@@ -8,10 +8,10 @@ from oracles import heat, transfer, with_mode
 
 import largegap as lg
 from largegap import fast_directions
-from largegap.background import in_background
 from largegap.columns import Columns
 from largegap.full_model import FullModel
 from largegap.interpolation import Interpolation
+from largegap.solvers.threads import in_background
 from largegap.surrogate import Surrogate
 from largegap.time_scales import time_scales
 from largegap.verification import check_interpolation
