@@ -1,5 +1,7 @@
 """The parts under the surrogate, each against a dense computation or a closed form."""
 
+import time
+
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -11,7 +13,7 @@ from largegap import fast_directions
 from largegap.columns import Columns
 from largegap.full_model import FullModel
 from largegap.interpolation import Interpolation
-from largegap.solvers.threads import in_background
+from largegap.solvers.threads import in_background, on_two_cores
 from largegap.surrogate import Surrogate
 from largegap.time_scales import time_scales
 from largegap.verification import check_interpolation
@@ -58,6 +60,14 @@ def test_no_unstable_pole_lies_beyond_the_reach(seed):
 def test_an_error_in_the_background_reaches_the_caller():
     with pytest.raises(ZeroDivisionError), in_background(lambda: 1 / 0):
         pass
+
+
+def test_two_cores_keep_the_order_and_an_error_waits_for_the_other():
+    assert on_two_cores(lambda k: k * k, range(5)) == [0, 1, 4, 9, 16]
+    finished = []
+    with pytest.raises(ZeroDivisionError):
+        on_two_cores(lambda pause: finished.append(time.sleep(pause) or 1 / pause), [0, 0.05])
+    assert finished == [20]
 
 
 def test_a_very_fast_oscillation_does_not_overflow_the_fast_directions():
