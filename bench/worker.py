@@ -5,7 +5,6 @@ import resource
 import sys
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import asdict
@@ -19,7 +18,7 @@ import largegap as lg
 from bench.jobs import Job, Row
 from bench.models import build
 from largegap import basis, columns, fixed_points, reference, surrogate
-from largegap.solvers import pardiso
+from largegap.solvers import cache, pardiso
 
 _PHASES: dict[str, list[tuple[Any, str]]] = {
     "orthogonalize_seconds": [
@@ -32,27 +31,28 @@ _PHASES: dict[str, list[tuple[Any, str]]] = {
         (reference.Reference, "__init__"),
         (fixed_points, "best_fixed_point"),
     ],
+    "paired_seconds": [(cache, "on_two_cores")],  # The solver's own clocks cover these waits.
 }
 
 
 def _clocked_phases() -> dict[str, float]:
-    """Put a clock on the functions of each phase. Nested calls count once.
+    """Put a clock on the functions of each phase. Of nested calls, the outermost counts.
 
     Only the main thread is clocked, so that the phases and the rest add up to the time taken.
     """
     seconds: dict[str, float] = dict.fromkeys(_PHASES, 0.0)
-    depth = Counter[str]()
+    running: list[str] = []
 
     def clocked(phase: str, function: Callable[..., Any]) -> Callable[..., Any]:
         def wrapper(*arguments: Any) -> Any:
-            if threading.current_thread() is not threading.main_thread():
+            if running or threading.current_thread() is not threading.main_thread():
                 return function(*arguments)
-            start, depth[phase] = time.perf_counter(), depth[phase] + 1
+            running.append(phase)
+            start = time.perf_counter()
             try:
                 return function(*arguments)
             finally:
-                depth[phase] -= 1
-                seconds[phase] += 0 if depth[phase] else time.perf_counter() - start
+                seconds[running.pop()] += time.perf_counter() - start
 
         return wrapper
 
