@@ -5,8 +5,8 @@ import resource
 import sys
 import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import Future
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -18,20 +18,18 @@ import largegap as lg
 from bench.jobs import Job, Row
 from bench.models import build
 from largegap import basis, columns, fixed_points, reference, surrogate
-from largegap.solvers import cache, pardiso
+from largegap.solvers import pardiso, threads
 
 _PHASES: dict[str, list[tuple[Any, str]]] = {
     "orthogonalize_seconds": [
         *((columns.Columns, name) for name in ("append", "subtract", "novel", "finish")),
         (basis.Galerkin, "_project"),
-        (Future, "result"),  # Waiting for the basis to be extended in the background.
     ],
     "dense_seconds": [
         (surrogate.Surrogate, "_measure"),
         (reference.Reference, "__init__"),
         (fixed_points, "best_fixed_point"),
     ],
-    "paired_seconds": [(cache, "on_two_cores")],  # The solver's own clocks cover these waits.
 }
 
 
@@ -41,21 +39,29 @@ def _clocked_phases() -> dict[str, float]:
     Only the main thread is clocked, so that the phases and the rest add up to the time taken.
     """
     seconds: dict[str, float] = dict.fromkeys(_PHASES, 0.0)
-    running: list[str] = []
+    running = False
 
     def clocked(phase: str, function: Callable[..., Any]) -> Callable[..., Any]:
         def wrapper(*arguments: Any) -> Any:
+            nonlocal running
             if running or threading.current_thread() is not threading.main_thread():
                 return function(*arguments)
-            running.append(phase)
-            start = time.perf_counter()
+            start, running = time.perf_counter(), True
             try:
                 return function(*arguments)
             finally:
-                seconds[running.pop()] += time.perf_counter() - start
+                running = False
+                seconds[phase] += time.perf_counter() - start
 
         return wrapper
 
+    @contextmanager
+    def extending_the_basis(task: Callable[[], object]) -> Iterator[object]:
+        with ExitStack() as background:
+            yield background.enter_context(threads.in_background(task))
+            clocked("orthogonalize_seconds", background.close)()  # Only the wait counts.
+
+    surrogate.in_background = extending_the_basis  # type: ignore[attr-defined, assignment]
     for phase, places in _PHASES.items():
         for owner, name in places:
             setattr(owner, name, clocked(phase, getattr(owner, name)))
