@@ -7,8 +7,9 @@ TEST_ENV ?= .venv
 demo: .venv-demo/installed
 	.venv-demo/bin/largegap demo --out out/demo
 
+# SLOW=1 includes the tests that are marked slow.
 test: $(TEST_ENV)/installed
-	$(TEST_ENV)/bin/python -m pytest
+	$(TEST_ENV)/bin/python -m pytest -n logical --maxprocesses 8 --dist worksteal $(if $(SLOW),,-m 'not slow')
 
 # mypy reads the installed package, where the three source folders have their real names.
 lint: $(TEST_ENV)/installed

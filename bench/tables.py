@@ -8,7 +8,7 @@ from pathlib import Path
 import largegap as lg
 from bench import output
 from bench.jobs import Limits, Row
-from largegap.comparison import compare
+from largegap.analysis.comparison import compare
 
 
 def published(name: str) -> dict[int, dict[str, float]]:

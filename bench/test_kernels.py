@@ -5,17 +5,17 @@ import pytest
 import scipy.sparse as sp
 
 import largegap as lg
-from largegap.columns import Columns
 from largegap.dense import coprime
 from largegap.dense.gramians import balance
 from largegap.dense.statespace import Triangular
-from largegap.interpolation import mirrored_poles
-from largegap.small import standard_form
+from largegap.reduction.interpolation import mirrored_poles
+from largegap.reduction.projections import DenseTarget
+from largegap.reduction.sweeps import sweep
 from largegap.solvers.interface import release
 from largegap.solvers.registry import resolve
-from largegap.sweeps import sweep
-from largegap.targets import DenseTarget
-from largegap.workspace import single_threaded_blas
+from largegap.surrogate.orthonormal import Columns
+from largegap.surrogate.refinement import single_threaded_blas
+from largegap.surrogate.standard_form import standard_form
 
 
 @pytest.fixture(autouse=True)

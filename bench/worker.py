@@ -17,17 +17,19 @@ from scipy.sparse.linalg import splu
 import largegap as lg
 from bench.jobs import Job, Row
 from bench.models import build
-from largegap import basis, columns, fixed_points, reference, surrogate
-from largegap.solvers import pardiso, threads
+from largegap.reduction import fixed_points
+from largegap.solvers import threads
+from largegap.solvers.libraries import pardiso
+from largegap.surrogate import galerkin, gap_reference, growth, orthonormal, surrogate
 
 _PHASES: dict[str, list[tuple[Any, str]]] = {
     "orthogonalize_seconds": [
-        *((columns.Columns, name) for name in ("append", "subtract", "novel", "finish")),
-        (basis.Galerkin, "_project"),
+        *((orthonormal.Columns, name) for name in ("append", "subtract", "novel", "finish")),
+        (galerkin.Galerkin, "_project"),
     ],
     "dense_seconds": [
         (surrogate.Surrogate, "_measure"),
-        (reference.Reference, "__init__"),
+        (gap_reference.Reference, "__init__"),
         (fixed_points, "best_fixed_point"),
     ],
 }
@@ -61,7 +63,7 @@ def _clocked_phases() -> dict[str, float]:
             yield background.enter_context(threads.in_background(task))
             clocked("orthogonalize_seconds", background.close)()  # Only the wait counts.
 
-    surrogate.in_background = extending_the_basis  # type: ignore[attr-defined, assignment]
+    growth.in_background = extending_the_basis  # type: ignore[attr-defined, assignment]
     for phase, places in _PHASES.items():
         for owner, name in places:
             setattr(owner, name, clocked(phase, getattr(owner, name)))

@@ -9,20 +9,22 @@ System(6 states, 1 input, 1 output; dense)
 from largegap import _checkout  # noqa: F401  (It must come before the subpackages.)
 
 # isort: split
-from largegap import interop, plots, problems, solvers, theory
+from largegap import _aliases, interop, plots, problems, solvers, theory
 from largegap._version import __version__
-from largegap.controller import Design, design_controller
+from largegap.analysis.measures import h2_gap, hinf_gap, l2_error
+from largegap.analysis.response import frequency_response
+from largegap.analysis.spectrum import poles, unstable_poles
+from largegap.control.controller import Design, design_controller
 from largegap.errors import ConvergenceWarning, FileError, ModelError, NumericalError
 from largegap.files.loading import load, load_bases
 from largegap.files.saving import save
-from largegap.measures import h2_gap, hinf_gap, l2_error
-from largegap.methods import gap_irka, irka, lqg_bt, reduce, reduce_orders
-from largegap.report import write_report
-from largegap.response import frequency_response
-from largegap.result import Result
+from largegap.model.system import System
+from largegap.reduction.methods import gap_irka, irka, lqg_bt, reduce, reduce_orders
+from largegap.reduction.result import Result
+from largegap.reporting.report import write_report
 from largegap.solvers.errors import BackendError, LargeGapError, SolveError
-from largegap.spectrum import poles, unstable_poles
-from largegap.system import System
+
+_aliases.install()
 
 __all__ = [
     "BackendError",

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from largegap.errors import ModelError
-from largegap.small import standard_form
+from largegap.model.system import System, require_system
 from largegap.solvers.constraints import independent_rows, saddle_point_pencil
 from largegap.solvers.errors import LargeGapError
-from largegap.system import System, require_system
+from largegap.surrogate.standard_form import standard_form
 
 __all__ = ["from_control", "from_pymor", "from_scipy", "to_control", "to_pymor", "to_scipy"]
 

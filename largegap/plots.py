@@ -7,10 +7,10 @@ import numpy as np
 
 from largegap.dense.discrepancy import frequency_grid
 from largegap.dense.statespace import Triangular
-from largegap.result import Result
-from largegap.small import standard_form
+from largegap.reduction.result import Result, reference_of
 from largegap.solvers.interface import Array
-from largegap.workspace import single_threaded_blas
+from largegap.surrogate.refinement import single_threaded_blas
+from largegap.surrogate.standard_form import standard_form
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +43,7 @@ def singular_values(result: Result, ax: "Axes | None" = None) -> "Axes":
     ax = _axes(ax, "Singular values", "frequency (rad per unit time)", "gain")
     with single_threaded_blas():
         full, reduced = (
-            result._reference.model_form,
+            reference_of(result).model_form,
             Triangular(standard_form(result.rom, "a plot")),
         )
         rates = abs(np.r_[result.shifts, reduced.poles])
@@ -74,7 +74,7 @@ def gap_against_order(results: Result | Sequence[Result], ax: "Axes | None" = No
     """Plot the estimated gaps of results for one model, over LQG-BT's at every order."""
     results = [results] if isinstance(results, Result) else list(results)
     ax = _axes(ax, "Gap against order", "order", "H2-gap (estimate)")
-    reference = min((result._reference for result in results), key=lambda r: r.error.h2)
+    reference = min(map(reference_of, results), key=lambda r: r.error.h2)
     highest = max(result.rom.order for result in results)
     orders = np.arange(1, min(reference.model.order, int(1.5 * highest) + 4))
     with single_threaded_blas():

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
+from largegap.analysis.measures import require_same_ports, same_feedthrough
 from largegap.dense import coprime
 from largegap.dense.gramians import controllability_factor
 from largegap.dense.modes import on_axis
 from largegap.dense.norms import h2_norm, peak_gain
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import ModelError, NumericalError
-from largegap.measures import require_same_ports, same_feedthrough
-from largegap.small import as_system, visible_form
+from largegap.model.system import System
 from largegap.solvers.interface import Array
-from largegap.system import System
+from largegap.surrogate.standard_form import as_system, visible_form
 
 __all__ = [
     "GapSums",

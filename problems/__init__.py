@@ -1,4 +1,7 @@
-"""Scalable unstable models."""
+"""Scalable models.
+
+In: a size and a few physical parameters. Out: a ``System``.
+"""
 
 from .convection_diffusion import convection_diffusion
 from .cylinder_wake import cylinder_wake

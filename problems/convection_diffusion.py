@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from largegap.errors import ModelError, require_integer
+from largegap.model.system import System
 from largegap.solvers.interface import Array
-from largegap.system import System
 
 # The paper sums the output over a grid with h = 1/21, without a quadrature weight.
 _PAPER_CELLS = 21

@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from largegap.errors import NumericalError, require_positive
+from largegap.model.system import System
 from largegap.problems.channel_mesh import CENTRE, HEIGHT, LENGTH, RADIUS, channel_mesh
 from largegap.solvers.cache import FactorizationCache
 from largegap.solvers.constraints import saddle_point_pencil
 from largegap.solvers.interface import Array, Sparse
-from largegap.system import System
 
 # (x from, x to, y from, y to)
 _CONTROL, _OBSERVATION = (0.27, 0.32, 0.15, 0.25), (0.6, 0.7, 0.15, 0.25)

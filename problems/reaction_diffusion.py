@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from largegap.errors import ModelError, require_integer
+from largegap.model.system import System
 from largegap.solvers.interface import Array
-from largegap.system import System
 
 _SIDES = np.array([1.0, 0.8, 0.7])
 _WIND = np.array([4.0, 2.0, 1.0])

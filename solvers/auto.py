@@ -3,15 +3,15 @@
 import logging
 from dataclasses import dataclass
 
-from .amg import AMG
 from .availability import problem_with
 from .errors import OutOfMemoryError, SolveError
 from .fill import Fill, predict
 from .interface import Array, Backend, Factors, Pencil, Solver, release
+from .libraries.amg import AMG
+from .libraries.pardiso import Pardiso
+from .libraries.superlu import SuperLU
+from .libraries.umfpack import Umfpack
 from .memory import available_bytes
-from .pardiso import Pardiso
-from .superlu import SuperLU
-from .umfpack import Umfpack
 
 log = logging.getLogger(__name__)
 

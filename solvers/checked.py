@@ -4,7 +4,7 @@ import numpy as np
 
 from .errors import BackendError, LargeGapError, OutOfMemoryError, SingularShiftError, SolveError
 from .interface import Array, Factors, Pencil, Solver
-from .tall import column_norms, product
+from .tall_blocks import column_norms, product
 
 # A solve is accepted at this residual, relative to the right-hand side ...
 _RESIDUAL = 1e-9

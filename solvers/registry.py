@@ -3,15 +3,15 @@
 from importlib.metadata import entry_points
 from typing import NamedTuple
 
-from .amg import AMG
 from .auto import Auto
 from .availability import problem_with
 from .errors import BackendError
 from .interface import Backend
-from .mumps import Mumps
-from .pardiso import Pardiso
-from .superlu import SuperLU
-from .umfpack import Umfpack
+from .libraries.amg import AMG
+from .libraries.mumps import Mumps
+from .libraries.pardiso import Pardiso
+from .libraries.superlu import SuperLU
+from .libraries.umfpack import Umfpack
 
 ENTRY_POINT_GROUP = "largegap.backends"
 

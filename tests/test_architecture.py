@@ -1,19 +1,50 @@
-"""Imports run one way, and the algorithms know no backend."""
+"""Imports follow the order of the stages, and the algorithms know no backend."""
 
 import ast
 import re
+import tomllib
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parent.parent
+# Each stage may import from its own row and the rows above.
+STAGES = [
+    ("solvers",),
+    ("_version", "errors", "progress", "wording"),
+    ("dense",),
+    ("model",),
+    ("surrogate",),
+    ("reduction",),
+    ("analysis", "theory", "interop"),
+    ("control",),
+    ("files", "problems"),
+    ("reporting", "plots"),
+    ("cli",),
+]
+RANK = {name: rank for rank, names in enumerate(STAGES) for name in names}
+ALGORITHMS = "model", "surrogate", "reduction", "analysis", "control"
+FOLDERS = [
+    path.parent
+    for top in ("largegap", "solvers", "problems")
+    for path in (ROOT / top).rglob("__init__.py")
+]
 
 
-def imports(folder, pattern="*.py"):
-    for path in (ROOT / folder).glob(pattern):
+def sources(stage):
+    folder = ROOT / stage if stage in ("solvers", "problems") else ROOT / "largegap" / stage
+    return list(folder.rglob("*.py")) if folder.is_dir() else [folder.with_suffix(".py")]
+
+
+def imports(stage):
+    for path in sources(stage):
+        package = ["largegap", *path.relative_to(ROOT).parts[:-1]]
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import):
                 yield from ((path.name, alias.name) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
-                module = "." * node.level + (node.module or "")
+                parents = package[: len(package) + 1 - node.level] if node.level else []
+                module = ".".join(filter(None, [*parents, node.module]))
                 yield from ((path.name, f"{module}.{alias.name}") for alias in node.names)
 
 
@@ -21,23 +52,41 @@ def matching(pairs, pattern):
     return [(file, name) for file, name in pairs if re.search(pattern, name)]
 
 
+@pytest.mark.parametrize("stage", RANK)
+def test_a_stage_imports_only_from_earlier_ones(stage):
+    ours = matching(imports(stage), r"^largegap\.")
+    assert [pair for pair in ours if RANK[pair[1].split(".")[1]] > RANK[stage]] == []
+    assert matching(imports(stage), "^bench") == []
+
+
+def test_everything_has_a_stage():
+    names = {path.stem for path in (ROOT / "largegap").iterdir() if not path.name.startswith("_")}
+    assert names - RANK.keys() == {"py"}
+
+
+def test_folders_are_small_described_and_packaged():
+    packages = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"][
+        "packages"
+    ]
+    for folder in FOLDERS:
+        name = ".".join(folder.relative_to(ROOT).parts)
+        assert len(list(folder.glob("*.py"))) <= 16, name
+        if name != "largegap":
+            assert re.search("(?s)In: .*Out: ", (folder / "__init__.py").read_text("utf-8")), name
+            assert "largegap." + name.removeprefix("largegap.") in packages
+
+
 def test_solvers_know_nothing_of_model_reduction():
-    assert matching(imports("solvers"), r"^largegap|^\.\.") == []
+    assert matching(imports("solvers"), r"^largegap(?!\.solvers)") == []
 
 
-def test_the_core_knows_nothing_of_problems_or_the_command_line():
-    core = [pair for folder in ("", "/dense", "/files") for pair in imports(f"largegap{folder}")]
-    assert [
-        pair for pair in matching(core, r"problems|\.cli|bench") if not pair[0].startswith("__")
-    ] == []
-
-
-def test_the_algorithms_name_no_backend_and_import_no_factorization():
+@pytest.mark.parametrize("stage", ALGORITHMS)
+def test_the_algorithms_name_no_backend_and_import_no_factorization(stage):
     backends = "superlu|umfpack|pardiso|mumps|amg|splu|spsolve|factorized|metis"
-    assert matching(imports("largegap"), f"(?i){backends}") == []
-    for path in (ROOT / "largegap").glob("*.py"):
+    assert matching(imports(stage), f"(?i){backends}") == []
+    for path in sources(stage):
         assert not re.search(f"[\"']({backends})[\"']", path.read_text("utf-8")), path.name
 
 
 def test_dense_code_meets_no_sparse_matrix():
-    assert matching(imports("largegap/dense"), "(?i)sparse|full_model|system") == []
+    assert matching(imports("dense"), "(?i)sparse|full_model|system") == []

@@ -92,10 +92,10 @@ def test_the_readme_example_runs(capsys, tmp_path, monkeypatch):
 def test_the_docstrings_are_true():
     names = [
         "largegap",
-        "largegap.system",
-        "largegap.methods",
-        "largegap.measures",
-        "largegap.controller",
+        "largegap.model.system",
+        "largegap.reduction.methods",
+        "largegap.analysis.measures",
+        "largegap.control.controller",
     ]
     names += [
         module.name for module in pkgutil.iter_modules(lg.problems.__path__, "largegap.problems.")

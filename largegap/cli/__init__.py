@@ -1,4 +1,7 @@
-"""The ``largegap`` command."""
+"""The ``largegap`` command.
+
+In: arguments and model files. Out: files, a summary, and an exit code.
+"""
 
 import os
 import sys

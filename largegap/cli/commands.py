@@ -8,17 +8,20 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from largegap import comparison, methods, solvers, summary
-from largegap.controller import design_controller
+from largegap import solvers
+from largegap.analysis import comparison
+from largegap.control.controller import design_controller
 from largegap.errors import FileError, ModelError
 from largegap.files.atomic import require_writable
 from largegap.files.loading import Reading, read
 from largegap.files.saving import require_saveable, save
-from largegap.report import write_report
-from largegap.result import Result
+from largegap.model.structure import recognize
+from largegap.model.system import System
+from largegap.reduction import methods
+from largegap.reduction.result import Result
+from largegap.reporting import summary
+from largegap.reporting.report import write_report
 from largegap.solvers.registry import resolve
-from largegap.structure import recognize
-from largegap.system import System
 from largegap.wording import plural
 
 SUCCESS, FAILED, BAD_INPUT, NOT_MET, INTERRUPTED = 0, 1, 2, 3, 130

@@ -7,17 +7,18 @@ from logging import getLogger
 
 import numpy as np
 
-from largegap import plots, summary
+from largegap import plots
 from largegap.cli.commands import NOT_MET, SUCCESS, show, start_solver
-from largegap.controller import design_controller
+from largegap.control.controller import design_controller
+from largegap.control.simulation import simulate
 from largegap.errors import FileError
 from largegap.files.atomic import replacing, require_writable
 from largegap.files.saving import save
-from largegap.methods import reduce
 from largegap.problems import cylinder_wake
 from largegap.progress import showing_progress
-from largegap.report import picture, write_report
-from largegap.simulation import simulate
+from largegap.reduction.methods import reduce
+from largegap.reporting import summary
+from largegap.reporting.report import picture, write_report
 
 log = getLogger(__name__)
 

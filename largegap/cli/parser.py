@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import NoReturn
 
 from largegap._version import __version__
+from largegap.analysis.comparison import PAPER_METHODS
 from largegap.cli import commands
 from largegap.cli.demo import demo
-from largegap.comparison import PAPER_METHODS
-from largegap.files.forms import FORMS
-from largegap.fixed_points import MAX_SWEEPS
-from largegap.methods import METHODS
-from largegap.small import DENSE_LIMIT
+from largegap.files.equations import FORMS
+from largegap.reduction.fixed_points import MAX_SWEEPS
+from largegap.reduction.methods import METHODS
+from largegap.surrogate.standard_form import DENSE_LIMIT
 
 _EXAMPLES = {
     "reduce": """\

@@ -1,1 +1,4 @@
-"""Reading and writing models: a module for each format, and one that says what it means."""
+"""Reading and writing.
+
+In: MATLAB, NumPy, Matrix Market and text files. Out: a ``System``; and the way back, for saving.
+"""

@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from largegap.errors import FileError, ModelError
+from largegap.files.equations import build
 from largegap.files.file_sets import FileSet
-from largegap.files.forms import build
 from largegap.files.locating import locate
 from largegap.files.matlab import read_matlab
-from largegap.files.meaning import Matrices
 from largegap.files.numpy_files import read_npz
+from largegap.files.roles import Matrices
 from largegap.files.variables import FORMAT_NAME, FORMAT_VERSION, Variables, reading
-from largegap.matrices import dense
+from largegap.model.matrices import dense
+from largegap.model.system import System
 from largegap.solvers.interface import Array
-from largegap.system import System
 
 log = logging.getLogger(__name__)
 

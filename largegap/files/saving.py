@@ -9,8 +9,8 @@ from largegap.errors import FileError
 from largegap.files.atomic import replacing, replacing_folder, require_writable
 from largegap.files.numpy_files import write_npz
 from largegap.files.variables import FORMAT_NAME, FORMAT_VERSION
-from largegap.result import Result
-from largegap.system import System, require_system
+from largegap.model.system import System, require_system
+from largegap.reduction.result import Result
 
 _OWN_FILES = {f"{name}.mtx" for name in (*"ABCDEJVW", FORMAT_NAME)}
 

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import scipy.sparse as sp
 
 from largegap.errors import FileError
-from largegap.matrices import MOST_ENTRIES
+from largegap.model.matrices import MOST_ENTRIES
 from largegap.solvers.errors import LargeGapError
 from largegap.solvers.interface import Sparse
 

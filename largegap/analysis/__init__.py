@@ -1,0 +1,4 @@
+"""Questions about a model, or about two.
+
+In: a ``System`` of any size. Out: gaps and errors, frequency responses, poles and tables.
+"""

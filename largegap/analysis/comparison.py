@@ -1,0 +1,88 @@
+"""Several methods at several orders, measured in both gaps: the paper's tables for any model."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from largegap.analysis.measures import DENSE_MEASURES, RTOL, h2_of, settled_values
+from largegap.dense.statespace import StateSpace
+from largegap.model.system import System
+from largegap.reduction.arguments import checked_orders
+from largegap.reduction.methods import require_method, run_orders
+from largegap.solvers.interface import Backend
+from largegap.surrogate.gap_reference import Reference
+from largegap.surrogate.refinement import open_workspace
+
+PAPER_METHODS = ("irka", "lqg-bt", "gap-irka")
+TITLES = {"irka": "IRKA", "lqg-bt": "LQG-BT", "gap-irka": "gap-IRKA", "reduce": "reduce"}
+
+
+class Entry(NamedTuple):
+    h2: float
+    hinf: float
+    converged: bool
+
+
+class Comparison(NamedTuple):
+    """``entries[method, order]``, and the order of the surrogate unless the work was dense."""
+
+    methods: tuple[str, ...]
+    orders: tuple[int, ...]
+    entries: dict[tuple[str, int], Entry]
+    surrogate_order: int | None
+
+    def title(self, method: str) -> str:
+        return TITLES[method] + "†" * (method == "lqg-bt" and self.surrogate_order is not None)
+
+    def cell(self, method: str, order: int, norm: str) -> str:
+        entry = self.entries[method, order]
+        return f"{getattr(entry, norm):.2e}" + "*" * (not entry.converged)
+
+    def footnotes(self) -> list[str]:
+        notes = []
+        if not all(entry.converged for entry in self.entries.values()):
+            notes.append("* did not converge; the best iterate is shown.")
+        if self.surrogate_order is not None:
+            notes.append(
+                f"Gaps are estimates, from a verified surrogate of order {self.surrogate_order}."
+            )
+            notes += ["† LQG-BT of that surrogate, not of the full model."] * (
+                "lqg-bt" in self.methods
+            )
+        return notes
+
+    def __str__(self) -> str:
+        def line(first: object, cells: list[str]) -> str:
+            return (f"{first:>4}  " + "".join(f"{cell:<11}" for cell in cells)).rstrip()
+
+        columns = [(method, norm) for norm in ("h2", "hinf") for method in self.methods]
+        padding = [""] * (len(self.methods) - 1)
+        lines = [
+            line("", ["H2-gap", *padding, "Hinf-gap"]),
+            line("r", [self.title(m) for m, _ in columns]),
+        ]
+        lines += [line(r, [self.cell(m, r, norm) for m, norm in columns]) for r in self.orders]
+        return "\n".join(lines + self.footnotes())
+
+
+def compare(
+    system: System,
+    orders: Iterable[int],
+    methods: Iterable[str] = PAPER_METHODS,
+    *,
+    solver: str | Backend = "auto",
+    progress: bool = False,
+) -> Comparison:
+    """Reduce by each method to each order, and measure the H2- and H∞-gaps."""
+    orders, methods = checked_orders(system, orders), tuple(methods)
+    for method in methods:
+        require_method(method)
+    with open_workspace(system, solver, None, progress, DENSE_MEASURES) as workspace:
+        results = [r for method in methods for r in run_orders(workspace, method, orders, False)]
+        models = [StateSpace(r.rom.A, r.rom.B, r.rom.C, r.rom.D) for r in results]
+        h2 = settled_values(workspace, [(h2_of, model) for model in models], RTOL)
+        reference: Reference = workspace.reference
+        hinf = [reference.hinf_gap(model) for model in models]
+    keys = [(method, order) for method in methods for order in orders]
+    entries = map(Entry, h2, hinf, (result.converged for result in results))
+    size = None if reference.exact else len(reference.V)
+    return Comparison(methods, tuple(orders), dict(zip(keys, entries, strict=True)), size)

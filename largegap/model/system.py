@@ -1,0 +1,128 @@
+"""The model: matrices, checked once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from largegap.errors import ModelError
+from largegap.model.matrices import (
+    dimensions,
+    feedthrough_matrix,
+    port_matrix,
+    real_matrix,
+    square_matrix,
+)
+from largegap.solvers.interface import Array
+from largegap.wording import plural
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class System:
+    """The linear model ``E x' = A x + Jᵀ p + B u``, ``J x = 0``, ``y = C x + D u``.
+
+    Parameters
+    ----------
+    A
+        n x n, sparse or dense.
+    B, C
+        n x m and p x n. A vector is one input, or one output.
+    E
+        The mass matrix; the identity if omitted. It may have zero rows, for algebraic equations
+        of index 1 or a saddle-point pencil given whole.
+    D
+        The p x m feedthrough; zero if omitted.
+    J
+        A constraint, as in incompressible flow. Its rows may be redundant.
+
+    Notes
+    -----
+    The matrices are copied as float64. A, E and J stay sparse (CSC) or dense as given; B, C and D
+    become dense.
+
+    Examples
+    --------
+    >>> System([[1.0, 0.0], [0.0, -2.0]], [1.0, 1.0], [1.0, 1.0])
+    System(2 states, 1 input, 1 output; dense)
+    """
+
+    A: Any
+    B: Array
+    C: Array
+    E: Any
+    D: Array
+    J: Any
+
+    def __init__(self, A: Any, B: Any, C: Any, E: Any = None, D: Any = None, J: Any = None) -> None:
+        A = square_matrix("A", A)
+        n = A.shape[0]
+        B, C = port_matrix("B", B, n, axis=0), port_matrix("C", C, n, axis=1)
+        for name, port, matrix in ("B", "input", B), ("C", "output", C):
+            if not matrix.any():
+                raise ModelError(f"{name} is zero: the model has no {port}")
+        if E is not None:
+            E = square_matrix("E", E, n)
+        if J is not None:
+            J = real_matrix("J", J)
+            if J.shape[1] != n:
+                raise ModelError(f"J must have {n} columns, as A has, but is {dimensions(J)}")
+        D = feedthrough_matrix(D, (C.shape[0], B.shape[1]))
+        for name, value in zip("ABCEDJ", (A, B, C, E, D, J), strict=True):
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def second_order(
+        cls, M: Any, D: Any, K: Any, B: Any, C: Any = None, Cv: Any = None
+    ) -> "System":
+        """Return ``M q'' + D q' + K q = B u``, ``y = C q + Cv q'``, with the states ``[q; q']``.
+
+        Here D is the damping. It may be None, and so may one of C and Cv.
+        """
+        K = sp.csc_array(square_matrix("K", K))
+        n = K.shape[0]
+        M = sp.csc_array(square_matrix("M", M, n))
+        damping = sp.csc_array((n, n) if D is None else square_matrix("the damping D", D, n))
+        B = port_matrix("B", B, n, axis=0)
+        given = {"C": C, "Cv": Cv}
+        outputs = {k: port_matrix(k, v, n, axis=1) for k, v in given.items() if v is not None}
+        if len({part.shape for part in outputs.values()}) != 1:
+            raise ModelError("give C, or Cv, or both with the same number of rows")
+        zero, identity = 0 * next(iter(outputs.values())), sp.eye_array(n)
+        return cls(
+            sp.block_array([[None, identity], [-K, -damping]]),
+            np.vstack([np.zeros_like(B), B]),
+            np.hstack([outputs.get(name, zero) for name in given]),
+            E=sp.block_diag([identity, M]),
+        )
+
+    @property
+    def order(self) -> int:
+        """The number of states, n."""
+        return int(self.A.shape[0])
+
+    @property
+    def inputs(self) -> int:
+        return int(self.B.shape[1])
+
+    @property
+    def outputs(self) -> int:
+        return int(self.C.shape[0])
+
+    def __repr__(self) -> str:
+        return f"System({self.describe()})"
+
+    def describe(self) -> str:
+        """Return the sizes and the structure, in a few words."""
+        counts = {"state": self.order, "input": self.inputs, "output": self.outputs}
+        if self.J is not None:
+            counts["constraint"] = self.J.shape[0]
+        sizes = ", ".join(plural(count, noun) for noun, count in counts.items())
+        traits = ["sparse" if sp.issparse(self.A) else "dense"]
+        traits += ["mass matrix"] * (self.E is not None) + ["feedthrough"] * bool(self.D.any())
+        return f"{sizes}; {', '.join(traits)}"
+
+
+def require_system(name: str, value: object) -> None:
+    if not isinstance(value, System):
+        raise ModelError(f"{name} must be a largegap.System, not {type(value).__name__}")

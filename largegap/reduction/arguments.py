@@ -1,0 +1,61 @@
+"""Checks on the arguments that the reduction methods share."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from largegap.errors import ModelError, require_integer
+from largegap.model.system import System, require_system
+from largegap.reduction.interpolation import Interpolation
+from largegap.reduction.result import Result
+from largegap.wording import plural
+
+# Shifts that agree to this, relatively, are conjugates or are real.
+_CONJUGATE = 1e-8
+
+
+def checked_orders(system: System, orders: Iterable[int]) -> list[int]:
+    require_system("system", system)
+    if not isinstance(orders, Iterable) or not (orders := list(orders)):
+        raise ModelError(f"orders must be a list of whole numbers, not {orders!r}")
+    for order in orders:
+        require_integer("the order", order)
+        if order > system.order:
+            raise ModelError(
+                f"order {order} is more than the model's {plural(system.order, 'state')}"
+            )
+    return [int(order) for order in orders]
+
+
+def checked_start(start: Any, system: System, order: int) -> Interpolation | None:
+    """Read an earlier result, ``(shifts, right_directions, left_directions)``, or bare shifts."""
+    if start is None:
+        return None
+    if isinstance(start, Result):
+        start = start.shifts, start.right_directions, start.left_directions
+    elif not (isinstance(start, tuple | list) and len(start) == 3 and np.ndim(start[0]) == 1):
+        start = start, np.ones((order, system.inputs)), np.ones((order, system.outputs))
+    try:
+        shifts, right, left = (np.array(part, dtype=complex) for part in start)
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            "start must be a result, the shifts, or (shifts, right_directions, left_directions)"
+        ) from error
+    if shifts.shape != (order,):
+        raise ModelError(f"start has {plural(shifts.size, 'shift')}, but the order is {order}")
+    right, left = (part.reshape(-1, 1) if part.ndim == 1 else part for part in (right, left))
+    for name, rows, width in ("right", right, system.inputs), ("left", left, system.outputs):
+        if rows.shape != (order, width) or not rows.any(axis=1).all():
+            raise ModelError(
+                f"the {name} directions of start must be {order} nonzero rows of {width}"
+            )
+    if not all(np.isfinite(part).all() for part in (shifts, right, left)):
+        raise ModelError("start contains NaN or infinity")
+    slack = _CONJUGATE * abs(shifts)
+    shifts = np.where(abs(shifts.imag) <= slack, shifts.real, shifts)
+    unpaired = abs(shifts[:, None] - shifts.conj()).min(axis=1) > slack
+    if unpaired.any() or np.sign(shifts.imag).sum():
+        raise ModelError("the complex shifts of start must come in conjugate pairs")
+    upper = shifts.imag >= 0
+    return Interpolation(shifts[upper], right[upper], left[upper])

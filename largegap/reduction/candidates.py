@@ -1,0 +1,70 @@
+"""A reduced model on its way to being a result, and what every method demands of one."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from largegap.dense import coprime
+from largegap.dense.discrepancy import Size
+from largegap.dense.statespace import StateSpace
+from largegap.reduction.interpolation import mirrored_poles
+from largegap.reduction.projections import Projection
+from largegap.reduction.verification import check_interpolation
+from largegap.surrogate.gap_reference import Reference
+from largegap.surrogate.refinement import SHARE, Workspace
+
+# A model that misses the full one by more than this, relatively, is not called converged.
+MISS_LIMIT = 1e-3
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A reduced model with its estimated H2-gap.
+
+    Its bases are in the surrogate's states, or in the full model's if ``full`` is set.
+    """
+
+    projection: Projection
+    gap: float
+    converged: bool
+    history: tuple[float, ...] = ()
+    mismatch: float | None = None
+    full: bool = False
+
+    @property
+    def model(self) -> StateSpace:
+        return self.projection.model
+
+
+def lifted(reference: Reference, projection: Projection) -> Projection:
+    """Return a projection of the reference's model as one of the surrogate."""
+    return Projection(projection.model, reference.V @ projection.V, reference.W @ projection.W)
+
+
+def truncation(reference: Reference, order: int) -> Candidate:
+    """Return LQG balanced truncation."""
+    model = reference.model.select(slice(order))
+    bases = reference.V[:, :order], reference.W[:, :order]
+    return Candidate(Projection(model, *bases), reference.h2_gap(model), True)
+
+
+def settled(workspace: Workspace, order: int, find: Callable[[int], Candidate]) -> Candidate:
+    """Find a candidate, and again on a better surrogate if its gap is too small for this one."""
+    workspace.prepare_order(order)
+    while True:
+        candidate = find(min(order, workspace.reference.model.order))
+        goal = Size(SHARE.h2 * candidate.gap, np.inf)
+        if workspace.resolves(candidate.gap) or not workspace.sharpen(goal):
+            return candidate
+
+
+def cross_checked(workspace: Workspace, candidate: Candidate) -> Candidate:
+    """For a model that does not interpolate, check the surrogate itself at that model's shifts."""
+    if not math.isfinite(candidate.gap):
+        return candidate
+    data = mirrored_poles(coprime.numerator(candidate.model))
+    check = check_interpolation(workspace.surrogate, workspace.reference.model_form, data)
+    miss = float(check.misses.max())
+    return replace(candidate, converged=candidate.converged and miss <= MISS_LIMIT, mismatch=miss)

@@ -1,0 +1,180 @@
+"""Find a good fixed point of the sweeps: the starts, the restarts, and the check at the end."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from largegap.dense import coprime
+from largegap.dense.statespace import EPS, StateSpace, Triangular
+from largegap.errors import NumericalError, require_integer, require_positive
+from largegap.reduction.candidates import MISS_LIMIT, Candidate, lifted, settled, truncation
+from largegap.reduction.interpolation import Interpolation, mirrored_poles
+from largegap.reduction.projections import DenseTarget, FullTarget, Target
+from largegap.reduction.sweeps import Run, sweep
+from largegap.reduction.verification import check_interpolation
+from largegap.surrogate.gap_reference import Reference
+from largegap.surrogate.refinement import Workspace
+
+log = logging.getLogger(__name__)
+
+TOL, MAX_SWEEPS = 1e-6, 300
+# The interpolation conditions are refined to this relative miss, in at most this many checks.
+_MISS_GOAL, _CHECKS = 1e-6, 6
+# A fixed point this far above LQG-BT's gap is worth trying to beat from other starts.
+_POOR = 1.02
+# Rounding moves the shifts by about this times EPS over the weakest state's relative weight.
+_NOISE = 100.0
+_MOST_NOISE = 1e-2
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to sweep.
+
+    ``closed_loop`` is on for gap-IRKA, and off for IRKA. With ``surrogate`` off, every sweep solves
+    with the full model.
+    """
+
+    closed_loop: bool = True
+    tol: float = TOL
+    max_sweeps: int = MAX_SWEEPS
+    start: Interpolation | None = None
+    surrogate: bool = True
+
+    def __post_init__(self) -> None:
+        require_positive("tol", self.tol)
+        require_integer("max_sweeps", self.max_sweeps)
+
+    def steer(self, model: StateSpace) -> StateSpace:
+        """Return the model whose mirrored poles are the next shifts."""
+        return coprime.numerator(coprime.without_feedthrough(model)) if self.closed_loop else model
+
+    def target(self, form: Triangular) -> DenseTarget:
+        if self.closed_loop and form.model.D.any():
+            return DenseTarget(Triangular(coprime.without_feedthrough(form.model)), form.model)
+        return DenseTarget(form, form.model)
+
+    def tolerance(self, reference: Reference, order: int) -> float:
+        noise = _NOISE * EPS * reference.values[0] / reference.values[order - 1]
+        return max(self.tol, min(float(noise), _MOST_NOISE))
+
+
+def selections(reference: Reference, order: int) -> Iterator[StateSpace]:
+    """Yield truncations of G_F: the balanced one, then some with its last states exchanged."""
+    yield reference.factors.select(slice(order))
+    for dropped, added in ([1], [0]), ([1], [1]), ([1, 2], [0, 1]), ([2, 3], [0, 1]):
+        if max(dropped) <= order and order + max(added) < reference.model.order:
+            kept = np.delete(np.arange(order), np.negative(dropped))
+            yield reference.factors.select(np.r_[kept, np.add(order, added)])
+
+
+def closed_loop_irka(reference: Reference, start: StateSpace, settings: Settings) -> Run:
+    """Run IRKA on G_F, which is stable and small."""
+    tol = settings.tolerance(reference, start.order)
+    target, data = DenseTarget(reference.factors_form, reference.factors), mirrored_poles(start)
+    return sweep(target, _stabilizing(data), lambda model: model, tol, settings.max_sweeps)
+
+
+def _stabilizing(data: Interpolation) -> Interpolation:
+    return data._replace(shifts=abs(data.shifts.real) + 1j * data.shifts.imag)
+
+
+def _starts(reference: Reference, order: int, settings: Settings) -> Iterator[Interpolation]:
+    def models() -> Iterator[StateSpace]:
+        for count, factors in enumerate(selections(reference, order)):
+            yield factors
+            if count == 0 and (last := closed_loop_irka(reference, factors, settings).last):
+                yield last.model
+
+    for factors in models():
+        try:
+            yield mirrored_poles(settings.steer(coprime.quotient(factors)))
+        except (NumericalError, np.linalg.LinAlgError):
+            continue
+
+
+def _candidate(reference: Reference, run: Run, target: Target) -> Candidate | None:
+    """Return the fixed point of a run, or failing that its iterate of least gap."""
+    if run.last is None:
+        return None
+    projection = run.last
+    if not run.converged:
+        gaps = [reference.h2_gap(model) for model, _ in run.iterates]
+        projection = target.project(*target.bases(run.iterates[int(np.argmin(gaps))][1]))
+    gap, full = reference.h2_gap(projection.model), isinstance(target, FullTarget)
+    return Candidate(projection, gap, run.converged, tuple(run.changes), full=full)
+
+
+def best_fixed_point(
+    reference: Reference,
+    order: int,
+    settings: Settings,
+    full: FullTarget | None = None,
+) -> Candidate:
+    """Sweep from one start after another, until a fixed point is as good as LQG-BT."""
+    baseline = truncation(reference, order)
+    if order == reference.model.order:
+        return baseline  # Nothing is left out, so every interpolation condition holds.
+    target = full or settings.target(reference.model_form)
+    tol, found = settings.tolerance(reference, order), list[Candidate]()
+
+    def attempt(start: Interpolation) -> bool:
+        log.info("order %d: sweeping from start %d", order, len(found) + 1)
+        run = sweep(target, start, settings.steer, tol, settings.max_sweeps)
+        if candidate := _candidate(reference, run, target):
+            projection = candidate.projection if full else lifted(reference, candidate.projection)
+            found.append(replace(candidate, projection=projection))
+        return run.converged
+
+    given = settings.start
+    if not (given and len(given.with_conjugates().shifts) == order and attempt(given)):
+        # IRKA does not aim at the gap, and full sweeps are dear: their first fixed point stands.
+        choosy = settings.closed_loop and not full
+        for start in _starts(reference, order, settings):
+            if attempt(start) and not (choosy and found[-1].gap > _POOR * baseline.gap):
+                break
+    fallback = replace(baseline, converged=False)
+    return min(found, key=lambda found: (not found.converged, found.gap), default=fallback)
+
+
+def verified(workspace: Workspace, candidate: Candidate, settings: Settings) -> Candidate:
+    """Check a fixed point on the full model; enrich the surrogate and sweep on where it fails."""
+    surrogate, reference = workspace.surrogate, workspace.reference
+    tol = settings.tolerance(reference, candidate.model.order)
+    best = replace(candidate, mismatch=np.inf)
+    for count in range(_CHECKS):
+        model = candidate.model
+        data = mirrored_poles(coprime.numerator(model) if settings.closed_loop else model)
+        check = check_interpolation(surrogate, Triangular(model), data)
+        miss = float(check.misses.max())
+        log.info("order %d: interpolation miss %.1e on the full model", candidate.model.order, miss)
+        if best.mismatch is not None and miss < best.mismatch:
+            best = replace(candidate, mismatch=miss)
+        if miss <= _MISS_GOAL or surrogate.exhausted or count == _CHECKS - 1:
+            break
+        # A surrogate that has outgrown the candidate's may be good enough as it is.
+        if len(candidate.projection.V) == surrogate.basis.size:
+            surrogate.enrich([complex(s) for s in check.shifts[np.argsort(-check.misses)][:2]])
+        start = mirrored_poles(settings.steer(model))
+        run = sweep(
+            settings.target(surrogate.form), start, settings.steer, tol, settings.max_sweeps
+        )
+        if not run.converged or run.last is None:
+            break
+        history = candidate.history + tuple(run.changes)
+        candidate = Candidate(run.last, reference.h2_gap(run.last.model), True, history)
+    return replace(best, converged=best.mismatch is not None and best.mismatch <= MISS_LIMIT)
+
+
+def fixed_point(workspace: Workspace, order: int, settings: Settings) -> Candidate:
+    """Return the result of gap-IRKA or IRKA."""
+    absorb = settings.closed_loop and bool(workspace.model.D.any())
+    full = None if settings.surrogate else FullTarget(workspace.model, absorb)
+    candidate = settled(
+        workspace, order, lambda order: best_fixed_point(workspace.reference, order, settings, full)
+    )
+    if candidate.converged and not candidate.full:
+        return verified(workspace, candidate, settings)
+    return candidate

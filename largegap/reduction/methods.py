@@ -1,0 +1,236 @@
+"""The reduction methods, as users call them."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from largegap.errors import ModelError, require_integer, require_positive
+from largegap.model.system import System
+from largegap.reduction.arguments import checked_orders, checked_start
+from largegap.reduction.candidates import cross_checked, settled, truncation
+from largegap.reduction.fixed_points import MAX_SWEEPS, TOL, Settings, fixed_point
+from largegap.reduction.minimization import smallest_gap
+from largegap.reduction.order_selection import least_order
+from largegap.reduction.result import Result
+from largegap.reduction.shortfalls import as_result
+from largegap.solvers.interface import Backend
+from largegap.surrogate.refinement import Workspace, open_workspace
+from largegap.surrogate.standard_form import DENSE_LIMIT, require_small
+
+METHODS = ("reduce", "gap-irka", "irka", "lqg-bt")
+
+
+def reduce(
+    system: System,
+    order: int | None = None,
+    *,
+    max_gap: float | None = None,
+    max_order: int | None = None,
+    solver: str | Backend = "auto",
+    tol: float = TOL,
+    max_sweeps: int = MAX_SWEEPS,
+    cache_bytes: float | None = None,
+    bases: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Reduce a model to the smallest H2-gap that can be found. This is the call to use.
+
+    It runs :func:`gap_irka`, and goes on from there to a local minimum of the gap. The result is
+    never worse than gap-IRKA's or LQG-BT's, as measured on the surrogate.
+
+    Parameters
+    ----------
+    system
+        The full model.
+    order, max_gap
+        Give one: the number of states to keep, or the H2-gap to meet with as few as possible.
+        A gap out of reach gives the best model found, ``converged=False`` and a warning.
+    max_order
+        With ``max_gap``, the highest order to consider.
+    solver, tol, max_sweeps, cache_bytes, bases, progress
+        As for :func:`gap_irka`.
+
+    Examples
+    --------
+    >>> from largegap.problems import convection_diffusion
+    >>> reduce(convection_diffusion(20), max_gap=1e-4).rom.order
+    6
+    """
+    if (order is None) == (max_gap is None):
+        raise ModelError("give either an order or max_gap")
+    if max_order is not None:
+        if max_gap is None:
+            raise ModelError("max_order goes with max_gap, not with an order")
+        require_integer("max_order", max_order)
+    if max_gap is not None:
+        require_positive("max_gap", max_gap)
+    settings = Settings(tol=tol, max_sweeps=max_sweeps)
+    orders = [] if order is None else checked_orders(system, [order])
+    with open_workspace(system, solver, cache_bytes, progress) as workspace:
+        if max_gap is None:
+            return run(workspace, "reduce", orders[0], settings, bases)
+        candidate, failure = least_order(workspace, max_gap, max_order or math.inf, settings)
+        return as_result(workspace, candidate, "reduce", candidate.model.order, bases, failure)
+
+
+def gap_irka(
+    system: System,
+    order: int,
+    *,
+    solver: str | Backend = "auto",
+    start: Any = None,
+    tol: float = TOL,
+    max_sweeps: int = MAX_SWEEPS,
+    surrogate: bool = True,
+    cache_bytes: float | None = None,
+    bases: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Reduce a model, stable or not, by gap-IRKA.
+
+    At convergence ``G(σⱼ) bⱼ = Ĝ(σⱼ) bⱼ``, where ``−σⱼ`` and ``bⱼ`` are the poles and residue
+    directions of the reduced closed loop ``(Â − F̂ Ĉ, B̂, Ĉ)``.
+
+    Parameters
+    ----------
+    system
+        The full model.
+    order
+        The number of states to keep. At least the number of unstable poles.
+    solver
+        A backend's name, a configured backend, or a plug-in; see :mod:`largegap.solvers`.
+    start
+        An earlier result, ``(shifts, right_directions, left_directions)`` with a row for each
+        shift, or shifts alone. By default, LQG balanced truncation of the surrogate.
+    tol
+        The sweeps end when no shift moves by more than this, relatively.
+    max_sweeps
+        The most sweeps from any one start.
+    surrogate
+        If False, run Algorithm 1 as printed, with full-order solves in every sweep.
+    cache_bytes
+        The budget for factorizations; by default 40% of the memory available.
+    bases
+        Keep the projection bases, as ``result.V`` and ``result.W``.
+    progress
+        Report on standard error.
+
+    Returns
+    -------
+    Result
+        With ``converged=False``, after a warning, if no fixed point was found.
+
+    References
+    ----------
+    T. Breiten, C. A. Beattie, S. Gugercin, *H2-gap model reduction for stabilizable and detectable
+    systems*.
+
+    Examples
+    --------
+    >>> from largegap.problems import convection_diffusion
+    >>> gap_irka(convection_diffusion(20), 6)
+    Result(gap-irka, order 6, converged, H2-gap estimate 6.826e-05)
+    """
+    (order,) = checked_orders(system, [order])
+    given = checked_start(start, system, order)
+    settings = Settings(tol=tol, max_sweeps=max_sweeps, start=given, surrogate=surrogate)
+    with open_workspace(system, solver, cache_bytes, progress) as workspace:
+        return run(workspace, "gap-irka", order, settings, bases)
+
+
+def irka(
+    system: System,
+    order: int,
+    *,
+    solver: str | Backend = "auto",
+    start: Any = None,
+    tol: float = TOL,
+    max_sweeps: int = MAX_SWEEPS,
+    surrogate: bool = True,
+    cache_bytes: float | None = None,
+    bases: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Reduce a model by IRKA, a baseline. The parameters are those of :func:`gap_irka`.
+
+    The shifts are the mirrored poles of the reduced model itself. An unstable pole gives a shift
+    in the left half-plane, as in the paper.
+    """
+    (order,) = checked_orders(system, [order])
+    given = checked_start(start, system, order)
+    settings = Settings(tol=tol, max_sweeps=max_sweeps, start=given, surrogate=surrogate)
+    with open_workspace(system, solver, cache_bytes, progress) as workspace:
+        return run(workspace, "irka", order, settings, bases)
+
+
+def lqg_bt(
+    system: System,
+    order: int,
+    *,
+    max_states: int = DENSE_LIMIT,
+    bases: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Reduce a small model by square-root LQG balanced truncation, a baseline.
+
+    It solves a dense Riccati equation of full order, and refuses a model with more than
+    ``max_states`` states. ``result.hinf_bound`` is twice the sum of the Hankel singular values
+    left out, which bounds the H∞-gap.
+    """
+    (order,) = checked_orders(system, [order])
+    require_small(system, "lqg_bt", max_states)
+    with open_workspace(system, progress=progress, whole_up_to=math.inf) as workspace:
+        return run(workspace, "lqg-bt", order, Settings(), bases)
+
+
+def reduce_orders(
+    system: System,
+    orders: Iterable[int],
+    method: str = "reduce",
+    *,
+    solver: str | Backend = "auto",
+    cache_bytes: float | None = None,
+    bases: bool = False,
+    progress: bool = False,
+) -> list[Result]:
+    """Reduce to several orders, on one surrogate and one set of factorizations.
+
+    ``method`` is ``"reduce"``, ``"gap-irka"``, ``"irka"`` or ``"lqg-bt"``. Here LQG-BT takes a
+    model of any size, and truncates the surrogate of a large one.
+
+    Examples
+    --------
+    >>> from largegap.problems import convection_diffusion
+    >>> [f"{r.gap_estimate:.1e}" for r in reduce_orders(convection_diffusion(20), [2, 4])]
+    ['1.0e-01', '5.9e-03']
+    """
+    orders = checked_orders(system, orders)
+    require_method(method)
+    with open_workspace(system, solver, cache_bytes, progress) as workspace:
+        return run_orders(workspace, method, orders, bases)
+
+
+def run(workspace: Workspace, method: str, order: int, settings: Settings, bases: bool) -> Result:
+    if method == "reduce":
+        candidate = smallest_gap(workspace, order, settings)
+    elif method == "lqg-bt":
+        candidate = settled(workspace, order, lambda order: truncation(workspace.reference, order))
+        candidate = cross_checked(workspace, candidate)
+    elif method == "irka":
+        candidate = fixed_point(workspace, order, replace(settings, closed_loop=False))
+    else:
+        candidate = fixed_point(workspace, order, settings)
+    return as_result(workspace, candidate, method, order, bases)
+
+
+def run_orders(workspace: Workspace, method: str, orders: list[int], bases: bool) -> list[Result]:
+    """Take the highest order first: its surrogate then serves the others."""
+    descending = sorted(set(orders), reverse=True)
+    results = {order: run(workspace, method, order, Settings(), bases) for order in descending}
+    return [results[order] for order in orders]
+
+
+def require_method(method: str) -> None:
+    if method not in METHODS:
+        raise ModelError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")

@@ -1,0 +1,77 @@
+"""Past gap-IRKA: on to a local minimum of the H2-gap."""
+
+import logging
+import math
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from largegap.dense import coprime
+from largegap.dense.descent import GAIN, descend
+from largegap.dense.statespace import StateSpace, Triangular
+from largegap.errors import NumericalError
+from largegap.reduction.candidates import Candidate, cross_checked, lifted, settled, truncation
+from largegap.reduction.fixed_points import Settings, closed_loop_irka, fixed_point, selections
+from largegap.reduction.interpolation import mirrored_poles
+from largegap.reduction.projections import DenseTarget, Projection
+from largegap.surrogate.error_estimate import ROUNDING
+from largegap.surrogate.gap_reference import Reference
+from largegap.surrogate.refinement import Workspace
+
+log = logging.getLogger(__name__)
+
+
+def smallest_gap(workspace: Workspace, order: int, settings: Settings) -> Candidate:
+    """Return the best of gap-IRKA, LQG-BT and the local minima found from them."""
+    first = fixed_point(workspace, order, settings)
+
+    def find(order: int) -> Candidate:
+        reference = workspace.reference
+        return local_minimum(reference, replace(first, gap=reference.h2_gap(first.model)), settings)
+
+    best = settled(workspace, order, find)
+    # A fixed point that met its check vouches for the surrogate. One that missed may be degenerate.
+    return best if first.converged else cross_checked(workspace, best)
+
+
+def local_minimum(reference: Reference, first: Candidate, settings: Settings) -> Candidate:
+    order = first.model.order
+    if order >= reference.model.order:
+        return first
+    log.info("order %d: minimizing the gap", order)
+    # IRKA on G_F drops the demand that the factors be normalized, so its fixed point bounds the
+    # gaps near it from below. A model within GAIN of that bound needs no descent.
+    found = [(first, -math.inf), (truncation(reference, order), -math.inf)]
+    starts = list(islice(selections(reference, order), 2))
+    with suppress(NumericalError):
+        starts.append(coprime.factorize(first.model).factors)
+    for start in starts:
+        run = closed_loop_irka(reference, start, settings)
+        if run.last:
+            model = coprime.quotient(run.last.model)
+            projection = lifted(reference, run.last._replace(model=model))
+            candidate = Candidate(projection, reference.h2_gap(model), True)
+            found.append((candidate, reference.h2_distance(run.last.model) if run.converged else 0))
+    best = min((candidate for candidate, _ in found), key=lambda candidate: candidate.gap)
+    at_rest = best.gap <= 1e2 * ROUNDING * reference.norm or any(
+        abs(best.gap - bound) <= GAIN * best.gap and candidate.gap <= (1 + GAIN) * best.gap
+        for candidate, bound in found
+    )
+    if not at_rest:
+        start = coprime.factorize(best.model).factors
+        factors, at_rest = descend(reference.factors_form, reference.h2_distance, start)
+        model = coprime.quotient(factors)
+        if (gap := reference.h2_gap(model)) < best.gap:
+            best = Candidate(_with_bases(reference, model), gap, True)
+    return replace(best, converged=at_rest, history=first.history, mismatch=first.mismatch)
+
+
+def _with_bases(reference: Reference, model: StateSpace) -> Projection:
+    """Give a model that is no projection the bases that match its states at its own shifts."""
+    data = mirrored_poles(coprime.numerator(model))
+    V, W = DenseTarget(reference.model_form, reference.model).columns(data)
+    own_V, own_W = DenseTarget(Triangular(model), model).columns(data)
+    V, W = V @ np.linalg.pinv(own_V, rcond=1e-14), W @ np.linalg.pinv(own_W, rcond=1e-14)
+    return lifted(reference, Projection(model, V, W))

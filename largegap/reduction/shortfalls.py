@@ -1,0 +1,120 @@
+"""Turn a candidate into a result, and say in plain words what falls short."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import asdict
+
+import numpy as np
+
+from largegap.dense import coprime
+from largegap.dense.modes import not_stable
+from largegap.errors import NumericalError, warn
+from largegap.reduction.candidates import MISS_LIMIT, Candidate
+from largegap.reduction.interpolation import mirrored_poles
+from largegap.reduction.result import Result, Stats
+from largegap.solvers.interface import Array
+from largegap.surrogate.gap_reference import Reference
+from largegap.surrogate.pole_search import UNSEARCHED
+from largegap.surrogate.refinement import Workspace
+from largegap.surrogate.standard_form import as_system
+from largegap.wording import format_poles, plural
+
+# A lost mode that matters puts the H∞-gap at 1 or more.
+_LARGE_GAP = 0.5
+
+
+def lost_unstable_poles(reference: Reference, candidate: Candidate) -> int:
+    """Count the unstable poles that the reduced model lacks, if that shows in the H∞-gap.
+
+    At high gain a pole may cross the axis unnoticed by any feedback loop.
+    """
+    lost = reference.growing - len(not_stable(np.linalg.eigvals(candidate.model.A)))
+    return lost if lost > 0 and reference.hinf_gap(candidate.model) > _LARGE_GAP else 0
+
+
+def _shortfalls(workspace: Workspace, candidate: Candidate, asked: int) -> Iterator[str]:
+    reference, order = workspace.reference, candidate.model.order
+    unstable = len(reference.unstable)
+    if order < unstable:
+        yield (
+            f"Too small an order cannot work: the model has {plural(unstable, 'unstable pole')}, "
+            f"more than the order {order}, so the gap stays near or above 1. "
+            f"Use an order of at least {unstable}."
+        )
+    elif lost := lost_unstable_poles(reference, candidate):
+        yield (
+            f"The reduced model lacks {lost} of the full model's {unstable} unstable poles, so a "
+            "controller designed on it may not stabilize the full model. Use a higher order."
+        )
+    if order < asked:
+        yield (
+            f"Order {asked} is more than the model needs: order {order} already reproduces it to "
+            "rounding error, and is returned instead."
+        )
+    if not candidate.converged:
+        yield f"Order {order} did not converge: " + (
+            f"on the full model it misses an interpolation condition by {candidate.mismatch:.1e}."
+            if (candidate.mismatch or 0) > MISS_LIMIT
+            else "no fixed point was found, and the best iterate is returned."
+        )
+    if not workspace.resolves(candidate.gap):
+        yield (
+            f"The surrogate did not converge: at order {len(reference.V)} its own error is still "
+            f"{reference.error.h2:.1e}, so the gap estimate {candidate.gap:.1e} is rough."
+        )
+    if reference.hidden.size:
+        yield (
+            f"The model has poles at {format_poles(reference.hidden)} that are not stable, and "
+            "that its inputs or outputs do not see. They are left out; no controller moves them."
+        )
+
+
+def as_result(
+    workspace: Workspace,
+    candidate: Candidate,
+    method: str,
+    asked: int,
+    bases: bool,
+    failure: str | None = None,
+) -> Result:
+    reference, model = workspace.reference, candidate.model
+    if not (math.isfinite(candidate.gap) and all(np.isfinite(part).all() for part in model)):
+        raise NumericalError(f"no stabilizable and detectable model of order {asked} was found")
+    notes = ([failure] if failure else []) + list(_shortfalls(workspace, candidate, asked))
+    for note in notes:
+        warn(note)
+    data = mirrored_poles(model if method == "irka" else coprime.numerator(model)).with_conjugates()
+    V, W = _bases(workspace, candidate) if bases else (None, None)
+    return Result(
+        as_system(model),
+        method,
+        candidate.converged and workspace.resolves(candidate.gap) and not failure,
+        candidate.gap,
+        *data,
+        candidate.history,
+        reference.unstable,
+        tuple(notes + [UNSEARCHED] * (not reference.searched)),
+        _stats(workspace, candidate),
+        hinf_bound=float(2 * reference.values[model.order :].sum()) if method == "lqg-bt" else None,
+        V=V,
+        W=W,
+        _reference=reference,
+    )
+
+
+def _stats(workspace: Workspace, candidate: Candidate) -> Stats:
+    return Stats(
+        **asdict(workspace.model.cache.stats),
+        seconds=time.perf_counter() - workspace.started,
+        surrogate_order=workspace.surrogate.basis.size,
+        surrogate_error=workspace.reference.error.h2,
+        mismatch=candidate.mismatch,
+    )
+
+
+def _bases(workspace: Workspace, candidate: Candidate) -> tuple[Array, Array]:
+    _, V, W = candidate.projection
+    if not candidate.full:
+        V, W = workspace.surrogate.basis.lift(V, W)
+    return workspace.model.lift(V), workspace.model.lift(W, left=True)

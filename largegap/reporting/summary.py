@@ -1,0 +1,66 @@
+"""What a run did, as data for JSON and as rows for people."""
+
+from dataclasses import asdict
+from typing import Any
+
+from largegap.control.controller import Design
+from largegap.model.system import System
+from largegap.reduction.result import Result
+from largegap.wording import format_poles, plural
+
+
+def as_data(system: System, result: Result, design: Design | None = None) -> dict[str, Any]:
+    data = {
+        "states": system.order,
+        "inputs": system.inputs,
+        "outputs": system.outputs,
+        "constraints": 0 if system.J is None else system.J.shape[0],
+        "method": result.method,
+        "order": result.rom.order,
+        "unstable_poles": [[pole.real, pole.imag] for pole in result.unstable_poles.tolist()],
+        "converged": bool(result.converged),
+        "sweeps": len(result.history),
+        "gap_estimate": result.gap_estimate,
+        "hinf_bound": result.hinf_bound,
+        **asdict(result.stats),
+        "notes": list(result.notes),
+    }
+    if design is not None:
+        data["controller"] = {
+            "margin": design.margin,
+            "hinf_gap_estimate": design.gap,
+            "covered": design.covered,
+            "verdict": design.verdict,
+        }
+    return data
+
+
+def as_rows(system: System, result: Result, design: Design | None = None) -> list[tuple[str, str]]:
+    stats, unstable = result.stats, result.unstable_poles
+    sweeps = f", {plural(len(result.history), 'sweep')}" if result.history else ""
+    rows = [
+        ("full model", system.describe()),
+        (
+            "unstable poles",
+            f"{len(unstable)}: {format_poles(unstable)}" if len(unstable) else "none",
+        ),
+        ("reduced model", f"order {result.rom.order}, by {result.method}"),
+        ("converged", ("yes" if result.converged else "NO") + sweeps),
+        ("H2-gap estimate", f"{result.gap_estimate:.3e}"),
+        (
+            "surrogate",
+            f"order {stats.surrogate_order}, estimated error {stats.surrogate_error:.1e}",
+        ),
+        ("solver", stats.backend + (f" ({stats.reason})" if stats.reason else "")),
+        (
+            "work",
+            f"{plural(stats.factorizations, 'factorization')}, {plural(stats.solves, 'solve')}",
+        ),
+        ("cache", f"hits {stats.hits}, misses {stats.misses}, {stats.bytes / 1e6:,.1f} MB"),
+        ("time", f"{stats.seconds:.2f} s"),
+    ]
+    if result.hinf_bound is not None:
+        rows.insert(5, ("H∞-gap bound", f"{result.hinf_bound:.3e}"))
+    if design is not None:
+        rows.append(("controller", design.verdict))
+    return rows

@@ -1,0 +1,65 @@
+"""Estimate the surrogate's error by how much each round of refinement changes its response."""
+
+import math
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.dense.discrepancy import Discrepancy, Size, discrepancy
+from largegap.dense.statespace import Triangular
+
+# A round adds at least this many vectors and this share, so that its effect measures the error.
+LEAST_GROWTH, GROWTH = 6, 0.15
+# Relative errors that rounding alone explains: always, and once refinement has stopped paying.
+ROUNDING, _STAGNATION = 1e-13, 1e-9
+# Rounds that find little new and lower no error, after which the model's own rounding is to blame.
+_IDLE_ROUNDS = 5
+# A shift that gains a digit in this many solves is kept, wherever the error is.
+_SOLVES_PER_DIGIT = 12
+# A round takes a second shift for a point whose error is at least this share of the worst.
+_RUNNER_UP = 1 / 30
+
+
+class ErrorEstimate:
+    """The last ``change``, and the relative size of each one so far."""
+
+    def __init__(self) -> None:
+        self.relative: list[float] = []
+        self._idle_rounds = 0
+
+    def record(self, new: Triangular, old: Triangular, solves: int) -> None:
+        self.change: Discrepancy = discrepancy(new, old)
+        self._solves = solves
+        error = self.change.error.over(self.change.norm)
+        if error < min(self.relative, default=math.inf):
+            self._idle_rounds = 0
+        elif new.model.order < (1 + GROWTH / 2) * old.model.order:
+            self._idle_rounds += 1
+        self.relative.append(error)
+
+    @property
+    def stalled(self) -> bool:
+        """Whether more rounds would only stir rounding error."""
+        if self.relative[-1] <= ROUNDING or self._idle_rounds >= _IDLE_ROUNDS:
+            return True
+        recent, earlier = self.relative[-2:], self.relative[:-2]
+        return min(earlier, default=math.inf) / 2 < min(recent) and recent[-1] < _STAGNATION
+
+    def is_falling_fast(self, goal: Size) -> bool:
+        """Tell whether the last shifts gain digits too fast for a new one to repay its cost."""
+        if len(self.relative) < 2:
+            return False
+        if self._solves <= _SOLVES_PER_DIGIT and self.change.error.over(goal) < 10:
+            return True
+        return self.relative[-1] < self.relative[-2] * 0.1 ** (self._solves / _SOLVES_PER_DIGIT)
+
+    def worst_points(self, goal: Size) -> list[complex]:
+        """Return the worst point of the axis, and the worst that its shift will not serve."""
+        frequencies, values, error, _ = self.change
+        h2 = values * np.sqrt(np.gradient(frequencies))
+        score = np.maximum(h2 / la.norm(h2) * error.h2 / goal.h2, values / goal.hinf)
+        points = 1j * frequencies
+        worst = complex(points[score.argmax()])
+        far = abs(points - worst) > 0.5 * np.maximum(abs(points), abs(worst))
+        other = far & (score > max(1, _RUNNER_UP * score.max()))
+        return [worst] + ([complex(points[(score * other).argmax()])] if other.any() else [])

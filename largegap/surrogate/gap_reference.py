@@ -1,0 +1,110 @@
+"""The coprime factors of the surrogate: what reduced models are measured against."""
+
+import logging
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.dense import coprime
+from largegap.dense.discrepancy import Size
+from largegap.dense.gramians import balance
+from largegap.dense.modes import (
+    not_stable,
+)
+from largegap.dense.norms import H2Distance, h2_norm, hinf_norm
+from largegap.dense.statespace import StateSpace, Triangular
+from largegap.errors import ModelError, NumericalError
+from largegap.surrogate.surrogate import Surrogate
+from largegap.surrogate.unstable_modes import trusted_part
+
+log = logging.getLogger(__name__)
+
+# A growth rate below this share of the slowest closed-loop pole may be rounding error.
+_MARGINAL = 1e-6
+
+
+class Reference:
+    """A snapshot of the surrogate, cleaned, factorized and balanced. It holds small arrays only.
+
+    Attributes
+    ----------
+    model
+        The surrogate in LQG-balanced states, less the negligible ones.
+    open_loop
+        The same before balancing.
+    factors, values
+        The balanced G_F, and the Hankel singular values of that.
+    V, W
+        The projection that takes the surrogate to ``model``.
+    unstable, hidden
+        The poles that are not stable: those of G, and those that are no part of it.
+    growing
+        How many of the first are clearly to the right of the imaginary axis.
+    error
+        The estimated gap to the full model.
+    """
+
+    def __init__(self, surrogate: Surrogate) -> None:
+        log.info("balancing the surrogate")
+        found = None if surrogate.exact else surrogate.unstable.poles
+        part, self.hidden = trusted_part(surrogate.form, found, surrogate.error.hinf)
+        if not part.model.order:
+            raise ModelError("the transfer function is constant: no input reaches an output")
+        raw = surrogate.form
+        poles = raw.poles if part.model is raw.model else la.eigvals(part.model.A)
+        self.unstable = not_stable(poles)
+        self.searched = surrogate.unstable.complete
+        self.error, self.exact = surrogate.error, surrogate.exact
+        self.open_loop = part.model
+        factors, V, W = coprime.factorize(part.model)
+        self._form = Triangular(factors)
+        balanced = balance(self._form)
+        if not balanced.model.order:
+            raise ModelError("the transfer function is constant: no input reaches an output")
+        self.factors, self.values = balanced.model, balanced.values
+        self.model = coprime.quotient(self.factors)
+        self.V, self.W = part.V @ V @ balanced.V, part.W @ W @ balanced.W
+        self._distance = H2Distance(self._form)
+        slowest = abs(self._form.poles).min()
+        self.growing = int(np.count_nonzero(self.unstable.real > _MARGINAL * slowest))
+
+    @cached_property
+    def norm(self) -> float:
+        """The H2 norm of G_F, less its feedthrough."""
+        return h2_norm(self._form)
+
+    @cached_property
+    def model_form(self) -> Triangular:
+        return Triangular(self.model)
+
+    @cached_property
+    def factors_form(self) -> Triangular:
+        return Triangular(self.factors)
+
+    def h2_gap(self, reduced: StateSpace) -> float:
+        """Return the H2-gap to a model with the same D; infinite if it has no coprime factors."""
+        try:
+            return self._distance(coprime.factorize(reduced).factors)
+        except (NumericalError, la.LinAlgError):
+            return math.inf
+
+    def h2_distance(self, factors: StateSpace) -> float:
+        """Return the H2 distance from G_F; infinite if ``factors`` is not stable."""
+        try:
+            return self._distance(factors)
+        except NumericalError:
+            return math.inf
+
+    def hinf_gap(self, reduced: StateSpace) -> float:
+        return hinf_norm(self._form.model.minus(coprime.factorize(reduced).factors))
+
+    def best_gaps(self, order: int) -> Size:
+        """Return what an order can reach: LQG-BT's H2-gap, and the lower bound on the H∞-gap."""
+        if order >= len(self.values):
+            return Size(0.0, 0.0)
+        return Size(
+            min(self.h2_distance(self.factors.select(slice(order))), self.norm),
+            float(self.values[order]),
+        )

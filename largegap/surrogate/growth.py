@@ -1,0 +1,102 @@
+"""Grow the surrogate's basis: Krylov spaces at a few shifts, each with a budget of solves."""
+
+import math
+
+import numpy as np
+
+from largegap.errors import ModelError
+from largegap.model.full_model import FullModel
+from largegap.solvers.interface import Array
+from largegap.solvers.threads import in_background
+from largegap.surrogate import fast_directions, shifts
+from largegap.surrogate.galerkin import Galerkin
+from largegap.surrogate.krylov import KrylovPair
+from largegap.surrogate.orthonormal import Columns
+from largegap.surrogate.pole_search import PoleSearch
+
+# Solves after which a shift gives way to a fresh one: about the price of two factorizations.
+_SOLVES_PER_SHIFT = 56
+# A fresh shift that would repeat a spent one is multiplied by this.
+_STEP_ASIDE = 1.03
+# Steps at a shift beside a pole.
+_POLE_STEPS = 5
+
+
+class Growth:
+    """The shifts taken so far, and the spaces at those that are not yet ``spent``."""
+
+    def __init__(self, model: FullModel, basis: Galerkin, search: PoleSearch) -> None:
+        self._model, self._basis, self._search = model, basis, search
+        self.shifts: list[complex] = [model.scales.start]
+        self.spent: set[complex] = set()
+        self._spaces: dict[complex, KrylovPair] = {}
+        # Repeated and zero inputs or outputs would only repeat solves.
+        self._B, self._C = _independent(model.B), _independent(model.C.T).T
+
+    def begin(self, vectors: float) -> None:
+        """Add about that many vectors at the first shift, and the fast directions."""
+        model, start = self._model, self.shifts[0]
+        self._spaces[start] = KrylovPair(model, start, self._B, self._C)
+        if model.explicit and not model.second_order:
+            with in_background(self._while_factorizing):
+                model.prepare([start])
+            self.advance(start, vectors)
+        else:
+            # Smooth vectors first: built from rough ones, they would inherit their rounding error.
+            self.advance(start, vectors)
+            self._basis.extend(fast_directions.solved_at_infinity(model))
+
+    def _while_factorizing(self) -> None:
+        """Do what takes no solve."""
+        self._basis.extend(fast_directions.by_products(self._model))
+        self._search.claim_memory()
+        for columns in self._basis.columns, *self._spaces[self.shifts[0]].sides:
+            columns.claim_memory()
+
+    def shifts_for(self, targets: list[complex], poles: Array) -> list[complex]:
+        """Return shifts that serve the targets: earlier ones where possible."""
+        chosen: list[complex] = []
+        for target in targets:
+            usable = [shift for shift in self.shifts if shift not in self.spent]
+            shift = shifts.choose(target, poles, usable)
+            while shift in self.spent:  # Starting over there would find nothing new.
+                shift *= _STEP_ASIDE
+            if shift not in self.shifts:
+                self.shifts.append(shift)
+            if shift not in chosen:
+                chosen.append(shift)
+        return chosen
+
+    def advance(self, shift: complex, vectors: float) -> int:
+        """Add about that many vectors at a shift, and return the number of solves."""
+        model = self._model
+        if shift not in self._spaces:
+            self._spaces[shift] = KrylovPair(model, shift, self._B, self._C)
+        space = self._spaces[shift]
+        steps = math.ceil(vectors / max(1, space.width * (2 if shift.imag else 1)))
+        before = space.solves
+        X = space.advance(steps, self._search)
+        if model.dimension == model.size:  # Then extending the basis takes no solve.
+            with in_background(lambda: self._basis.extend(X)):
+                self._search.step_alone(shift)
+        else:
+            self._basis.extend(X, shift)
+        if not space.width or space.solves >= _SOLVES_PER_SHIFT:
+            self.spent.add(shift)
+            del self._spaces[shift]
+        return space.solves - before
+
+    def add_modes_near(self, shift: complex) -> None:
+        """Add the modes next to a shift. A random vector brings in the hidden ones too."""
+        probe = self._model.random_state()
+        space = KrylovPair(self._model, shift, np.c_[self._B, probe], np.r_[self._C, probe.T])
+        self._basis.extend(space.advance(_POLE_STEPS, self._search, tolerance=None), shift)
+        self.shifts.append(shift)
+        self.spent.add(shift)
+
+
+def _independent(X: Array) -> Array:
+    columns = Columns(len(X), capacity=0).novel(X.copy())
+    if not columns.size:
+        raise ModelError("the inputs reach no state: the model is only a feedthrough")
+    return X if columns.shape == X.shape else columns

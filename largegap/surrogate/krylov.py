@@ -1,0 +1,48 @@
+"""Block Krylov spaces at one shift, from both sides."""
+
+from largegap.model.full_model import KRYLOV_TOLERANCE, FullModel
+from largegap.solvers.interface import Array
+from largegap.solvers.tall_blocks import real_parts, side_by_side
+from largegap.surrogate.orthonormal import Columns
+from largegap.surrogate.pole_search import PoleSearch
+
+
+class KrylovPair:
+    """The spaces of ``(σE − A)⁻¹ B`` under ``(σE − A)⁻¹ E``, and of their transposes with Cᵀ.
+
+    Each side keeps a basis of its own. Continuing from the surrogate's joint basis would mix the
+    two, and neither would be a Krylov space.
+    """
+
+    def __init__(self, model: FullModel, shift: complex, B: Array, C: Array) -> None:
+        self._model, self._shift = model, shift
+        dtype = complex if shift.imag else float
+        self.sides = [Columns(model.size, dtype, 16 if shift.imag else 32) for _ in range(2)]
+        self._next = [B, C.T]
+        self.solves = 0
+
+    @property
+    def width(self) -> int:
+        """Solves in the next step; 0 once both spaces are invariant."""
+        return sum(block.shape[1] for block in self._next)
+
+    def advance(
+        self, steps: int, search: PoleSearch, tolerance: float | None = KRYLOV_TOLERANCE
+    ) -> Array:
+        """Take steps on both sides, and return real columns for what they added."""
+        model, shift = self._model, self._shift
+        starts = [side.count for side in self.sides]
+        for _ in range(steps):
+            self.solves += self.width
+            right, left = self._next
+            requests = [(side_by_side([right, search.rider(shift)]), False), (left, True)]
+            solved, left = model.solve_each(shift, requests, tolerance)
+            search.receive(shift, solved[:, right.shape[1] :])
+            for j, X in enumerate([solved[:, : right.shape[1]], left]):
+                side = self.sides[j]
+                self._next[j] = model.mass(side.append(side.novel(X)), transpose=bool(j))
+        right, left = (
+            real_parts(side.matrix[:, start:])
+            for side, start in zip(self.sides, starts, strict=True)
+        )
+        return side_by_side([right, model.as_states(left)])

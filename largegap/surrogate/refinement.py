@@ -1,0 +1,82 @@
+"""The state that all orders of one model share: factorizations, surrogate and reference."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from operator import mul
+
+from threadpoolctl import ThreadpoolController
+
+from largegap.dense.discrepancy import Size
+from largegap.model.full_model import FullModel
+from largegap.model.system import System, require_system
+from largegap.progress import showing_progress
+from largegap.solvers.interface import Backend
+from largegap.surrogate.error_estimate import ROUNDING
+from largegap.surrogate.gap_reference import Reference
+from largegap.surrogate.surrogate import SMALL, Surrogate
+
+log = logging.getLogger(__name__)
+
+# Relative accuracy of the first surrogate, which only has to tell how large the gap will be.
+_FIRST_LOOK = 1e-3
+# A surrogate too coarse to tell that is improved by at most this factor before looking again.
+_LEAP = 1e-5
+# The surrogate's error as a share of the gap, in H2 and in H∞. The estimate of that error is from
+# above, and it adds to the gap nearly in quadrature, so the gap is then good to well under 1%.
+SHARE = Size(0.1, 0.2)
+
+
+def single_threaded_blas() -> AbstractContextManager[object]:
+    """Keep OpenBLAS to one thread: its spinning workers slow small matrices and our solves."""
+    return ThreadpoolController().select(internal_api="openblas").limit(limits=1)
+
+
+class Workspace:
+    """A surrogate that is as accurate as has been asked of it so far, and its reference."""
+
+    def __init__(self, model: FullModel, whole_up_to: float, started: float) -> None:
+        self.model = model
+        self.surrogate = Surrogate(model, whole_up_to)
+        self.surrogate.refine(_FIRST_LOOK)
+        self.reference = Reference(self.surrogate)
+        self.started = started
+
+    def sharpen(self, goal: Size) -> bool:
+        """Make the reference that accurate if possible, and tell whether it changed."""
+        reference, surrogate = self.reference, self.surrogate
+        if reference.error.over(goal) <= 1:
+            return False
+        surrogate.refine(Size(*map(max, goal, reference.error.times(_LEAP))))
+        if surrogate.basis.size == len(reference.V):
+            reference.error = surrogate.error  # There was nothing to add, which is news too.
+            return False
+        self.reference = Reference(surrogate)
+        return True
+
+    def prepare_order(self, order: int) -> None:
+        """Refine until the surrogate's error is small beside the gap that this order can reach."""
+        while self.sharpen(Size(*map(mul, SHARE, self.reference.best_gaps(order)))):
+            pass
+
+    def resolves(self, gap: float) -> bool:
+        """Tell whether the reference is accurate enough for this H2-gap, or as rounding allows."""
+        reference = self.reference
+        return reference.error.h2 <= max(2 * SHARE.h2 * gap, 1e4 * ROUNDING * reference.norm)
+
+
+@contextmanager
+def open_workspace(
+    system: System,
+    solver: str | Backend = "auto",
+    cache_bytes: float | None = None,
+    progress: bool = False,
+    whole_up_to: float = SMALL,
+) -> Iterator[Workspace]:
+    require_system("system", system)
+    started = time.perf_counter()
+    with showing_progress(progress), single_threaded_blas():
+        log.info("setting up the solver for %r", system)
+        with FullModel(system, solver, cache_bytes) as model:
+            yield Workspace(model, whole_up_to, started)

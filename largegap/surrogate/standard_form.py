@@ -1,0 +1,45 @@
+"""From a small System of any structure to dense arrays in standard form."""
+
+from largegap.dense.modes import without_hidden_modes
+from largegap.dense.statespace import StateSpace
+from largegap.errors import ModelError, require_integer
+from largegap.model.full_model import FullModel
+from largegap.model.matrices import dense
+from largegap.model.system import System, require_system
+from largegap.surrogate.galerkin import Galerkin
+
+# A dense Riccati equation takes about a minute at this size, and eight times as long at twice it.
+DENSE_LIMIT = 2000
+
+
+def require_small(system: System, name: str, max_states: int = DENSE_LIMIT) -> None:
+    require_system("the model", system)
+    require_integer("max_states", max_states)
+    if system.order > max_states:
+        raise ModelError(
+            f"{name} is dense, and takes at most {max_states:,} states; this model has "
+            f"{system.order:,}. Use gap_irka or reduce, which are made for large models"
+        )
+
+
+def standard_form(system: System, name: str) -> StateSpace:
+    """Return the model without E and J. ``name`` is the function to blame if it is large."""
+    require_small(system, name)
+    if system.E is None and system.J is None:
+        return StateSpace(dense(system.A), system.B, system.C, system.D)
+    with FullModel(system) as model:
+        basis = Galerkin(model)
+        basis.complete()
+        return basis.standard_form()
+
+
+def visible_form(system: System, name: str) -> StateSpace:
+    """Return a standard form that is stabilizable and detectable."""
+    model = without_hidden_modes(standard_form(system, name)).model
+    if not model.order:
+        raise ModelError("the transfer function is constant: no input reaches an output")
+    return model
+
+
+def as_system(model: StateSpace) -> System:
+    return System(model.A, model.B, model.C, D=model.D)

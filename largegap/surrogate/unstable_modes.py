@@ -1,0 +1,93 @@
+"""Square the surrogate's unstable poles with the search's: missing, spurious and hidden ones."""
+
+import numpy as np
+import scipy.linalg as la
+from scipy.optimize import linear_sum_assignment
+
+from largegap.dense.discrepancy import denominator
+from largegap.dense.modes import (
+    Part,
+    axis_margin,
+    couplings,
+    not_stable,
+    split,
+    without_hidden_modes,
+)
+from largegap.dense.statespace import Triangular
+from largegap.solvers.interface import Array
+from largegap.surrogate.pole_search import RESOLUTION
+
+# A weak or repeated unstable pole gets a shift at this relative distance.
+_POLE_DISTANCE = 1e-3
+# A mode with a relative coupling below this may be hidden, which only a converged vector can tell.
+_WEAK_COUPLING = 1e-4
+# Above this relative coupling, a simple pole is plainly not hidden.
+_PLAIN_COUPLING = 1e-6
+# An unstable pole that weighs this many times the surrogate's error cannot be an artefact of it.
+_ESTABLISHED = 10.0
+
+
+def is_doubtful(form: Triangular, pole: complex) -> bool:
+    """Tell whether the surrogate lacks a pole of the full model, or holds it weakly or twice."""
+    distances = abs(form.poles - pole)
+    close = distances < min(_POLE_DISTANCE * abs(pole), pole.real / 2)
+    if close.sum() != 1:
+        return True
+    return min(couplings(form, int(distances.argmin()))) < _WEAK_COUPLING
+
+
+def shift_beside(pole: complex) -> complex:
+    shift = pole + _POLE_DISTANCE * abs(pole)
+    return complex(shift) if shift.imag else float(shift.real)
+
+
+def trusted_part(form: Triangular, found: Array | None, error: float) -> tuple[Part, Array]:
+    """Return the surrogate without its spurious or hidden unstable poles, and the hidden ones.
+
+    However small its residue, an unstable pole moves the coprime factors by about 1. ``found``
+    is what the search found, or None for a whole model; ``error`` is the surrogate's, in H∞.
+    """
+    identity = np.eye(form.model.order)
+    part = Part(form.model, identity, identity)
+    margins = axis_margin(form.poles)
+    suspects = np.flatnonzero(form.poles.real >= -margins)
+    unstable = suspects[form.poles.real[suspects] > margins[suspects]]
+    spurious = [j for j in unstable if not (found is None or _is_genuine(form, j, found, error))]
+    if spurious:
+        part = split(form.model, lambda pole: abs(form.poles - pole).argmin() in spurious)[1]
+    if any(_may_be_hidden(form, j) for j in np.setdiff1d(suspects, spurious)):
+        model, V, W = without_hidden_modes(part.model)
+        hidden = _removed(la.eigvals(part.model.A), np.linalg.eigvals(model.A))
+        return Part(model, part.V @ V, part.W @ W), hidden
+    return part, np.empty(0, complex)
+
+
+def _is_genuine(form: Triangular, index: int, found: Array, error: float) -> bool:
+    pole = complex(form.poles[index].real, abs(form.poles[index].imag))
+    matched = (abs(found - pole) <= 100 * RESOLUTION * abs(pole)).any()
+    if matched and not _has_closer(form.poles, pole, found):
+        return True
+    # The peak of M G that this pole alone accounts for.
+    step = 1e-3 * pole.real
+    residue = step * np.subtract(*form.response(np.array([pole + step, pole - step]))) / 2
+    M = denominator(form.response(np.array([1j * pole.imag])) + form.model.D)
+    return bool(la.norm(M[0] @ residue) / pole.real > _ESTABLISHED * error)
+
+
+def _has_closer(poles: Array, pole: complex, found: Array) -> bool:
+    """Tell whether another pole matches the search's pole better, and is not its twin."""
+    match = found[abs(found - pole).argmin()]
+    rival = poles[abs(poles - match).argmin()]
+    return bool(abs(rival - pole) > RESOLUTION**2 * abs(pole))
+
+
+def _may_be_hidden(form: Triangular, index: int) -> bool:
+    distances = abs(form.poles - form.poles[index])
+    repeated = np.count_nonzero(distances <= _PLAIN_COUPLING * abs(form.poles).max()) > 1
+    return bool(repeated or min(couplings(form, index)) < _PLAIN_COUPLING)
+
+
+def _removed(before: Array, after: Array) -> Array:
+    """Return the poles that are not stable and are gone, counting repeated ones."""
+    gone = np.delete(before, linear_sum_assignment(abs(after[:, None] - before))[1])
+    return np.asarray(gone[np.isin(gone, not_stable(before))])

@@ -1,0 +1,102 @@
+"""The fill-reducing order and the scaling that the direct backends share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..interface import Array, Pencil, Sparse
+
+
+def nested_dissection(pencil: Pencil) -> Array:
+    """Return an elimination order that suits every shift."""
+    import pymetis
+
+    graph = pencil.graph
+    if graph.nnz == 0:
+        return np.arange(pencil.size)
+    index = pymetis.zero_copy_dtype()
+    neighbours = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
+    position = np.array(pymetis.nested_dissection(neighbours)[1], dtype=float)
+    if pencil.constraints:
+        _postpone_multipliers(position, graph, pencil.constraints)
+    return np.argsort(position, kind="stable")
+
+
+def _postpone_multipliers(position: Array, graph: Sparse, count: int) -> None:
+    """Put each multiplier after a third of its neighbours, so that its zero pivot has filled in.
+
+    Waiting for all of them would be safest, but drags most multipliers into the separators.
+    """
+    rows = graph[-count:]
+    degree = np.diff(rows.indptr)
+    places = position[rows.indices]
+    places = places[np.lexsort((places, np.repeat(np.arange(count), degree)))]
+    position[-count:] = np.maximum(position[-count:], places[rows.indptr[:-1] + degree // 3] + 0.5)
+
+
+def inverse_permutation(order: Array) -> Array:
+    position = np.empty(len(order), dtype=int)
+    position[order] = np.arange(len(order))
+    return position
+
+
+def equilibrate(matrix: Sparse, multipliers: Array) -> tuple[Array, Array]:
+    """Return row and column scales that bring the entries of a CSC matrix to about 1.
+
+    The multipliers are scaled last, against the scaled states. Otherwise a large shift would make
+    their pivots look negligible.
+    """
+    size = abs(matrix)
+    states = (~multipliers).astype(float)
+    rows = _reciprocal(size @ states)
+    columns = _reciprocal(size.T @ (rows * states))
+    if multipliers.any():
+        rows = np.where(multipliers, _reciprocal(size @ (columns * states)), rows)
+    return rows, columns
+
+
+def _reciprocal(values: Array) -> Array:
+    return 1 / np.where(values > 0, values, 1.0)
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """How a matrix was made from ``shift * E - A``: permuted by ``order``, if any, then scaled."""
+
+    order: Array | None
+    rows: Array
+    columns: Array
+
+    def solve(self, inner: Callable[[Array], Array], rhs: Array, transpose: bool) -> Array:
+        """Solve with the original matrix, given a solver for the permuted and scaled one."""
+        before, after = (self.columns, self.rows) if transpose else (self.rows, self.columns)
+        permuted = rhs.T if self.order is None else rhs.T.take(self.order, axis=1)
+        x = inner(np.multiply(permuted, before, order="C").T).T
+        x *= after
+        return (x if self.order is None else x.take(self._position, axis=1)).T
+
+    @cached_property
+    def _position(self) -> Array:
+        assert self.order is not None
+        return inverse_permutation(self.order)
+
+
+class OrderedPencil:
+    """A pencil in an elimination order that all shifts share; None keeps the order it has."""
+
+    def __init__(self, pencil: Pencil, order: Array | None) -> None:
+        self.order, self._pencil = order, pencil
+        self._multipliers = np.arange(pencil.size) >= pencil.size - pencil.constraints
+        if order is not None:
+            self._pencil = Pencil(pencil.A[order][:, order], pencil.E[order][:, order])
+            self._multipliers = self._multipliers[order]
+
+    def at(self, shift: complex) -> tuple[Sparse, Scaled]:
+        """Return the matrix to factorize, and the way back from its solutions."""
+        matrix = self._pencil.at(shift)
+        rows, columns = equilibrate(matrix, self._multipliers)
+        matrix.data *= rows.take(matrix.indices)
+        matrix.data *= np.repeat(columns, np.diff(matrix.indptr))
+        return matrix, Scaled(self.order, rows, columns)

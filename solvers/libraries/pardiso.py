@@ -1,0 +1,140 @@
+"""Intel MKL's PARDISO, through ctypes on the ``mkl`` wheel."""
+
+import ctypes
+import importlib.metadata
+import weakref
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..errors import OutOfMemoryError, SingularShiftError, SolveError
+from ..fill import require_fit
+from ..interface import Array, Pencil, Sparse
+from .ordering import OrderedPencil, Scaled, nested_dissection
+
+_REAL, _COMPLEX = 11, 13  # Matrix types: unsymmetric.
+_ANALYZE, _FACTORIZE, _SOLVE, _FREE_FACTORS, _FREE_ALL = 11, 22, 33, 0, -1
+# Positions in iparm, counted from 0.
+_NO_DEFAULTS, _GIVEN_ORDER, _PERTURBATION, _TRANSPOSE = 0, 4, 9, 11
+_PERTURBED_PIVOTS, _ENTRIES, _ZERO_BASED = 13, 17, 34
+_OUT_OF_MEMORY, _ZERO_PIVOT = (-2, -9), (-4, -7)
+# A residual that iterative refinement can still remove.
+_HARMLESS = 1e-2
+
+
+@cache
+def _library() -> Any:
+    try:
+        files = importlib.metadata.files("mkl") or []
+    except importlib.metadata.PackageNotFoundError:
+        files = []
+    for file in files:
+        if "mkl_rt" in file.name and not file.name.endswith(".lib"):
+            return ctypes.CDLL(str(file.locate()))
+    raise ImportError("the mkl package is not installed")
+
+
+@dataclass(frozen=True)
+class Pardiso:
+    """Sparse LU by PARDISO, on all cores. Needs the ``pardiso`` extra, and an x86-64 processor."""
+
+    def __call__(self, pencil: Pencil) -> "_Solver":
+        return _Solver(pencil)
+
+
+class _Solver:
+    name = "pardiso"
+
+    def __init__(self, pencil: Pencil) -> None:
+        _library()
+        require_fit(pencil, 0.0, self.name)
+        self._original, self._pencil = pencil, OrderedPencil(pencil, nested_dissection(pencil))
+        # A handle holds one factorization. An evicted one keeps its analysis for the next shift.
+        self._idle: dict[int, list[_Handle]] = {_REAL: [], _COMPLEX: []}
+
+    def factorize(self, shift: complex) -> "_Factors":
+        require_fit(self._original, shift, self.name)
+        matrix, scaled = self._pencil.at(shift)
+        kind = _COMPLEX if shift.imag else _REAL
+        idle = self._idle[kind]
+        handle = idle.pop() if idle else _Handle(kind, matrix)
+        handle.values, handle.where = matrix.data, f"at shift {shift:.6g}"
+        handle.run(_FACTORIZE)
+        if handle.options[_PERTURBED_PIVOTS] and not handle.solves(matrix):
+            raise SingularShiftError(f"the pencil is singular {handle.where}")
+        return _Factors(handle, scaled, idle)
+
+    def release(self) -> None:
+        for handles in self._idle.values():
+            handles.clear()
+
+
+class _Handle:
+    """An analysed pattern. PARDISO reads our columns as rows, so it holds the transpose."""
+
+    def __init__(self, kind: int, matrix: Sparse) -> None:
+        self._state, self.options = np.zeros((2, 64), dtype=np.int64)
+        self.options[[_NO_DEFAULTS, _GIVEN_ORDER, _ZERO_BASED]] = 1
+        self.options[[_PERTURBATION, _ENTRIES]] = 13, -1
+        self._kind, self.values, self.where = kind, matrix.data, "in its analysis"
+        self._pattern = [
+            part.astype(np.int64)
+            for part in (matrix.indptr, matrix.indices, np.arange(matrix.shape[0]))
+        ]
+        weakref.finalize(
+            self, _call, self._state, kind, _FREE_ALL, np.empty(1), self._pattern, self.options
+        )
+        self.run(_ANALYZE)
+
+    def run(self, phase: int, rhs: Array | None = None) -> Array:
+        x, status = _call(
+            self._state, self._kind, phase, self.values, self._pattern, self.options, rhs
+        )
+        if status in _OUT_OF_MEMORY:
+            raise OutOfMemoryError(f"PARDISO ran out of memory {self.where}; try the amg solver")
+        if status in _ZERO_PIVOT:
+            raise SingularShiftError(f"the pencil is singular {self.where}")
+        if status:
+            raise SolveError(f"PARDISO failed {self.where} with error {status}")
+        return x
+
+    def solves(self, matrix: Sparse) -> bool:
+        """PARDISO replaces a zero pivot and goes on; only a residual shows any harm."""
+        rhs = np.random.default_rng(0).random((matrix.shape[0], 1)).astype(matrix.dtype)
+        self.options[_TRANSPOSE] = 2
+        return bool(abs(matrix @ self.run(_SOLVE, rhs) - rhs).max() < _HARMLESS)
+
+
+def _call(
+    state: Array,
+    kind: int,
+    phase: int,
+    values: Array,
+    pattern: list[Array],
+    options: Array,
+    rhs: Array | None = None,
+) -> tuple[Array, int]:
+    rhs = np.zeros((1, 1), values.dtype) if rhs is None else rhs
+    x, status = np.empty_like(rhs, order="F"), np.zeros(1, np.int64)
+    problem = (state, 1, 1, kind, phase, len(pattern[2]), values, *pattern)
+    arguments = (*problem, rhs.shape[1], options, 0, rhs, x, status)
+    arrays = [a if isinstance(a, np.ndarray) else np.array([a], np.int64) for a in arguments]
+    _library().pardiso_64(*(ctypes.c_void_p(array.ctypes.data) for array in arrays))
+    return x, int(status[0])
+
+
+class _Factors:
+    def __init__(self, handle: _Handle, scaled: Scaled, idle: list[_Handle]) -> None:
+        self._handle, self._scaled, self._idle = handle, scaled, idle
+        self.nbytes = int(handle.options[_ENTRIES] * (handle.values.itemsize + 1))
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        handle = self._handle
+        handle.options[_TRANSPOSE] = 0 if transpose else 2
+        return self._scaled.solve(lambda block: handle.run(_SOLVE, block), rhs, transpose)
+
+    def release(self) -> None:
+        self._handle.run(_FREE_FACTORS)
+        self._idle[:] = [self._handle]

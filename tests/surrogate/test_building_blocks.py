@@ -1,0 +1,89 @@
+"""The parts under the surrogate, each against a dense computation or a closed form."""
+
+import time
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+from oracles import heat, transfer, with_mode
+
+import largegap as lg
+from largegap.model.full_model import FullModel
+from largegap.model.time_scales import time_scales
+from largegap.reduction.interpolation import Interpolation
+from largegap.reduction.verification import check_interpolation
+from largegap.solvers.threads import in_background, on_two_cores
+from largegap.surrogate import fast_directions
+from largegap.surrogate.orthonormal import Columns
+from largegap.surrogate.surrogate import Surrogate
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_columns_stay_orthonormal_and_drop_what_is_not_new(dtype):
+    rng, columns = np.random.default_rng(0), Columns(20_000, dtype, capacity=4)
+    blocks = rng.standard_normal((3, 20_000, 6)).view(dtype)[:, :, :3]
+    blocks[1] = blocks[0] + 1e-8 * blocks[1]
+    blocks[2, :, 0] = 1e6 * blocks[0, :, 1]
+    for block in blocks:
+        columns.finish(columns.novel(block.copy()))
+    V, given = columns.matrix, np.hstack(blocks)
+    assert abs(V.conj().T @ V - np.eye(8)).max() < 1e-13
+    assert la.norm(given - V @ (V.conj().T @ given)) < 1e-13 * la.norm(given)
+
+
+def test_fast_directions_are_fejer_kernels():
+    poles, ones = -np.linspace(1, 1e4, 300), np.ones(300)
+    with FullModel(lg.System(sp.diags_array(poles), ones, ones)) as model:
+        directions = fast_directions.by_products(model)
+    angles = np.arccos(1 + 2 * poles / 1e4)
+    for kernel in directions.T:
+        misses = [
+            abs(kernel - (np.sin(n * angles / 2) / np.sin(angles / 2)) ** 2).max()
+            for n in range(1, 301)
+        ]
+        assert min(misses) < 1e-9 * kernel.max()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_unstable_pole_lies_beyond_the_reach(seed):
+    rng = np.random.default_rng(seed)
+    block = (rng.random((30, 30)) < 0.1) * rng.standard_normal((30, 30))
+    block = block - block.T * (seed % 2) + np.diag(rng.uniform(-3, 1, 30))
+    # Long enough for several bands of rows, with the unstable part in the last.
+    A = sp.block_diag([-sp.eye_array(20_000), sp.csc_array(block)], format="csc")
+    poles = la.eigvals(block)
+    reach = time_scales(A, sp.eye_array(20_030), second_order=False).reach
+    assert reach >= abs(poles[poles.real >= 0]).max(initial=0) and reach > 0
+
+
+def test_an_error_in_the_background_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError), in_background(lambda: 1 / 0):
+        pass
+
+
+def test_two_cores_keep_the_order_and_an_error_waits_for_the_other():
+    assert on_two_cores(lambda k: k * k, range(5)) == [0, 1, 4, 9, 16]
+    finished = []
+    with pytest.raises(ZeroDivisionError):
+        on_two_cores(lambda pause: finished.append(time.sleep(pause) or 1 / pause), [0, 0.05])
+    assert finished == [20]
+
+
+def test_a_very_fast_oscillation_does_not_overflow_the_fast_directions():
+    with FullModel(with_mode(heat(20), [[-1, 1e12], [-1e12, -1]], 1, 1)) as model:
+        assert abs(fast_directions.by_products(model)).max() < 1e20
+
+
+def test_the_check_estimates_the_true_miss_of_a_crude_surrogate():
+    system = lg.problems.reaction_diffusion(20)
+    shifts, right = np.array([900, 700 + 500j]), np.array([[1, 2, 0], [1j, 1, -1]])
+    with FullModel(system) as model:
+        surrogate = Surrogate(model)
+        data = Interpolation(shifts, right, np.ones((2, 4)))
+        misses = check_interpolation(surrogate, surrogate.form, data).misses
+    for shift, b, crude, miss in zip(
+        shifts, right, surrogate.form.response(shifts), misses, strict=True
+    ):
+        exact = transfer(system, shift) @ b
+        assert 0.5 < miss * la.norm(exact) / la.norm(exact - crude @ b) < 2
