@@ -1,6 +1,7 @@
 """Choose a backend from the size, the predicted fill and the memory available."""
 
 import logging
+from copy import copy
 from dataclasses import dataclass
 
 from .availability import problem_with
@@ -27,6 +28,7 @@ _MULTIGRID_WORK = {"superlu": 6e4, "umfpack": 1.5e5, "pardiso": 2.5e5}
 _CONSTRAINED = 30
 # A complex factorization may take this share of the memory; the bases need the rest.
 _SHARE_OF_MEMORY = 0.7
+_DIRECT: dict[str, Backend] = {"superlu": SuperLU(), "umfpack": Umfpack(), "pardiso": Pardiso()}
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,8 @@ def _direct(fill: Fill) -> tuple[str, Backend]:
 
 class _Solver:
     def __init__(self, pencil: Pencil, memory: float) -> None:
-        self._pencil = pencil
+        self._pencil, self._memory = pencil, memory
+        self._failed = frozenset[str]()
         self._fallback: Backend | None = None
         if pencil.size < _TINY and 16 * pencil.size**2 <= memory:
             self._use(SuperLU(), f"{pencil.size:,} unknowns are few")
@@ -86,6 +89,20 @@ class _Solver:
 
     def factorize(self, shift: complex) -> Factors:
         return _Guarded(self, shift) if self.name == "amg" else self.inner.factorize(shift)
+
+    def safer(self) -> "_Solver | None":
+        """Try the same library more carefully, and then the others that are installed."""
+        successor = copy(self)
+        if inner := getattr(self.inner, "safer", lambda: None)():
+            successor.inner, successor.reason = inner, getattr(inner, "reason", "")
+            return successor
+        successor._failed = self._failed | {self.name}
+        if predict(self._pencil).bytes(1j) <= self._memory:
+            for name, backend in _DIRECT.items():
+                if name not in successor._failed and not problem_with(backend):
+                    successor._use(backend, f"{self.name} failed")
+                    return successor
+        return None
 
     def fall_back(self, error: SolveError) -> None:
         if self._fallback is None:

@@ -6,14 +6,14 @@ import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self, TypeVar
 
 import numpy as np
 
 from .checked import checked_factorize, checked_solve
-from .errors import BackendError
-from .interface import Array, Backend, Factors, Pencil, release
+from .errors import BackendError, OutOfMemoryError, ResidualError
+from .interface import Array, Backend, Factors, Pencil, name_of, release
 from .memory import available_bytes
 from .registry import resolve
 from .threads import on_two_cores
@@ -34,7 +34,8 @@ class SolveStats:
 
     ``solves`` counts right-hand sides. ``hits`` and ``misses`` count requests for a factorization.
     ``bytes`` is the most that the cache held at once. ``rank_bytes`` is the size of the last
-    distributed factorization on each rank. Times are wall-clock seconds.
+    distributed factorization on each rank. Times are wall-clock seconds. ``recoveries`` says what
+    went wrong on the way, and what was done about it.
     """
 
     backend: str = ""
@@ -50,13 +51,15 @@ class SolveStats:
     setup_seconds: float = 0.0
     factorize_seconds: float = 0.0
     solve_seconds: float = 0.0
+    recoveries: tuple[str, ...] = field(default=(), kw_only=True)
 
 
 class FactorizationCache:
     """Solve ``(shift * E - A) x = rhs`` at any shift, factorizing as seldom as possible.
 
     One factorization serves a shift, its conjugate and both transposes, and a real shift stays in
-    real arithmetic. The residual of every solve is checked.
+    real arithmetic. The residual of every solve is checked. One that fails is refined, and then
+    repeated with each safer solver that the backend offers.
 
     Parameters
     ----------
@@ -88,8 +91,8 @@ class FactorizationCache:
 
     @property
     def stats(self) -> SolveStats:
-        name = getattr(self._solver, "name", type(self._solver).__name__)
-        return replace(self._stats, backend=name, reason=getattr(self._solver, "reason", ""))
+        reason = getattr(self._solver, "reason", "")
+        return replace(self._stats, backend=name_of(self._solver), reason=reason)
 
     @property
     def nbytes(self) -> int:
@@ -115,6 +118,28 @@ class FactorizationCache:
 
         ``tolerance`` is a relative residual at which an iterative backend may stop early.
         """
+        tried = []
+        while True:
+            try:
+                return self._solve_each(shift, requests, tolerance)
+            except ResidualError as error:
+                tried.append(self._description())
+                safer = getattr(self._solver, "safer", lambda: None)()
+                if safer is None:
+                    raise ResidualError(
+                        f"{error}. Tried, each with iterative refinement: {'; '.join(tried)}"
+                    ) from None
+                self.close()
+                self._solver = safer
+                self._stats.recoveries += (f"{error}, so {self._description()} took over",)
+
+    def _description(self) -> str:
+        reason = getattr(self._solver, "reason", "")
+        return name_of(self._solver) + f" ({reason})" * bool(reason)
+
+    def _solve_each(
+        self, shift: complex, requests: Sequence[tuple[Array, bool]], tolerance: float | None
+    ) -> list[Array]:
         key = _canonical(shift)
         self.prepare([key])
         factors = self._entries[key]
@@ -160,12 +185,28 @@ class FactorizationCache:
             return
         self._evict(self.budget - self._expected_bytes(missing), keep=len(keys) - len(missing))
         start = time.perf_counter()
-        self._map(self._factorize, missing)
+        try:
+            self._map(self._factorize, missing)
+        except OutOfMemoryError:
+            if not self._entries and len(missing) == 1:
+                raise
+            keys = keys[:1]
+            self._retry_alone(keys[0])
         self._stats.factorize_seconds += time.perf_counter() - start
         for key in keys:  # Threads finish in any order; evictions must not depend on that.
             self._entries.move_to_end(key)
         self._stats.bytes = max(self._stats.bytes, self.nbytes)
         self._evict(self.budget, keep=len(keys))
+
+    def _retry_alone(self, key: complex) -> None:
+        """Make room for one factorization, and keep fewer from now on."""
+        self.budget = min(self.budget, self.nbytes)
+        self._stats.recoveries += (f"memory ran short at shift {key:.6g}; the cache was emptied",)
+        if key in self._entries:
+            self._entries.move_to_end(key)
+        self._evict(-1, keep=int(key in self._entries))
+        if not self._entries:
+            self._factorize(key)
 
     def _factorize(self, key: complex) -> None:
         factors = checked_factorize(self._solver, key)

@@ -2,7 +2,14 @@
 
 import numpy as np
 
-from .errors import BackendError, LargeGapError, OutOfMemoryError, SingularShiftError, SolveError
+from .errors import (
+    BackendError,
+    LargeGapError,
+    OutOfMemoryError,
+    ResidualError,
+    SingularShiftError,
+    SolveError,
+)
 from .interface import Array, Factors, Pencil, Solver
 from .tall_blocks import column_norms, product
 
@@ -59,10 +66,7 @@ def checked_solve(
     worst = (error[bad] / np.maximum(scale[bad], np.finfo(float).tiny)).max()
     if worst <= _STALLED_RESIDUAL:
         return x
-    raise SolveError(
-        f"the solve at shift {shift:.6g} left a relative residual of {worst:.1e}; "
-        "try another solver, such as SuperLU(pivot_threshold=1)"
-    )
+    raise ResidualError(f"the solve at shift {shift:.6g} left a relative residual of {worst:.1e}")
 
 
 def _solve(

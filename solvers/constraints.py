@@ -11,17 +11,20 @@ _REGULARIZATION = 1e-15
 # A pivot is the squared sine between a row and the rows before it. For a dependent row it is the
 # regularization times the number of rows involved; for the others it is far above this.
 _DEPENDENT_PIVOT = 1e-8
-# A row this much smaller than the largest is rounding error from assembly.
-_ZERO_ROW = 1e-14
+# Rows this far below the median are rounding error from assembly, if no others come near them.
+# Where some do, the rows merely differ in their units.
+_ZERO_ROW, _ORDINARY_ROW = 1e-13, 1e-7
 
 
 def independent_rows(J: Sparse) -> Sparse:
     """Return J without its redundant rows, and with the others scaled to unit length."""
     J = sp.csr_array(J)
     norms = np.sqrt(J.multiply(J).sum(axis=1))
-    nonzero = np.flatnonzero(norms > _ZERO_ROW * norms.max(initial=0))
-    if not nonzero.size:
-        return J[nonzero]
+    if not norms.any():
+        return J[:0]
+    sizes = norms / np.median(norms[norms > 0])
+    spread = ((sizes > _ZERO_ROW) & (sizes < _ORDINARY_ROW)).any()
+    nonzero = np.flatnonzero(sizes > (0 if spread else _ZERO_ROW))
     J = sp.csr_array(sp.diags_array(1 / norms[nonzero]) @ J[nonzero])
     gram = sp.csc_array(J @ J.T + _REGULARIZATION * sp.eye_array(J.shape[0]))
     lu = splu(gram, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})

@@ -17,5 +17,9 @@ class SingularShiftError(SolveError):
     """``shift * E - A`` is singular: the shift is a pole, or the pencil is singular."""
 
 
+class ResidualError(SolveError):
+    """A solve left a large residual, even after iterative refinement."""
+
+
 class OutOfMemoryError(SolveError):
     """A factorization does not fit in memory."""

@@ -102,7 +102,8 @@ class Solver(Protocol):
     """A backend bound to one pencil.
 
     Optional: ``name`` and ``reason`` are reported; ``release()`` frees what the shifts share;
-    ``concurrent = True`` allows calls from two threads at once.
+    ``concurrent = True`` allows calls from two threads at once; ``safer()`` returns a slower and
+    more careful solver, or None, to take over after a solve has failed its residual check.
     """
 
     def factorize(self, shift: complex) -> Factors:
@@ -110,6 +111,15 @@ class Solver(Protocol):
 
 
 Backend: TypeAlias = Callable[[Pencil], Solver]
+
+
+def multipliers(pencil: Pencil) -> Array:
+    """Mark the unknowns that have no diagonal entry at any shift, declared constraints or not."""
+    return np.asarray((pencil.A.diagonal() == 0) & (pencil.E.diagonal() == 0))
+
+
+def name_of(solver: Solver) -> str:
+    return str(getattr(solver, "name", type(solver).__name__))
 
 
 def release(holder: object) -> None:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..interface import Array, Pencil, Sparse
+from ..interface import Array, Pencil, Sparse, multipliers
 
 
 def nested_dissection(pencil: Pencil) -> Array:
@@ -19,21 +19,20 @@ def nested_dissection(pencil: Pencil) -> Array:
     index = pymetis.zero_copy_dtype()
     neighbours = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
     position = np.array(pymetis.nested_dissection(neighbours)[1], dtype=float)
-    if pencil.constraints:
-        _postpone_multipliers(position, graph, pencil.constraints)
+    _postpone_multipliers(position, graph, multipliers(pencil) & (np.diff(graph.indptr) > 0))
     return np.argsort(position, kind="stable")
 
 
-def _postpone_multipliers(position: Array, graph: Sparse, count: int) -> None:
+def _postpone_multipliers(position: Array, graph: Sparse, late: Array) -> None:
     """Put each multiplier after a third of its neighbours, so that its zero pivot has filled in.
 
     Waiting for all of them would be safest, but drags most multipliers into the separators.
     """
-    rows = graph[-count:]
+    rows = graph[late]
     degree = np.diff(rows.indptr)
     places = position[rows.indices]
-    places = places[np.lexsort((places, np.repeat(np.arange(count), degree)))]
-    position[-count:] = np.maximum(position[-count:], places[rows.indptr[:-1] + degree // 3] + 0.5)
+    places = places[np.lexsort((places, np.repeat(np.arange(len(degree)), degree)))]
+    position[late] = np.maximum(position[late], places[rows.indptr[:-1] + degree // 3] + 0.5)
 
 
 def inverse_permutation(order: Array) -> Array:
@@ -42,18 +41,18 @@ def inverse_permutation(order: Array) -> Array:
     return position
 
 
-def equilibrate(matrix: Sparse, multipliers: Array) -> tuple[Array, Array]:
+def equilibrate(matrix: Sparse, late: Array) -> tuple[Array, Array]:
     """Return row and column scales that bring the entries of a CSC matrix to about 1.
 
-    The multipliers are scaled last, against the scaled states. Otherwise a large shift would make
-    their pivots look negligible.
+    The multipliers, marked ``late``, are scaled last, against the scaled states. Otherwise a large
+    shift would make their pivots look negligible.
     """
     size = abs(matrix)
-    states = (~multipliers).astype(float)
+    states = (~late).astype(float)
     rows = _reciprocal(size @ states)
     columns = _reciprocal(size.T @ (rows * states))
-    if multipliers.any():
-        rows = np.where(multipliers, _reciprocal(size @ (columns * states)), rows)
+    if late.any():
+        rows = np.where(late, _reciprocal(size @ (columns * states)), rows)
     return rows, columns
 
 
@@ -88,7 +87,7 @@ class OrderedPencil:
 
     def __init__(self, pencil: Pencil, order: Array | None) -> None:
         self.order, self._pencil = order, pencil
-        self._multipliers = np.arange(pencil.size) >= pencil.size - pencil.constraints
+        self._multipliers = multipliers(pencil)
         if order is not None:
             self._pencil = Pencil(pencil.A[order][:, order], pencil.E[order][:, order])
             self._multipliers = self._multipliers[order]

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.sparse.csgraph import structural_rank
+import scipy.sparse as sp
+from scipy.sparse.csgraph import maximum_flow
 
 from ..errors import OutOfMemoryError, SingularShiftError
 from ..fill import predict, require_fit
-from ..interface import Array, Pencil, Sparse
+from ..interface import Array, Pencil, Sparse, multipliers
 from .condensation import Condensed, condense, independent_set, safe_pivots
 from .ordering import OrderedPencil, Scaled, nested_dissection
 from .owned_lu import OwnedLU
@@ -45,19 +46,28 @@ class _Solver:
     name = "superlu"
     concurrent = True
 
-    def __init__(self, pencil: Pencil, pivot_threshold: float) -> None:
+    def __init__(self, pencil: Pencil, pivot_threshold: float, careful: bool = False) -> None:
         require_fit(pencil, 0.0, self.name)
-        self._pencil, self._pivot_threshold = pencil, pivot_threshold
-        flat = not pencil.constraints and predict(pencil).flat
-        self._ordered = OrderedPencil(pencil, None if flat else nested_dissection(pencil))
+        self._pencil, self._pivot_threshold, self._careful = pencil, pivot_threshold, careful
+        self.reason = "partial pivoting" if careful else ""
+        flat = not (careful or multipliers(pencil).any()) and predict(pencil).flat
+        order = None if flat or careful else nested_dissection(pencil)
+        self._ordered = OrderedPencil(pencil, order)
         self._independent = independent_set(pencil.graph) if flat else None
         self._minimum_degree: Array | None = None
+        self._regular_pattern = (0, b"")
+
+    def safer(self) -> "_Solver | None":
+        """Pivot freely, on an order of the columns that bounds the fill whatever the pivots."""
+        return None if self._careful else _Solver(self._pencil, 1.0, careful=True)
 
     def factorize(self, shift: complex) -> "_Factors":
         require_fit(self._pencil, shift, self.name)
         matrix, scaled = self._ordered.at(shift)
         if self._independent is None:
-            return _Factors(scaled, self._lu(matrix, shift, "NATURAL"))
+            return _Factors(
+                scaled, self._lu(matrix, shift, "COLAMD" if self._careful else "NATURAL")
+            )
         eliminated = self._independent & safe_pivots(matrix, self._pivot_threshold)
         order = self._minimum_degree
         kept = np.flatnonzero(~eliminated) if order is None else order[~eliminated[order]]
@@ -73,7 +83,7 @@ class _Solver:
 
     def _lu(self, matrix: Sparse, shift: complex, ordering: str) -> OwnedLU:
         singular = SingularShiftError(f"the pencil is singular at shift {shift:.6g}")
-        if not matrix.diagonal().all() and structural_rank(matrix.T) < matrix.shape[0]:
+        if not (matrix.diagonal().all() or self._has_pivots(matrix)):
             raise singular  # SuperLU would crash the interpreter.
         try:
             return OwnedLU(
@@ -83,7 +93,7 @@ class _Solver:
                 # Narrow panels suit the small supernodes of a flat mesh.
                 panel_size=4 if predict(self._pencil).flat else 16,
                 relax=1,
-                options={"SymmetricMode": True, "Equil": False},
+                options={"SymmetricMode": not self._careful, "Equil": False},
             )
         except (RuntimeError, MemoryError, SystemError) as error:
             if "singular" in str(error):
@@ -91,6 +101,24 @@ class _Solver:
             raise OutOfMemoryError(
                 f"SuperLU ran out of memory at shift {shift:.6g}; try the amg or mumps solver"
             ) from error
+
+    def _has_pivots(self, matrix: Sparse) -> bool:
+        pattern = matrix.nnz, (matrix.data == 0).tobytes()
+        if self._independent is None and pattern == self._regular_pattern:
+            return True
+        if regular := _structural_rank(matrix) == matrix.shape[0]:
+            self._regular_pattern = pattern
+        return regular
+
+
+def _structural_rank(matrix: Sparse) -> int:
+    """Match columns to rows, as a flow. SciPy's own matching never returns on some circuits."""
+    n = matrix.shape[0]
+    ones = np.ones((n, 1), np.int32)
+    layers = sp.block_diag([ones.T, (matrix != 0).astype(np.int32), ones], format="coo")
+    # Shifted by one place, each layer leads to the next: source, rows, columns, sink.
+    network = sp.csr_array((layers.data, (layers.row, layers.col + 1)), (2 * n + 2,) * 2)
+    return int(maximum_flow(network, 0, 2 * n + 1).flow_value)
 
 
 class _Factors:

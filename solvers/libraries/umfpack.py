@@ -26,13 +26,17 @@ class Umfpack:
 class _Solver:
     name = "umfpack"
 
-    def __init__(self, pencil: Pencil) -> None:
+    def __init__(self, pencil: Pencil, careful: bool = False) -> None:
         from scikits import umfpack
 
         require_fit(pencil, 0.0, self.name)
         self._library, self._original = umfpack, pencil
-        self._pencil = OrderedPencil(pencil, nested_dissection(pencil))
+        self._careful, self.reason = careful, "partial pivoting" if careful else ""
+        self._pencil = OrderedPencil(pencil, None if careful else nested_dissection(pencil))
         self._analyses: dict[str, _Analysis] = {}
+
+    def safer(self) -> "_Solver | None":
+        return None if self._careful else _Solver(self._original, careful=True)
 
     def factorize(self, shift: complex) -> "_Factors":
         require_fit(self._original, shift, self.name)
@@ -40,7 +44,7 @@ class _Solver:
         # Always the 64-bit routines: the others stop at 2 GB, and save only a little memory.
         family = "zl" if shift.imag else "dl"
         if family not in self._analyses:
-            self._analyses[family] = _Analysis(self._library, family, matrix)
+            self._analyses[family] = _Analysis(self._library, family, matrix, self._careful)
         return _Factors(self._analyses[family], matrix, scaled, shift)
 
     def release(self) -> None:
@@ -55,11 +59,15 @@ def _parts(values: Array) -> tuple[Array, ...]:
 class _Analysis:
     """The symbolic factorization that all real shifts, or all complex ones, share."""
 
-    def __init__(self, library: Any, family: str, matrix: Sparse) -> None:
+    def __init__(self, library: Any, family: str, matrix: Sparse, careful: bool) -> None:
         context = library.UmfpackContext(family)
         self.library, self.call, self.control = library, context.funs, context.control
-        self.control[library.UMFPACK_STRATEGY] = library.UMFPACK_STRATEGY_SYMMETRIC
-        self.control[_ORDERING] = _ORDERING_NONE
+        if careful:
+            self.control[library.UMFPACK_STRATEGY] = library.UMFPACK_STRATEGY_UNSYMMETRIC
+            self.control[library.UMFPACK_PIVOT_TOLERANCE] = 1
+        else:
+            self.control[library.UMFPACK_STRATEGY] = library.UMFPACK_STRATEGY_SYMMETRIC
+            self.control[_ORDERING] = _ORDERING_NONE
         self.control[library.UMFPACK_IRSTEP] = 0  # The cache refines, and only when it must.
         self.control[library.UMFPACK_PRL] = 0  # The binding turns printing on.
         self.info = context.info
