@@ -1,4 +1,4 @@
-"""Compare backends, measure the speed targets, or reproduce the paper's tables."""
+"""Compare backends, measure speed, count false verdicts, or reproduce the paper's tables."""
 
 import argparse
 from pathlib import Path
@@ -8,6 +8,7 @@ from bench.headline import cases, headline
 from bench.jobs import Limits
 from bench.models import FAMILIES
 from bench.tables import tables
+from bench.trust import trust
 
 
 def main() -> None:
@@ -41,6 +42,11 @@ def main() -> None:
     commands.add_parser("tables", parents=[common], help="the paper's tables").set_defaults(
         run=tables
     )
+
+    command = commands.add_parser("trust", parents=[common], help="count false verdicts")
+    command.set_defaults(run=trust)
+    command.add_argument("--count", type=int, default=1000, help="how many random models")
+    command.add_argument("--first", type=int, default=0, help="the first seed")
 
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)

@@ -15,6 +15,7 @@ from largegap.analysis.measures import h2_gap, hinf_gap, l2_error
 from largegap.analysis.response import frequency_response
 from largegap.analysis.spectrum import poles, unstable_poles
 from largegap.control.controller import Design, design_controller
+from largegap.control.loop_check import LoopCheck, check_loop
 from largegap.errors import ConvergenceWarning, FileError, ModelError, NumericalError
 from largegap.files.loading import load, load_bases
 from largegap.files.saving import save
@@ -32,12 +33,14 @@ __all__ = [
     "Design",
     "FileError",
     "LargeGapError",
+    "LoopCheck",
     "ModelError",
     "NumericalError",
     "Result",
     "SolveError",
     "System",
     "__version__",
+    "check_loop",
     "design_controller",
     "frequency_response",
     "gap_irka",

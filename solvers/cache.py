@@ -12,7 +12,7 @@ from typing import Self, TypeVar
 import numpy as np
 
 from .checked import checked_factorize, checked_solve
-from .errors import BackendError, OutOfMemoryError, ResidualError
+from .errors import BackendError, OutOfMemoryError, ResidualError, SingularShiftError, SolveError
 from .interface import Array, Backend, Factors, Pencil, name_of, release
 from .memory import available_bytes
 from .registry import resolve
@@ -83,6 +83,7 @@ class FactorizationCache:
         self._stats = SolveStats()
         self._lock = threading.Lock()
         self._bytes_per_real = math.inf
+        self._singular: complex | None = None
         start = time.perf_counter()
         self._solver = resolve(backend)(pencil)
         self._stats.setup_seconds = time.perf_counter() - start
@@ -121,17 +122,29 @@ class FactorizationCache:
         tried = []
         while True:
             try:
-                return self._solve_each(shift, requests, tolerance)
+                solutions = self._solve_each(shift, requests, tolerance)
+            except SingularShiftError as error:
+                # One such shift is a pole. Two in a row are more likely the solver's fault.
+                repeated, self._singular = self._singular not in (None, shift), shift
+                if not (repeated and self._climb(error)):
+                    raise
             except ResidualError as error:
                 tried.append(self._description())
-                safer = getattr(self._solver, "safer", lambda: None)()
-                if safer is None:
+                if not self._climb(error):
                     raise ResidualError(
                         f"{error}. Tried, each with iterative refinement: {'; '.join(tried)}"
                     ) from None
-                self.close()
-                self._solver = safer
-                self._stats.recoveries += (f"{error}, so {self._description()} took over",)
+            else:
+                self._singular = None
+                return solutions
+
+    def _climb(self, error: SolveError) -> bool:
+        """Hand over to a safer solver, if there is one."""
+        if safer := getattr(self._solver, "safer", lambda: None)():
+            self.close()
+            self._solver = safer
+            self._stats.recoveries += (f"{error}, so {self._description()} took over",)
+        return bool(safer)
 
     def _description(self) -> str:
         reason = getattr(self._solver, "reason", "")

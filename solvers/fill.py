@@ -20,6 +20,8 @@ _BYTES_PER_ENTRY = 10
 _HUB = 30
 # On a 2D mesh the square of the top separator is below this many times the edges.
 _FLAT = 1.0
+# A 3D mesh has more neighbours to a vertex than this.
+_NETWORK = 5.0
 
 
 class Fill(NamedTuple):
@@ -41,10 +43,11 @@ def predict(pencil: Pencil) -> Fill:
     if pencil not in _known:
         graph = _without_hubs(pencil.graph)
         width = _level_width(graph)
-        if _from_separator(graph, width).bytes(1j) > available_bytes() / 2:
+        flat = graph is pencil.graph and width**2 <= _FLAT * graph.nnz
+        network = not flat and 0 < graph.nnz < _NETWORK * graph.shape[0]
+        if network or _from_separator(graph, width).bytes(1j) > available_bytes() / 2:
             # Levels overrate the separators of tree-like networks, so check before refusing.
             width = min(width, _bisection_width(graph))
-        flat = graph is pencil.graph and width**2 <= _FLAT * graph.nnz
         _known[pencil] = _from_separator(graph, width)._replace(flat=flat)
     return _known[pencil]
 

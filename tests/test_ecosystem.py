@@ -69,7 +69,7 @@ def test_the_plotted_gains_are_the_full_models(grid, grid_result):
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("fem_to_controller", "should stabilize"),
+        ("fem_to_controller", "Covered."),
         ("from_matlab", "order 8, converged"),
         ("custom_backend", "converged"),
     ],
@@ -86,7 +86,7 @@ def test_the_readme_example_runs(capsys, tmp_path, monkeypatch):
     exec(
         re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1], {}
     )
-    assert "should stabilize" in capsys.readouterr().out
+    assert "Covered." in capsys.readouterr().out
 
 
 def test_the_docstrings_are_true():

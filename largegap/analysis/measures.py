@@ -11,10 +11,11 @@ from largegap.dense.norms import l2_distance
 from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError, require_positive, warn
 from largegap.model.system import System, require_system
+from largegap.reduction.candidates import MISS_LIMIT, surrogate_miss
+from largegap.reduction.shortfalls import search_shortfalls
 from largegap.solvers.interface import Backend
 from largegap.surrogate.error_estimate import ROUNDING
 from largegap.surrogate.gap_reference import Reference
-from largegap.surrogate.pole_search import UNSEARCHED
 from largegap.surrogate.refinement import Workspace, open_workspace
 from largegap.surrogate.standard_form import DENSE_LIMIT, visible_form
 from largegap.surrogate.surrogate import SMALL
@@ -23,7 +24,7 @@ RTOL = 1e-3
 # Up to this many states a dense measure takes a few seconds at most.
 DENSE_MEASURES = 800
 # Feedthroughs that agree to this, relatively, differ by the rounding of eliminating equations.
-_SAME_FEEDTHROUGH = 1e-10
+_SAME_FEEDTHROUGH = 1e-8
 
 Measure = Callable[[Reference, StateSpace], float]
 
@@ -133,9 +134,24 @@ def _measure(
 def settled_values(
     workspace: Workspace, requests: list[tuple[Measure, StateSpace]], rtol: float
 ) -> list[float]:
+    """Return measures that have come to rest, on a surrogate that passes its check, or warn."""
+    for shortfall in search_shortfalls(workspace.reference):
+        warn(shortfall)
+    values, reference = _refined(workspace, requests, rtol), workspace.reference
+    largest = max((model for _, model in requests), key=lambda model: model.order)
+    # The reduced model may have nothing to do with the full one, whose own shifts then tell more.
+    own = reference.model.select(slice(max(largest.order, len(reference.unstable) + 2)))
+    if (miss := max(surrogate_miss(workspace, model) for model in (largest, own))) > MISS_LIMIT:
+        warn(f"The measure is unverified: its surrogate misses the full model by {miss:.1e}.")
+    if workspace.reference is reference:
+        return values
+    return [measure(workspace.reference, model) for measure, model in requests]
+
+
+def _refined(
+    workspace: Workspace, requests: list[tuple[Measure, StateSpace]], rtol: float
+) -> list[float]:
     """Refine the surrogate until every measure has come to rest, and its error is small too."""
-    if not workspace.reference.searched:
-        warn(UNSEARCHED)
     previous = np.full(len(requests), np.nan)
     while True:
         reference = workspace.reference

@@ -5,10 +5,11 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from largegap.dense.discrepancy import Size
 from largegap.errors import ModelError, NumericalError, require_integer, warn
-from largegap.model.full_model import FullModel
+from largegap.model.full_model import Solving
+from largegap.model.kinds import open_model
 from largegap.model.system import System, require_system
+from largegap.reduction.shortfalls import search_shortfalls
 from largegap.solvers.interface import Array, Backend
-from largegap.surrogate.pole_search import UNSEARCHED
 from largegap.surrogate.refinement import open_workspace, single_threaded_blas
 from largegap.surrogate.standard_form import DENSE_LIMIT, standard_form
 from largegap.surrogate.surrogate import SMALL
@@ -41,7 +42,7 @@ def poles(
 
 
 def _poles_near(system: System, point: complex, count: int, solver: str | Backend) -> Array:
-    with single_threaded_blas(), FullModel(system, solver) as model:
+    with single_threaded_blas(), open_model(system, Solving(solver)) as model:
 
         def step(x: Array) -> Array:
             return model.solve(point, model.mass(x.reshape(-1, 1)))
@@ -59,6 +60,6 @@ def unstable_poles(system: System, *, solver: str | Backend = "auto") -> Array:
     """Return the poles of G on or to the right of the imaginary axis, for a model of any size."""
     with open_workspace(system, solver) as workspace:
         workspace.sharpen(Size(_POLE_ACCURACY * workspace.reference.norm, np.inf))
-        if not workspace.reference.searched:
-            warn(UNSEARCHED)
+        for shortfall in search_shortfalls(workspace.reference):
+            warn(shortfall)
         return workspace.reference.unstable

@@ -11,18 +11,21 @@ import scipy.sparse as sp
 from largegap import solvers
 from largegap.analysis import comparison
 from largegap.control.controller import design_controller
+from largegap.control.loop_check import check_loop
 from largegap.errors import FileError, ModelError
 from largegap.files.atomic import require_writable
 from largegap.files.loading import Reading, read
 from largegap.files.saving import require_saveable, save
-from largegap.model.structure import recognize
+from largegap.model.equations import row_sizes
+from largegap.model.kinds import as_meant
 from largegap.model.system import System
 from largegap.reduction import methods
 from largegap.reduction.result import Result
 from largegap.reporting import summary
 from largegap.reporting.report import write_report
+from largegap.solvers.constraints import independent_rows
 from largegap.solvers.registry import resolve
-from largegap.wording import plural
+from largegap.wording import format_poles, plural
 
 SUCCESS, FAILED, BAD_INPUT, NOT_MET, INTERRUPTED = 0, 1, 2, 3, 130
 
@@ -51,6 +54,20 @@ def reduce(options: Namespace) -> int:
         summary.as_data(system, result, design) | {"read_as": reading.equation, "written": written},
     )
     return SUCCESS if result.converged and (design is None or design.covered) else NOT_MET
+
+
+def check(options: Namespace) -> int:
+    """search the full model's closed loop, u = K y, for unstable poles"""
+    start_solver(options)
+    controller = read(options.controller).system
+    found = check_loop(
+        _read(options).system, controller, solver=options.solver, progress=sys.stderr.isatty()
+    )
+    stable = {True: "yes", False: "NO", None: "undecided"}[found.stable]
+    rows = [("stable", stable), ("poles", format_poles(found.poles)), ("verdict", found.verdict)]
+    poles = [[pole.real, pole.imag] for pole in found.poles.tolist()]
+    show(options, rows, {"stable": found.stable, "poles": poles, "verdict": found.verdict})
+    return SUCCESS if found.stable else NOT_MET
 
 
 def compare(options: Namespace) -> int:
@@ -83,12 +100,13 @@ def info(options: Namespace) -> int:
     for name in "ABCDEJ":
         if (matrix := getattr(system, name)) is not None:
             rows.append((name, _describe(matrix)))
-    try:
-        parts = recognize(system)
-        structure = plural(parts.J.shape[0], "independent constraint")
-        structure += ", " + plural(parts.algebraic.sum(), "algebraic equation")
-    except ModelError as error:
-        structure = f"cannot be reduced: {error}"
+    meant = as_meant(system)
+    counts = {
+        "independent constraint": independent_rows(meant.equations.J).shape[0],
+        "algebraic equation": int((row_sizes(meant.equations.E) == 0).sum()),
+        "Dirichlet state": meant.states,
+    }
+    structure = ", ".join(plural(count, noun) for noun, count in counts.items())
     rows += [("structure", structure), ("ignored", ", ".join(reading.ignored) or "nothing")]
     sizes = {"states": system.order, "inputs": system.inputs, "outputs": system.outputs}
     show(options, rows, {name.replace(" ", "_"): text for name, text in rows} | sizes)

@@ -21,6 +21,7 @@ _EXAMPLES = {
   largegap reduce model.mat --max-gap 1e-4 --out rom.mat --controller k.mat --report rom.html
   largegap reduce matrices/ --var E=mass --collocated --order 8 --out rom.npz --json
   mpirun -n 4 largegap reduce model.mat --order 20 --solver mumps --out rom.mat""",
+    "check": "  largegap check model.mat k.mat",
     "compare": "  largegap compare model.mat --orders 2:20:2 30 40",
     "info": "  largegap info model.mat",
     "backends": "  largegap backends",
@@ -28,7 +29,7 @@ _EXAMPLES = {
 }
 _EXIT_CODES = """exit codes:
   0 success   1 a solve failed   2 bad input   130 interrupted
-  3 written, but not converged, or --max-gap or the controller's margin was not met"""
+  3 not converged, or --max-gap not met; a loop not covered, unstable or unverified"""
 _MOST_ORDERS = 10_000
 
 
@@ -62,7 +63,8 @@ def build_parser() -> argparse.ArgumentParser:
         subparser.add_argument("--json", action="store_true", help="print JSON instead of text")
         return subparser
 
-    reduce, compare, info = map(command, (commands.reduce, commands.compare, commands.info))
+    reduce, check = command(commands.reduce), command(commands.check)
+    compare, info = command(commands.compare), command(commands.info)
     command(commands.backends)
     demonstrate = command(demo)
     _add_reduce_flags(reduce)
@@ -89,15 +91,16 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="FOLDER",
         help="default: %(default)s",
     )
-    for subparser in reduce, compare, demonstrate:
+    for subparser in reduce, check, compare, demonstrate:
         subparser.add_argument(
             "--solver",
             default="auto",
             metavar="NAME",
             help="see `largegap backends`; default: auto",
         )
-    for subparser in reduce, compare, info:
+    for subparser in reduce, check, compare, info:
         _add_model_flags(subparser)
+    check.add_argument("controller", type=Path, metavar="CONTROLLER", help="K, with its sign")
     return parser
 
 

@@ -1,13 +1,27 @@
 """A controller for the reduced model, and whether it carries over to the full one."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
+from typing import Literal
 
+import numpy as np
+
+from largegap.control.loop_check import LoopCheck, examine_loop
 from largegap.dense.loop_shaping import central_controller, stability_margin
+from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError, NumericalError, require_positive, warn
+from largegap.model.full_model import FullModel
+from largegap.model.kinds import open_model
 from largegap.model.system import System
-from largegap.reduction.result import Result, reference_of
+from largegap.reduction.result import Result, origin_of, reference_of
+from largegap.solvers.interface import Array
+from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.refinement import single_threaded_blas
 from largegap.surrogate.standard_form import as_system, standard_form
+from largegap.surrogate.surrogate import Surrogate
+from largegap.wording import format_poles
+
+Status = Literal["covered", "not covered", "unverified"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,9 +37,16 @@ class Design:
     gap
         An estimate of the H∞-gap between the reduced and the full model.
     covered
-        Whether the margin exceeds the gap, with room for the error of that estimate.
+        True only if the reduction passed its check, the margin exceeds the gap with room for the
+        error of that estimate, and the full model's loop was found stable.
     verdict
-        The same in a sentence.
+        The reason, and what to do next.
+    status
+        ``"covered"``, ``"not covered"``, or ``"unverified"`` where the evidence is incomplete.
+    check
+        The search of the full model's loop; None if the margin had already fallen short.
+    result
+        The reduction that the design rests on.
     """
 
     controller: System
@@ -33,19 +54,29 @@ class Design:
     gap: float
     covered: bool
     verdict: str
+    check: LoopCheck | None = None
+    result: Result | None = None
+
+    @property
+    def status(self) -> Status:
+        if self.covered:
+            return "covered"
+        return "not covered" if self.check is None or self.check.stable is False else "unverified"
 
     def __repr__(self) -> str:
+        status = self.status.replace("not", "NOT").replace("unverified", "UNVERIFIED")
         return (
             f"Design(order {self.controller.order}, margin {self.margin:.3g}, "
-            f"H∞-gap estimate {self.gap:.3g}, {'covered' if self.covered else 'NOT covered'})"
+            f"H∞-gap estimate {self.gap:.3g}, {status})"
         )
 
 
 def design_controller(result: Result, *, relaxation: float = 1.1) -> Design:
     """Design the Glover-McFarlane controller for a reduced model.
 
-    With margin b, it stabilizes every model whose H∞-gap to the reduced one is below b. If the
-    estimated gap to the full model is not, a warning says that a higher order is needed.
+    With margin b, it stabilizes every model whose H∞-gap to the reduced one is below b. That gap is
+    only an estimate for the full model, so its loop is then searched as by :func:`check_loop`. Any
+    verdict but "covered" comes with a warning.
 
     Parameters
     ----------
@@ -67,26 +98,69 @@ def design_controller(result: Result, *, relaxation: float = 1.1) -> Design:
     require_positive("relaxation", relaxation)
     if relaxation <= 1:
         raise ModelError(f"relaxation must be above 1, not {relaxation!r}")
-    plant, reference = standard_form(result.rom, "design_controller"), reference_of(result)
     with single_threaded_blas():
-        controller, best = central_controller(plant, relaxation)
-        margin, gap = stability_margin(plant, controller), reference.hinf_gap(plant)
+        design = judged(result, relaxation)
+    if not design.covered:
+        warn(design.verdict)
+    return design
+
+
+def judged(result: Result, relaxation: float, model: FullModel | None = None) -> Design:
+    """Design and judge. ``model`` is the result's own, if it is still open."""
+    plant, reference = standard_form(result.rom, "design_controller"), reference_of(result)
+    controller, best = central_controller(plant, relaxation)
+    margin, gap = stability_margin(plant, controller), reference.hinf_gap(plant)
     if not margin:
         raise NumericalError(
             f"the best possible stability margin is {best:.1e}, too small to compute a controller: "
             "an unstable mode is barely controllable or observable. Rescale the inputs and outputs"
         )
-    covered = margin > gap + reference.error.hinf and not reference.hidden.size
-    verb = "covers" if covered else "does not cover"
-    figures = f"The margin {margin:.3g} {verb} the estimated H∞-gap {gap:.3g}"
-    if covered:
-        verdict = f"{figures}, so the controller should stabilize the full model."
-    elif reference.hidden.size:
-        verdict = (
-            "No controller can stabilize the full model: it has hidden modes that are not stable."
+
+    def design(verdict: str, check: LoopCheck | None = None, covered: bool = False) -> Design:
+        return Design(as_system(controller), margin, gap, covered, verdict, check, result)
+
+    if (hidden := reference.hidden[reference.hidden.real > 0]).size:
+        return design(
+            "Not covered. No controller can stabilize the full model: its inputs or outputs do not "
+            f"see the unstable poles {format_poles(hidden)}. Move or add an actuator or a sensor."
         )
-    else:
-        verdict = f"{figures}: a higher order is needed."
-    if not covered:
-        warn(verdict)
-    return Design(as_system(controller), margin, gap, covered, verdict)
+    if margin <= gap + reference.error.hinf:
+        return design(
+            f"Not covered. The margin {margin:.3g} does not cover the estimated H∞-gap {gap:.3g}: "
+            "a higher order is needed."
+        )
+    if (origin := origin_of(result)) is None:
+        unknown = LoopCheck(None, np.empty(0, complex), "The result does not hold its full model.")
+        return design(f"Unverified. {unknown.verdict} Call check_loop.", unknown)
+    with nullcontext(model) if model else open_model(*origin) as full:
+        check = examine_loop(full, controller)
+        if check.stable is False:
+            # The loop proves that the gap is at least the margin.
+            gap = max(margin, _corrected_gap(full, reference, check.poles, plant))
+            return design(
+                f"Not covered. {check.verdict} With the modes there, the H∞-gap is about "
+                f"{gap:.3g}, beside a margin of {margin:.3g}: a higher order is needed.",
+                check,
+            )
+    figures = f"The margin {margin:.3g} covers the estimated H∞-gap {gap:.3g}"
+    if not result.converged:
+        return design(
+            f"Unverified. {figures}, but the reduction did not converge or failed its check; see "
+            f"its notes, and try another order. {check.verdict}",
+            check,
+        )
+    if check.stable is None:
+        return design(
+            f"Unverified. {figures}, but the full loop could not be confirmed. {check.verdict} "
+            "Simulate the loop, or add the damping that the real plant has.",
+            check,
+        )
+    return design(f"Covered. {figures}. {check.verdict}", check, covered=True)
+
+
+def _corrected_gap(model: FullModel, old: Reference, poles: Array, plant: StateSpace) -> float:
+    """Estimate the H∞-gap again, on a surrogate with the modes beside the loop's unstable poles."""
+    known = old.search._replace(poles=np.r_[poles[poles.imag >= 0], old.search.poles])
+    surrogate = Surrogate(model, model.size if old.exact else 0, known)
+    surrogate.refine(old.error)
+    return Reference(surrogate).hinf_gap(plant)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from largegap.model.full_model import FullModel
+from largegap.model.full_model import Solving
+from largegap.model.kinds import open_model
 from largegap.model.system import System
 from largegap.solvers.interface import Array, Backend
 from largegap.surrogate.refinement import single_threaded_blas
@@ -27,7 +28,7 @@ def simulate(
         A, B, C, D = controller.A, controller.B, controller.C, controller.D
     resolvent = np.linalg.inv(shift * np.eye(len(A)) - A)
     gain = C @ resolvent @ B + D
-    with single_threaded_blas(), FullModel(system, solver) as model:
+    with single_threaded_blas(), open_model(system, Solving(solver)) as model:
         forced = model.solve(shift, model.B)
         plant = model.C @ forced + model.D
         loop = np.linalg.inv(np.eye(m) - gain @ plant)

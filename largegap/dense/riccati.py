@@ -48,13 +48,17 @@ def _stable_subspace(model: StateSpace) -> tuple[Array, Array]:
     hamiltonian = np.empty((2 * n, 2 * n), order="F")
     hamiltonian[:n, :n], hamiltonian[:n, n:] = A.T, -C.T @ C
     hamiltonian[n:, :n], hamiltonian[n:, n:] = -B @ B.T, -A
+    # With its largest entries first, the QR algorithm keeps the digits of the small eigenvalues.
+    sizes = abs(hamiltonian).max(axis=0) * abs(hamiltonian).max(axis=1)
+    order = np.argsort(-np.tile(sizes[:n] + sizes[n:], 2), kind="stable")
     try:
-        _, vectors, stable = la.schur(hamiltonian, sort="lhp", overwrite_a=True)
+        _, vectors, stable = la.schur(hamiltonian[order][:, order], sort="lhp", overwrite_a=True)
     except (la.LinAlgError, ValueError) as error:
         raise NumericalError(_NOT_SOLVABLE) from error
     if stable != n:
         raise NumericalError(_NOT_SOLVABLE)
-    return vectors[:n, :n], vectors[n:, :n]
+    vectors = vectors[np.argsort(order), :n]
+    return vectors[:n], vectors[n:]
 
 
 def _refine(model: StateSpace, P: Array) -> Array:

@@ -1,41 +1,20 @@
 """Scale the states and equations, so that the units of a model do not matter."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
+from largegap.errors import ModelError
 from largegap.solvers.interface import Array, Sparse, compact
 
-_BALANCING_SWEEPS = 20
-# Rows and columns within this ratio count as balanced, which leaves PDE models as they are.
-_IMBALANCE = 8.0
-
-
-def equation_and_state_scales(A: Sparse, E: Sparse, symmetric: bool) -> tuple[Array, Array]:
-    """Return scales that give E a diagonal of about +1 and, unless ``symmetric``, balance A.
-
-    Projection needs an inner product, and in the user's units that could be any one at all.
-    """
-    ones = np.ones(A.shape[0])
-    mass = np.where(E.diagonal() != 0, E.diagonal(), abs(E) @ ones)
-    dynamic = mass != 0
-    if not dynamic.all():
-        size = abs(A) @ ones
-        rate = np.median(size[dynamic] / abs(mass[dynamic])) or 1.0
-        sign = np.where(A.diagonal() > 0, -1.0, 1.0)
-        mass = np.where(dynamic, mass, sign * np.where(size > 0, size, 1.0) / rate)
-    states = abs(mass) ** -0.5
-    if symmetric:
-        return states * np.sign(np.median(mass[dynamic]) or 1.0), states
-    balance = _balance(scaled(abs(A), states, states))
-    return np.sign(mass) * states / balance, states * balance
-
-
-def second_order_scales(A: Sparse, E: Sparse) -> tuple[Array, Array]:
-    """Return scales that keep M, D and K symmetric, and positions and velocities alike."""
-    half = A.shape[0] // 2
-    root = E.diagonal()[half:] ** -0.5
-    frequency = np.sqrt(np.median(abs(A.diagonal(-half)) * root**2)) or 1.0
-    return np.r_[frequency / root, root], np.r_[root / frequency, root]
+_SINKHORN_SWEEPS, _RATE_ROUNDS = 25, 6
+# An operator is sampled with this many random vectors, for at most this many sweeps.
+_SAMPLES, _BALANCING_SWEEPS = 6, 30
+# Rows and columns within this ratio count as balanced.
+_IMBALANCE = 6.0
+# Beside an operator with eigenvalues up to 1: the weight of the ports, and of a negligible row.
+_PORTS, _NEGLIGIBLE = 0.1, 1e-4
 
 
 def scaled(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
@@ -44,13 +23,72 @@ def scaled(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
     return compact(sp.diags_array(rows) @ matrix @ sp.diags_array(columns))
 
 
-def _balance(size: Sparse) -> Array:
-    """Osborne's iteration, on all states at once and therefore with half steps."""
-    scale = np.ones(size.shape[0])
-    for sweep in range(_BALANCING_SWEEPS):
-        rows, columns = size @ scale / scale, size.T @ (1 / scale) * scale
-        ratio = np.divide(rows, columns, out=np.ones_like(scale), where=(rows > 0) & (columns > 0))
-        if max(ratio.max(), 1 / ratio.min()) < (_IMBALANCE if sweep == 0 else 2):
+def powers_of_two(values: Array) -> Array:
+    """Round scales, so that applying them makes no rounding error."""
+    return np.asarray(np.exp2(np.round(np.log2(values))))
+
+
+def sinkhorn(size: Sparse, columns: Array | None = None) -> tuple[Array, Array]:
+    """Return scales that bring the row and column sums of a nonnegative matrix near 1."""
+    columns = np.ones(size.shape[1]) if columns is None else columns
+    for _ in range(_SINKHORN_SWEEPS):
+        rows = _reciprocal(size @ columns)
+        columns = _reciprocal(size.T @ rows)
+    return rows, columns
+
+
+def _reciprocal(values: Array) -> Array:
+    return 1 / np.where(values > 0, values, 1.0)
+
+
+def equilibrium(A: Sparse, E: Sparse) -> tuple[Array, Array, float]:
+    """Return scales for ``|A| + rate |E|``, and the rate at which the two weigh about alike."""
+    A, E = abs(A), abs(E)
+    for axis, missing in enumerate(("a state appears in", "an equation has an entry in")):
+        if not (A + E).sum(axis=axis).all():
+            raise ModelError(f"the pencil is singular: {missing} neither A nor E")
+    if not E.count_nonzero():
+        raise ModelError("the model has no dynamics: E is zero")
+    rows = columns = np.ones(A.shape[0])
+    rate = 1.0
+    for _ in range(_RATE_ROUNDS):
+        if (rates := row_rates(A, E, columns)).size:
+            rate = float(np.exp(np.median(np.log(rates))))
+        rows, columns = sinkhorn(A + rate * E, columns)
+    return powers_of_two(rows), powers_of_two(columns), rate
+
+
+def row_rates(A: Sparse, E: Sparse, columns: Array) -> Array:
+    """Return the size of A over that of E, in each equation that has both."""
+    forces, masses = abs(A) @ columns, abs(E) @ columns
+    both = (forces > 0) & (masses > 0)
+    return np.asarray(forces[both] / masses[both])
+
+
+def balancing_scales(
+    step: Callable[[Array, bool], Array], ports: list[tuple[Array, Array]]
+) -> Array:
+    """Return the units of the states in which an operator's rows are as large as its columns.
+
+    This is Osborne's iteration on random samples, since ``step(X, transpose)`` is known only by its
+    products. The operator is dense, so a few sweeps reach across the whole model. Each pair in
+    ``ports`` tells how strongly the states are driven and are seen. It closes a loop around the
+    operator, which keeps G from becoming a small difference of large numbers.
+    """
+    n = len(ports[0][0])
+    samples = np.random.default_rng(0).standard_normal((n, _SAMPLES)) / np.sqrt(_SAMPLES)
+    ports = [(driven / loop, seen) for driven, seen in ports if (loop := driven @ seen)]
+    scale, floor = np.ones(n), _NEGLIGIBLE / np.sqrt(n)
+    for _ in range(_BALANCING_SWEEPS):
+        rows = np.linalg.norm(step(samples * scale[:, None], False), axis=1) / scale
+        columns = np.linalg.norm(step(samples / scale[:, None], True), axis=1) * scale
+        for driven, seen in ports:
+            into, out = driven / scale, seen * scale
+            even = np.sqrt(np.linalg.norm(out) / np.linalg.norm(into))
+            rows = np.hypot(rows, _PORTS * into * even)
+            columns = np.hypot(columns, _PORTS * out / even)
+        ratio = (rows + floor) / (columns + floor)
+        if max(ratio.max(), 1 / ratio.min()) < _IMBALANCE:
             break
-        scale *= ratio**0.25
-    return scale
+        scale *= ratio ** (1 / 3)  # All states move at once, so a full step would overshoot.
+    return powers_of_two(scale)

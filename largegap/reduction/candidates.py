@@ -17,6 +17,8 @@ from largegap.surrogate.refinement import SHARE, Workspace
 
 # A model that misses the full one by more than this, relatively, is not called converged.
 MISS_LIMIT = 1e-3
+# A failed check leads to a better surrogate and another check, up to this many in all.
+CHECKS = 6
 
 
 @dataclass(frozen=True)
@@ -60,11 +62,26 @@ def settled(workspace: Workspace, order: int, find: Callable[[int], Candidate]) 
             return candidate
 
 
+def surrogate_miss(workspace: Workspace, model: StateSpace) -> float:
+    """Check the reference on the full model at a reduced one's shifts; refine where it fails."""
+    surrogate, data = workspace.surrogate, mirrored_poles(coprime.numerator(model))
+    for count in range(CHECKS):
+        check = check_interpolation(surrogate, workspace.reference.model_form, data)
+        if check.misses.max() <= MISS_LIMIT or surrogate.exhausted or count == CHECKS - 1:
+            break
+        surrogate.enrich(check.worst)
+        workspace.refresh()
+    return float(check.misses.max())
+
+
 def cross_checked(workspace: Workspace, candidate: Candidate) -> Candidate:
     """For a model that does not interpolate, check the surrogate itself at that model's shifts."""
     if not math.isfinite(candidate.gap):
         return candidate
-    data = mirrored_poles(coprime.numerator(candidate.model))
-    check = check_interpolation(workspace.surrogate, workspace.reference.model_form, data)
-    miss = float(check.misses.max())
-    return replace(candidate, converged=candidate.converged and miss <= MISS_LIMIT, mismatch=miss)
+    miss = surrogate_miss(workspace, candidate.model)
+    return replace(
+        candidate,
+        gap=workspace.reference.h2_gap(candidate.model),
+        converged=candidate.converged and miss <= MISS_LIMIT,
+        mismatch=miss,
+    )

@@ -9,7 +9,15 @@ import numpy as np
 from largegap.dense import coprime
 from largegap.dense.statespace import EPS, StateSpace, Triangular
 from largegap.errors import NumericalError, require_integer, require_positive
-from largegap.reduction.candidates import MISS_LIMIT, Candidate, lifted, settled, truncation
+from largegap.reduction.candidates import (
+    CHECKS,
+    MISS_LIMIT,
+    Candidate,
+    cross_checked,
+    lifted,
+    settled,
+    truncation,
+)
 from largegap.reduction.interpolation import Interpolation, mirrored_poles
 from largegap.reduction.projections import DenseTarget, FullTarget, Target
 from largegap.reduction.sweeps import Run, sweep
@@ -20,8 +28,8 @@ from largegap.surrogate.refinement import Workspace
 log = logging.getLogger(__name__)
 
 TOL, MAX_SWEEPS = 1e-6, 300
-# The interpolation conditions are refined to this relative miss, in at most this many checks.
-_MISS_GOAL, _CHECKS = 1e-6, 6
+# The interpolation conditions are refined to this relative miss.
+_MISS_GOAL = 1e-6
 # A fixed point this far above LQG-BT's gap is worth trying to beat from other starts.
 _POOR = 1.02
 # Rounding moves the shifts by about this times EPS over the weakest state's relative weight.
@@ -144,7 +152,7 @@ def verified(workspace: Workspace, candidate: Candidate, settings: Settings) -> 
     surrogate, reference = workspace.surrogate, workspace.reference
     tol = settings.tolerance(reference, candidate.model.order)
     best = replace(candidate, mismatch=np.inf)
-    for count in range(_CHECKS):
+    for count in range(CHECKS):
         model = candidate.model
         data = mirrored_poles(coprime.numerator(model) if settings.closed_loop else model)
         check = check_interpolation(surrogate, Triangular(model), data)
@@ -152,11 +160,11 @@ def verified(workspace: Workspace, candidate: Candidate, settings: Settings) -> 
         log.info("order %d: interpolation miss %.1e on the full model", candidate.model.order, miss)
         if best.mismatch is not None and miss < best.mismatch:
             best = replace(candidate, mismatch=miss)
-        if miss <= _MISS_GOAL or surrogate.exhausted or count == _CHECKS - 1:
+        if miss <= _MISS_GOAL or surrogate.exhausted or count == CHECKS - 1:
             break
         # A surrogate that has outgrown the candidate's may be good enough as it is.
         if len(candidate.projection.V) == surrogate.basis.size:
-            surrogate.enrich([complex(s) for s in check.shifts[np.argsort(-check.misses)][:2]])
+            surrogate.enrich(check.worst)
         start = mirrored_poles(settings.steer(model))
         run = sweep(
             settings.target(surrogate.form), start, settings.steer, tol, settings.max_sweeps
@@ -175,6 +183,6 @@ def fixed_point(workspace: Workspace, order: int, settings: Settings) -> Candida
     candidate = settled(
         workspace, order, lambda order: best_fixed_point(workspace.reference, order, settings, full)
     )
-    if candidate.converged and not candidate.full:
-        return verified(workspace, candidate, settings)
-    return candidate
+    if not candidate.converged:
+        return candidate
+    return cross_checked(workspace, candidate) if full else verified(workspace, candidate, settings)

@@ -81,7 +81,7 @@ class FullTarget:
         V, W = (
             _orthonormal(data.real_columns(np.hstack(side))) for side in zip(*columns, strict=True)
         )
-        return model.constrain(V, shift), model.constrain(model.as_states(W), shift)
+        return model.constrain(V, shift), model.constrain(W, shift) if model.two_sided else W
 
     def _absorbed(self, shift: complex, b: Array, c: Array) -> tuple[Array, Array]:
         """That model is this one under the feedback ``u = −Dᵀ R⁻¹ y``, which turns b and c."""

@@ -1,7 +1,10 @@
 """What a reduction returns."""
 
+import pickle
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from largegap.model.full_model import Solving
 from largegap.model.system import System
 from largegap.solvers.cache import SolveStats
 from largegap.solvers.interface import Array
@@ -24,6 +27,24 @@ class Stats(SolveStats):
     mismatch: float | None = None
 
 
+class Origin(NamedTuple):
+    """The full model of a result, and the arguments of ``open_model`` that served for it."""
+
+    system: System
+    solving: Solving
+    general: bool
+
+    def __reduce__(self) -> tuple[type, tuple[System, Solving, bool]]:
+        """A plug-in need not be picklable, but a result must be."""
+        solving = self.solving
+        if not isinstance(solving.solver, str):
+            try:
+                pickle.dumps(solving)
+            except (pickle.PicklingError, AttributeError, TypeError):
+                solving = solving._replace(solver="auto")
+        return Origin, (self.system, solving, self.general)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """A reduced model, and how far to trust it.
@@ -35,8 +56,8 @@ class Result:
     method
         ``"reduce"``, ``"gap-irka"``, ``"irka"`` or ``"lqg-bt"``.
     converged
-        False if the iteration found no fixed point, the surrogate did not settle, or ``max_gap``
-        was out of reach. ``notes`` says which.
+        False if the iteration found no fixed point, the surrogate did not settle or failed its
+        check on the full model, or ``max_gap`` was out of reach. ``notes`` says which.
     gap_estimate
         An estimate of the H2-gap to the full model, taken on the surrogate.
     shifts, right_directions, left_directions
@@ -44,7 +65,8 @@ class Result:
     history
         The largest relative change of a shift in each sweep.
     unstable_poles
-        The full model's poles on or to the right of the imaginary axis that G shows.
+        The full model's poles on or to the right of the imaginary axis that G shows. One that is on
+        the axis to within its rounding error is marginal, and has a real part of exactly 0.
     notes
         What the user should know, in plain words. Most are also issued as warnings.
     stats
@@ -67,6 +89,7 @@ class Result:
     notes: tuple[str, ...]
     stats: Stats
     _reference: Reference = field(kw_only=True)
+    _origin: Origin | None = field(default=None, kw_only=True)
     hinf_bound: float | None = None
     V: Array | None = None
     W: Array | None = None
@@ -82,3 +105,7 @@ class Result:
 def reference_of(result: Result) -> Reference:
     """Return what a result's gaps were measured against, for the later stages."""
     return result._reference
+
+
+def origin_of(result: Result) -> Origin | None:
+    return result._origin

@@ -12,10 +12,9 @@ from largegap.dense.modes import not_stable
 from largegap.errors import NumericalError, warn
 from largegap.reduction.candidates import MISS_LIMIT, Candidate
 from largegap.reduction.interpolation import mirrored_poles
-from largegap.reduction.result import Result, Stats
+from largegap.reduction.result import Origin, Result, Stats
 from largegap.solvers.interface import Array
 from largegap.surrogate.gap_reference import Reference
-from largegap.surrogate.pole_search import UNSEARCHED
 from largegap.surrogate.refinement import Workspace
 from largegap.surrogate.standard_form import as_system
 from largegap.wording import format_poles, plural
@@ -63,10 +62,30 @@ def _shortfalls(workspace: Workspace, candidate: Candidate, asked: int) -> Itera
             f"The surrogate did not converge: at order {len(reference.V)} its own error is still "
             f"{reference.error.h2:.1e}, so the gap estimate {candidate.gap:.1e} is rough."
         )
-    if reference.hidden.size:
+    yield from search_shortfalls(reference)
+    if (growing := reference.hidden[reference.hidden.real > 0]).size:
         yield (
-            f"The model has poles at {format_poles(reference.hidden)} that are not stable, and "
+            f"The model has poles at {format_poles(growing)} that are not stable, and "
             "that its inputs or outputs do not see. They are left out; no controller moves them."
+        )
+
+
+def search_shortfalls(reference: Reference) -> Iterator[str]:
+    if not reference.search.complete:
+        yield reference.search.shortfall("the model")
+    if reference.missed.size:
+        yield f"The surrogate has no room for the unstable poles {format_poles(reference.missed)}."
+
+
+def _remarks(workspace: Workspace) -> Iterator[str]:
+    """Yield what is worth knowing, but is no fault."""
+    hidden = workspace.reference.hidden
+    if count := workspace.model.original.dirichlet_states:
+        yield f"{plural(count, 'state')} read as held by a Dirichlet condition, not as dynamic."
+    if (marginal := hidden[hidden.real == 0]).size:
+        yield (
+            f"The model has marginal poles at {format_poles(marginal)} that its inputs or outputs "
+            "do not see. They are left out, and stay where they are under any controller."
         )
 
 
@@ -89,17 +108,22 @@ def as_result(
     return Result(
         as_system(model),
         method,
-        candidate.converged and workspace.resolves(candidate.gap) and not failure,
+        candidate.converged
+        and workspace.resolves(candidate.gap)
+        and not (failure or reference.missed.size),
         candidate.gap,
         *data,
         candidate.history,
         reference.unstable,
-        tuple(notes + [UNSEARCHED] * (not reference.searched)),
+        (*notes, *_remarks(workspace)),
         _stats(workspace, candidate),
         hinf_bound=float(2 * reference.values[model.order :].sum()) if method == "lqg-bt" else None,
         V=V,
         W=W,
         _reference=reference,
+        _origin=Origin(
+            workspace.model.original.system, workspace.model.solving, not workspace.model.two_sided
+        ),
     )
 
 
@@ -116,5 +140,5 @@ def _stats(workspace: Workspace, candidate: Candidate) -> Stats:
 def _bases(workspace: Workspace, candidate: Candidate) -> tuple[Array, Array]:
     _, V, W = candidate.projection
     if not candidate.full:
-        V, W = workspace.surrogate.basis.lift(V, W)
+        V, W = workspace.surrogate.basis.lift(V), workspace.surrogate.basis.lift(W, left=True)
     return workspace.model.lift(V), workspace.model.lift(W, left=True)

@@ -29,57 +29,64 @@ class Check(NamedTuple):
     shifts: Array
     misses: Array
 
+    @property
+    def worst(self) -> list[complex]:
+        return [complex(shift) for shift in self.shifts[np.argsort(-self.misses)][:2]]
+
 
 def check_interpolation(surrogate: Surrogate, reduced: Triangular, data: Interpolation) -> Check:
-    """Compare the reduced model with the full one at the shifts, along the right directions.
-
-    The surrogate's state at σ leaves a residual in the full equations. A true solve with the
-    nearest factorization, followed by one with the surrogate, turns that into the missing part
-    of ``G(σ) b``.
-    """
-    form = surrogate.form
-    states = np.transpose([form.solve(s, form.B @ b) for s, b, _ in zip(*data, strict=True)])
-    groups = defaultdict(list)
+    """Compare the reduced model with the full one at the shifts, along the right directions."""
+    form, groups = surrogate.form, defaultdict(list)
     for j, shift in enumerate(data.shifts):
         groups[shifts.nearest(shift or surrogate.shifts[0], surrogate.shifts)].append(j)
-    full = form.C @ states
+    full, violation = np.empty((len(form.C), len(data.shifts)), complex), 0.0
     for near, members in groups.items():
         part = Interpolation(*(field[members] for field in data))
-        full[:, members] += _correction(surrogate, near, part, form.Z @ states[:, members])
-    misses = np.empty(len(data.shifts))
-    sizes = la.norm(full, axis=0)
+        full[:, members], off = _full_response(surrogate, near, part)
+        violation = max(violation, off)
+    instant = reduced.model.D @ data.right.T
+    full -= instant
+    misses, sizes = np.empty(len(data.shifts)), la.norm(full, axis=0)
+    least = max(np.median(sizes), _SMALL_RESPONSE * la.norm(instant), np.finfo(float).tiny)
     for j, (shift, b, _) in enumerate(zip(*data, strict=True)):
         state = reduced.solve(shift, reduced.B @ b)
         clearance = min(1, abs(form.poles - shift).min() / (_NEAR_POLE * abs(shift) or 1))
-        scale = max(sizes[j], _SMALL_RESPONSE * np.median(sizes), np.finfo(float).tiny)
+        scale = max(sizes[j], _SMALL_RESPONSE * least)
         misses[j] = clearance * la.norm(full[:, j] - reduced.C @ state) / scale
-    return Check(data.shifts, misses)
+    return Check(
+        data.shifts, np.nan_to_num(np.maximum(misses, _SMALL_RESPONSE * violation), nan=np.inf)
+    )
 
 
-def _correction(surrogate: Surrogate, near: complex, data: Interpolation, states: Array) -> Array:
-    """Return the missing part of each ``G(σⱼ) bⱼ``.
+def _full_response(surrogate: Surrogate, near: complex, data: Interpolation) -> tuple[Array, float]:
+    """Return each ``G(σⱼ) bⱼ``, and how far the states behind them are off the constraints.
 
+    The surrogate's state at σ leaves a residual in the user's own equations. A true solve with the
+    factorization at ``near``, followed by one with the surrogate, gives what that state lacks.
     Tall blocks hold real and imaginary parts as columns, and ``pairing`` puts them together again.
     """
     model, basis, form = surrogate.model, surrogate.basis, surrogate.form
     identity = np.eye(len(data.shifts))
     pairing = np.vstack([identity, 1j * identity[data.shifts.imag > 0]])
-    X = tall.combine(basis.V, data.real_columns(states))
-    residual = tall.combine(X, data.real_columns(pairing * data.shifts))
-    for x, b, out in zip(X.T, data.real_columns(data.right.T).T, residual.T, strict=True):
-        out[:] = model.A @ x + model.B.dot(b) - model.mass(out)
-    axes, weights = _leading_directions(residual, pairing)
+    states = np.transpose([form.solve(s, form.B @ b) for s, b, _ in zip(*data, strict=True)])
+    X = model.lift(basis.lift(data.real_columns(form.Z @ states)))
+    rates, inputs = (data.real_columns(part) for part in (pairing * data.shifts, data.right.T))
+    residual, outputs = model.original.residual(X, rates, inputs)
+    residual, weights = model.restrict(residual), pairing
+    if model.two_sided and not model.algebraic:  # Else the constraint forces would lead.
+        axes, weights = _leading_directions(residual, pairing)
+        residual = tall.combine(residual, axes)
     # Two halves can be solved side by side.
-    halves = np.array_split(tall.combine(residual, axes, out=X), min(2, len(weights)), axis=1)
-    steps = model.solve_each(near, [(half, False) for half in halves], _SOLVE_TOLERANCE)
-    A, E = (
-        np.hstack([tall.inner_with(basis.V, matrix, step) for step in steps]) @ weights
-        for matrix in (model.A, model.E)
-    )
-    rest = basis.divide(tall.inner(basis.V, residual) @ pairing + A - E * data.shifts)
+    halves = np.array_split(residual, min(2, len(weights)), axis=1)
+    tolerance = None if model.algebraic else _SOLVE_TOLERANCE
+    steps = tall.side_by_side(model.solve_each(near, [(half, False) for half in halves], tolerance))
+    outputs = outputs @ pairing + model.original.outputs(model.lift(steps)) @ weights
+    if np.iscomplexobj(steps):
+        steps, weights = tall.real_parts(steps), np.vstack([weights, 1j * weights])
+    rest = basis.restrict(model.mass(model.constrain(steps, near))) @ weights
+    rest *= model.actual_shift(near) - data.shifts
     back = [form.solve(s, x) for s, x in zip(data.shifts, rest.T @ form.Z.conj(), strict=True)]
-    outputs = np.hstack([model.C @ step for step in steps])
-    return np.asarray(outputs @ weights + form.C @ np.transpose(back))
+    return outputs + form.C @ np.transpose(back), model.original.violation(X)
 
 
 def _leading_directions(X: Array, pairing: Array) -> tuple[Array, Array]:

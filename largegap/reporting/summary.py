@@ -30,6 +30,7 @@ def as_data(system: System, result: Result, design: Design | None = None) -> dic
             "margin": design.margin,
             "hinf_gap_estimate": design.gap,
             "covered": design.covered,
+            "status": design.status,
             "verdict": design.verdict,
         }
     return data
@@ -61,6 +62,7 @@ def as_rows(system: System, result: Result, design: Design | None = None) -> lis
     ]
     if result.hinf_bound is not None:
         rows.insert(5, ("H∞-gap bound", f"{result.hinf_bound:.3e}"))
+    rows += [("recovery", text) for text in stats.recoveries]
     if design is not None:
         rows.append(("controller", design.verdict))
     return rows

@@ -37,6 +37,13 @@ class ErrorEstimate:
             self._idle_rounds += 1
         self.relative.append(error)
 
+    def record_surprise(self, new: Triangular, old: Triangular) -> bool:
+        """Record a change that no round made, if it is larger than the last, and tell if it is."""
+        if surprise := discrepancy(new, old).error.over(self.change.error) > 1:
+            self.relative.clear()
+            self.record(new, old, self._solves)
+        return surprise
+
     @property
     def stalled(self) -> bool:
         """Whether more rounds would only stir rounding error."""

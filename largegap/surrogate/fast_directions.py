@@ -17,12 +17,6 @@ _SOLVED_RATES = 10
 _MOST_GROWTH = 1e16
 
 
-def solved_at_infinity(model: FullModel) -> Array:
-    """Return the directions of ``E⁻¹ B`` and ``E⁻ᵀ Cᵀ``."""
-    right, left = model.solve_each(model.infinity, [(model.B, False), (model.C.T, True)])
-    return np.hstack([right, model.as_states(left / np.linalg.norm(left))])
-
-
 def by_products(model: FullModel) -> Array:
     """For E = I, return B, Cᵀ and polynomials in A that stand in for solves at large shifts."""
     scales, count = model.scales, max(1, _VECTORS // sum(model.D.shape))

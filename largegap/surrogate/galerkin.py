@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg as la
 
+from largegap.dense.modes import Part
 from largegap.dense.statespace import StateSpace
 from largegap.model.full_model import FullModel
 from largegap.solvers import tall_blocks as tall
@@ -11,19 +12,25 @@ from largegap.surrogate.orthonormal import Columns
 
 
 class Galerkin:
-    """A basis V that meets the constraints, with ``Vᵀ A V`` and ``Vᵀ E V`` kept up to date."""
+    """A basis V and its test vectors W, with ``Wᵀ A V`` and ``Wᵀ E V`` kept up to date."""
 
     def __init__(self, model: FullModel) -> None:
         self._model = model
         self.columns = Columns(model.size, capacity=96)
+        self._tests = Columns(model.size, capacity=0)
         self._positions = Columns(model.size // 2, capacity=0)
         self._A = self._E = np.empty((0, 0))
-        self._lu: tuple[Array, Array] | None = None
         self._B, self._C = model.B[:0], model.C[:, :0]
+        self._part: Part | None = None
+        self.whole = False
 
     @property
     def V(self) -> Array:
         return self.columns.matrix
+
+    @property
+    def W(self) -> Array:
+        return self._tests.matrix if self._tests.count else self.V
 
     @property
     def size(self) -> int:
@@ -39,42 +46,53 @@ class Galerkin:
         else:
             # Orthogonalizing magnifies whatever breaks the constraints.
             self._project(self.columns.finish(model.constrain(self.columns.novel(X), shift)))
+        self.whole = self.size >= model.dimension
 
     def complete(self) -> None:
         """Add all the remaining states of a small model."""
-        model = self._model
-        states = model.constrain(np.eye(model.size, order="F"))
-        if self.size or model.dimension < model.size:
+        states = self._model.all_states()
+        if self.size:
             self.columns.subtract(states)
-            rest = la.svd(states)[0][:, : model.dimension - self.size]
-            self._project(self.columns.finish(model.constrain(rest)))
+            axes, lengths, _ = la.svd(states, full_matrices=False)
+            rest = np.asfortranarray(axes[:, lengths > 0.9])
+            self._project(self.columns.finish(rest) if rest.size else rest)
         else:
             self._project(self.columns.append(states))  # Unrotated: grading carries accuracy.
+        self.whole = True
 
     def _project(self, X: Array) -> None:
         if not X.size:
             return
         model = self._model
-        self._A = self._bordered(self._A, model.A, X)
-        self._E = np.eye(self.size) if model.explicit else self._bordered(self._E, model.E, X)
-        self._lu = None
-        self._B, self._C = np.vstack([self._B, X.T @ model.B]), np.hstack([self._C, model.C @ X])
+        if (Y := model.test_vectors(X)) is not X:
+            Y = self._tests.append(Y)
 
-    def _bordered(self, old: Array, matrix: Sparse, X: Array) -> Array:
-        below = tall.inner_with(self.V[:, : len(old)], matrix.T, X).T
-        return np.hstack([np.vstack([old, below]), tall.inner_with(self.V, matrix, X)])
+        def bordered(old: Array, matrix: Sparse) -> Array:
+            below = tall.inner_with(self.V[:, : len(old)], matrix.T, Y).T
+            return np.hstack([np.vstack([old, below]), tall.inner_with(self.W, matrix, X)])
 
-    def divide(self, X: Array) -> Array:
-        """Return ``(Vᵀ E V)⁻¹ X``."""
-        if self._model.explicit:
-            return X
-        self._lu = self._lu or la.lu_factor(self._E)
-        return np.asarray(la.lu_solve(self._lu, X))
+        self._A = bordered(self._A, model.A)
+        self._E = np.eye(self.size) if model.explicit else bordered(self._E, model.E)
+        self._B, self._C = np.vstack([self._B, Y.T @ model.B]), np.hstack([self._C, model.C @ X])
+        self._part = None
 
-    def lift(self, V: Array, W: Array) -> tuple[Array, Array]:
-        """Return the full-size bases of a projection of the standard form, now or earlier."""
-        size = len(V)
-        return self.V[:, :size] @ V, self.V[:, :size] @ np.linalg.solve(self._E[:size, :size].T, W)
+    def _standard(self, size: int) -> Part:
+        if self._part is None or self._part.model.order != size:
+            projected = StateSpace(self._A, self._B, self._C, self._model.D).select(slice(size))
+            self._part = self._model.standard_form(projected, self._E[:size, :size])
+        return self._part
 
     def standard_form(self) -> StateSpace:
-        return StateSpace(self.divide(self._A), self.divide(self._B), self._C, self._model.D)
+        return self._standard(self.size).model
+
+    def lift(self, X: Array, left: bool = False) -> Array:
+        """Return right or left vectors of the standard form, now or earlier, at full size."""
+        part, basis = self._standard(len(X)), (self.W if left else self.V)[:, : len(X)]
+        X = (part.W if left else part.V) @ X
+        if np.iscomplexobj(X):
+            return tall.combine(basis, X.real) + 1j * tall.combine(basis, X.imag)
+        return tall.combine(basis, X)
+
+    def restrict(self, rhs: Array) -> Array:
+        """Return a full-size right-hand side as one of the standard form."""
+        return np.asarray(self._standard(self.size).W.T @ tall.inner(self.W, rhs))

@@ -10,14 +10,12 @@ import scipy.linalg as la
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size
 from largegap.dense.gramians import balance
-from largegap.dense.modes import (
-    not_stable,
-)
 from largegap.dense.norms import H2Distance, h2_norm, hinf_norm
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import ModelError, NumericalError
+from largegap.surrogate.search.findings import Findings
 from largegap.surrogate.surrogate import Surrogate
-from largegap.surrogate.unstable_modes import trusted_part
+from largegap.surrogate.unstable_modes import is_lacking, trusted_part
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +37,10 @@ class Reference:
     V, W
         The projection that takes the surrogate to ``model``.
     unstable, hidden
-        The poles that are not stable: those of G, and those that are no part of it.
+        The poles that are not stable: those of G, and those that are no part of it. A pole on the
+        imaginary axis, to within its rounding error, has a real part of exactly 0.
+    search, missed
+        What the search for unstable poles established, and those of its poles that are lacking.
     growing
         How many of the first are clearly to the right of the imaginary axis.
     error
@@ -48,14 +49,25 @@ class Reference:
 
     def __init__(self, surrogate: Surrogate) -> None:
         log.info("balancing the surrogate")
-        found = None if surrogate.exact else surrogate.unstable.poles
-        part, self.hidden = trusted_part(surrogate.form, found, surrogate.error.hinf)
+        self.search, located = surrogate.unstable, surrogate.located_poles()
+        if surrogate.exact:
+            self.search = Findings(self.search.poles[:0])
+        found, resolution = self.search.poles, surrogate.model.resolution
+        part, self.hidden = trusted_part(
+            surrogate.form,
+            located,
+            None if surrogate.exact else found,
+            surrogate.error.hinf,
+            resolution,
+        )
+        self.missed = (
+            found[[is_lacking(surrogate.form, pole) for pole in found]] if found.size else found
+        )
         if not part.model.order:
             raise ModelError("the transfer function is constant: no input reaches an output")
         raw = surrogate.form
         poles = raw.poles if part.model is raw.model else la.eigvals(part.model.A)
-        self.unstable = not_stable(poles)
-        self.searched = surrogate.unstable.complete
+        self.unstable = located.not_stable(poles)
         self.error, self.exact = surrogate.error, surrogate.exact
         self.open_loop = part.model
         factors, V, W = coprime.factorize(part.model)

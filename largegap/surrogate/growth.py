@@ -12,7 +12,7 @@ from largegap.surrogate import fast_directions, shifts
 from largegap.surrogate.galerkin import Galerkin
 from largegap.surrogate.krylov import KrylovPair
 from largegap.surrogate.orthonormal import Columns
-from largegap.surrogate.pole_search import PoleSearch
+from largegap.surrogate.search.pole_search import PoleSearch
 
 # Solves after which a shift gives way to a fresh one: about the price of two factorizations.
 _SOLVES_PER_SHIFT = 56
@@ -44,7 +44,7 @@ class Growth:
         else:
             # Smooth vectors first: built from rough ones, they would inherit their rounding error.
             self.advance(start, vectors)
-            self._basis.extend(fast_directions.solved_at_infinity(model))
+            self._basis.extend(model.fast_states())
 
     def _while_factorizing(self) -> None:
         """Do what takes no solve."""
@@ -76,7 +76,7 @@ class Growth:
         steps = math.ceil(vectors / max(1, space.width * (2 if shift.imag else 1)))
         before = space.solves
         X = space.advance(steps, self._search)
-        if model.dimension == model.size:  # Then extending the basis takes no solve.
+        if model.two_sided and not model.algebraic:  # Then extending the basis takes no solve.
             with in_background(lambda: self._basis.extend(X)):
                 self._search.step_alone(shift)
         else:
@@ -88,9 +88,16 @@ class Growth:
 
     def add_modes_near(self, shift: complex) -> None:
         """Add the modes next to a shift. A random vector brings in the hidden ones too."""
-        probe = self._model.random_state()
-        space = KrylovPair(self._model, shift, np.c_[self._B, probe], np.r_[self._C, probe.T])
-        self._basis.extend(space.advance(_POLE_STEPS, self._search, tolerance=None), shift)
+        probe = self._model.mass(self._model.random_state())
+        self._visit(shift, np.c_[self._B, probe], np.r_[self._C, probe.T], _POLE_STEPS)
+
+    def sample(self, shift: complex) -> None:
+        """Add the exact response at a shift."""
+        self._visit(shift, self._B, self._C, 1)
+
+    def _visit(self, shift: complex, B: Array, C: Array, steps: int) -> None:
+        space = KrylovPair(self._model, shift, B, C)
+        self._basis.extend(space.advance(steps, self._search, exact=True), shift)
         self.shifts.append(shift)
         self.spent.add(shift)
 
@@ -98,5 +105,5 @@ class Growth:
 def _independent(X: Array) -> Array:
     columns = Columns(len(X), capacity=0).novel(X.copy())
     if not columns.size:
-        raise ModelError("the inputs reach no state: the model is only a feedthrough")
+        raise ModelError("the transfer function is constant: no input reaches an output")
     return X if columns.shape == X.shape else columns

@@ -1,10 +1,10 @@
 """Block Krylov spaces at one shift, from both sides."""
 
-from largegap.model.full_model import KRYLOV_TOLERANCE, FullModel
+from largegap.model.full_model import FullModel
 from largegap.solvers.interface import Array
 from largegap.solvers.tall_blocks import real_parts, side_by_side
 from largegap.surrogate.orthonormal import Columns
-from largegap.surrogate.pole_search import PoleSearch
+from largegap.surrogate.search.pole_search import PoleSearch
 
 
 class KrylovPair:
@@ -18,7 +18,7 @@ class KrylovPair:
         self._model, self._shift = model, shift
         dtype = complex if shift.imag else float
         self.sides = [Columns(model.size, dtype, 16 if shift.imag else 32) for _ in range(2)]
-        self._next = [B, C.T]
+        self._next = [B, C.T if model.two_sided else C.T[:, :0]]
         self.solves = 0
 
     @property
@@ -26,9 +26,7 @@ class KrylovPair:
         """Solves in the next step; 0 once both spaces are invariant."""
         return sum(block.shape[1] for block in self._next)
 
-    def advance(
-        self, steps: int, search: PoleSearch, tolerance: float | None = KRYLOV_TOLERANCE
-    ) -> Array:
+    def advance(self, steps: int, search: PoleSearch, exact: bool = False) -> Array:
         """Take steps on both sides, and return real columns for what they added."""
         model, shift = self._model, self._shift
         starts = [side.count for side in self.sides]
@@ -36,7 +34,7 @@ class KrylovPair:
             self.solves += self.width
             right, left = self._next
             requests = [(side_by_side([right, search.rider(shift)]), False), (left, True)]
-            solved, left = model.solve_each(shift, requests, tolerance)
+            solved, left = model.solve_each(shift, requests, None if exact else model.tolerance)
             search.receive(shift, solved[:, right.shape[1] :])
             for j, X in enumerate([solved[:, : right.shape[1]], left]):
                 side = self.sides[j]

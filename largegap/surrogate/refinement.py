@@ -9,7 +9,8 @@ from operator import mul
 from threadpoolctl import ThreadpoolController
 
 from largegap.dense.discrepancy import Size
-from largegap.model.full_model import FullModel
+from largegap.model.full_model import Solving
+from largegap.model.kinds import open_model
 from largegap.model.system import System, require_system
 from largegap.progress import showing_progress
 from largegap.solvers.interface import Backend
@@ -36,12 +37,15 @@ def single_threaded_blas() -> AbstractContextManager[object]:
 class Workspace:
     """A surrogate that is as accurate as has been asked of it so far, and its reference."""
 
-    def __init__(self, model: FullModel, whole_up_to: float, started: float) -> None:
-        self.model = model
-        self.surrogate = Surrogate(model, whole_up_to)
-        self.surrogate.refine(_FIRST_LOOK)
-        self.reference = Reference(self.surrogate)
-        self.started = started
+    def __init__(self, surrogate: Surrogate, started: float) -> None:
+        self.model, self.surrogate, self.started = surrogate.model, surrogate, started
+        surrogate.refine(_FIRST_LOOK)
+        self.reference = Reference(surrogate)
+
+    def refresh(self) -> None:
+        """Bring the reference up to a surrogate that has grown."""
+        if self.surrogate.basis.size != len(self.reference.V):
+            self.reference = Reference(self.surrogate)
 
     def sharpen(self, goal: Size) -> bool:
         """Make the reference that accurate if possible, and tell whether it changed."""
@@ -50,7 +54,7 @@ class Workspace:
             return False
         surrogate.refine(Size(*map(max, goal, reference.error.times(_LEAP))))
         if surrogate.basis.size == len(reference.V):
-            reference.error = surrogate.error  # There was nothing to add, which is news too.
+            reference.error = surrogate.error  # Even fresh shifts had nothing to add.
             return False
         self.reference = Reference(surrogate)
         return True
@@ -78,5 +82,17 @@ def open_workspace(
     started = time.perf_counter()
     with showing_progress(progress), single_threaded_blas():
         log.info("setting up the solver for %r", system)
-        with FullModel(system, solver, cache_bytes) as model:
-            yield Workspace(model, whole_up_to, started)
+        with open_surrogate(system, Solving(solver, cache_bytes), whole_up_to) as surrogate:
+            yield Workspace(surrogate, started)
+
+
+@contextmanager
+def open_surrogate(system: System, solving: Solving, whole_up_to: float) -> Iterator[Surrogate]:
+    """Take a first look at the model, and another as the general kind if the first calls for it."""
+    for general in False, True:
+        with open_model(system, solving, general) as model:
+            surrogate = Surrogate(model, whole_up_to)
+            surrogate.refine_response(_FIRST_LOOK)
+            if model.suits(surrogate.form):
+                yield surrogate
+                return

@@ -1,12 +1,14 @@
 """From a small System of any structure to dense arrays in standard form."""
 
+import math
+
 from largegap.dense.modes import without_hidden_modes
-from largegap.dense.statespace import StateSpace
+from largegap.dense.statespace import StateSpace, state_scales
 from largegap.errors import ModelError, require_integer
-from largegap.model.full_model import FullModel
+from largegap.model.full_model import Solving
 from largegap.model.matrices import dense
 from largegap.model.system import System, require_system
-from largegap.surrogate.galerkin import Galerkin
+from largegap.surrogate.refinement import open_surrogate
 
 # A dense Riccati equation takes about a minute at this size, and eight times as long at twice it.
 DENSE_LIMIT = 2000
@@ -27,15 +29,14 @@ def standard_form(system: System, name: str) -> StateSpace:
     require_small(system, name)
     if system.E is None and system.J is None:
         return StateSpace(dense(system.A), system.B, system.C, system.D)
-    with FullModel(system) as model:
-        basis = Galerkin(model)
-        basis.complete()
-        return basis.standard_form()
+    with open_surrogate(system, Solving(), whole_up_to=math.inf) as surrogate:
+        return surrogate.form.model
 
 
 def visible_form(system: System, name: str) -> StateSpace:
     """Return a standard form that is stabilizable and detectable."""
-    model = without_hidden_modes(standard_form(system, name)).model
+    model = standard_form(system, name)
+    model = without_hidden_modes(model.scaled(state_scales(model))).model
     if not model.order:
         raise ModelError("the transfer function is constant: no input reaches an output")
     return model

@@ -3,14 +3,22 @@
 import logging
 from functools import cached_property
 
+import numpy as np
+
 from largegap.dense.discrepancy import Size
+from largegap.dense.modes import Located, eigenvectors
 from largegap.dense.statespace import Triangular
 from largegap.model.full_model import FullModel
+from largegap.model.time_scales import OFF_POLE
+from largegap.solvers.interface import Array
+from largegap.solvers.tall_blocks import bands, real_parts
 from largegap.surrogate.error_estimate import GROWTH, LEAST_GROWTH, ErrorEstimate
 from largegap.surrogate.galerkin import Galerkin
 from largegap.surrogate.growth import Growth
-from largegap.surrogate.pole_search import PoleSearch, UnstablePoles
-from largegap.surrogate.unstable_modes import is_doubtful, shift_beside
+from largegap.surrogate.search.findings import NO_MODES, Findings
+from largegap.surrogate.search.pole_search import PoleSearch
+from largegap.surrogate.search.rounding import MOST_ERROR, least_errors, pole_errors
+from largegap.surrogate.unstable_modes import is_doubtful, missing_resonances, shift_beside
 
 log = logging.getLogger(__name__)
 
@@ -18,6 +26,10 @@ log = logging.getLogger(__name__)
 SMALL = 200
 # Dense work grows with the cube of the order; this is about a minute's worth.
 LARGEST = 1500
+# Shifts across the whole spectrum, at most, to test a basis that has stopped growing.
+_SAMPLES = 6
+# Modes that are added, or lifted to full size, at a time.
+_BATCH = 24
 
 
 class Surrogate:
@@ -28,8 +40,11 @@ class Surrogate:
     estimate of the error.
     """
 
-    def __init__(self, model: FullModel, whole_up_to: float = SMALL) -> None:
-        self.model = model
+    def __init__(
+        self, model: FullModel, whole_up_to: float = SMALL, findings: Findings | None = None
+    ) -> None:
+        """With ``findings``, the search for unstable poles is not run again."""
+        self.model, self._findings = model, findings
         self.basis = Galerkin(model)
         self._search = PoleSearch(model)
         self._growth = Growth(model, self.basis, self._search)
@@ -48,7 +63,7 @@ class Surrogate:
 
     @property
     def exact(self) -> bool:
-        return self.basis.size >= self.model.dimension
+        return self.basis.whole
 
     @property
     def error(self) -> Size:
@@ -61,14 +76,24 @@ class Surrogate:
         return self.exact or self.basis.size >= LARGEST or self._estimate.stalled
 
     @cached_property
-    def unstable(self) -> UnstablePoles:
+    def unstable(self) -> Findings:
         if self.exact:
-            return UnstablePoles(self.form.poles, True)
+            return Findings(np.empty(0, complex))
+        if self._findings:
+            return self._findings
         log.info("searching for unstable poles")
         return self._search.finish(self.shifts)
 
     def refine(self, tolerance: Size | float) -> None:
         """Refine to an absolute tolerance, or to a number relative to the model's own norm."""
+        self.refine_response(tolerance)
+        if not self.exact:
+            self.include(self.unstable.poles)
+            if self._add_resonances():
+                self.refine_response(tolerance)
+
+    def refine_response(self, tolerance: Size | float) -> None:
+        """Refine by the response alone, with no regard to modes that it hardly shows."""
         estimate = self._estimate
         while not self.exhausted:
             goal = (
@@ -80,8 +105,6 @@ class Surrogate:
                 self._round(self._last_round)
             else:
                 self.enrich(estimate.worst_points(goal))
-        if not self.exact:
-            self._resolve(list(self.unstable.poles))
 
     def enrich(self, targets: list[complex]) -> None:
         """Take one round of refinement, aimed at the given points."""
@@ -93,8 +116,24 @@ class Surrogate:
             self._take_whole_model()
             return
         self.model.prepare(chosen)
-        self._last_round = chosen
-        self._measure(sum(self._growth.advance(shift, vectors / len(chosen)) for shift in chosen))
+        self._last_round, before = chosen, self.basis.size
+        solves = sum(self._growth.advance(shift, vectors / len(chosen)) for shift in chosen)
+        if self.basis.size == before or not self._reaches_outputs():
+            # That shows only that these shifts are used up. Fresh ones must find nothing either.
+            self._growth.spent.update(chosen)
+            for shift in self._samples():
+                self._growth.sample(shift)
+        self._measure(solves)
+
+    def _reaches_outputs(self) -> bool:
+        return bool(self.form.response(np.array([1j * self.model.scales.start])).any())
+
+    def _samples(self) -> list[complex]:
+        scales, moduli = self.model.scales, abs(self.form.poles)
+        low = min(scales.start / 100, moduli[moduli > 0].min(initial=scales.start))
+        low, high = max(low, scales.start / 1e6), max(scales.fastest, scales.start)
+        count = min(_SAMPLES, 2 + int(np.log10(high / low) / 2))
+        return [float(s) for s in np.geomspace(low, high, count) * OFF_POLE ** len(self.shifts)]
 
     def _take_whole_model(self) -> None:
         self.basis.complete()
@@ -106,13 +145,44 @@ class Surrogate:
         relative = self._estimate.relative[-1]
         log.info("surrogate of order %d, relative error %.1e", self.basis.size, relative)
 
-    def _resolve(self, poles: list[complex]) -> None:
+    def include(self, poles: Array) -> None:
         """Give each of these poles that is missing, weak or repeated a shift of its own."""
         doubtful = [p for p in poles if p not in self._resolved and is_doubtful(self.form, p)]
-        for pole in doubtful:
-            if self.basis.size >= LARGEST + SMALL:
-                break
-            self._resolved.append(pole)
-            self._growth.add_modes_near(shift_beside(pole))
-        if doubtful:
+        if len(doubtful) > _BATCH and self.model.size <= LARGEST:
+            self._take_whole_model()
+        elif doubtful and not self.exact:
+            for pole in doubtful:
+                if self.basis.size < LARGEST + SMALL:
+                    self._resolved.append(pole)
+                    self._growth.add_modes_near(shift_beside(pole, self.model.scales.start))
             self.form = Triangular(self.basis.standard_form())
+
+    def _add_resonances(self) -> bool:
+        """Add the sharp modes that the search met, while they matter. Tell whether any did."""
+        modes, self._search.sharp = self._search.sharp, NO_MODES
+        missing, mattered = missing_resonances(self.form, modes.poles), False
+        if not missing.size:
+            return False
+        batches = [missing[batch] for batch in bands(len(missing), _BATCH)]
+        seen = np.hstack([abs(self.model.C @ modes.vectors(b)).max(axis=0) for b in batches])
+        missing = missing[np.argsort(seen / modes.poles[missing].real)]  # Highest peak first.
+        for batch in bands(len(missing), _BATCH):
+            if self.exact or self.basis.size >= LARGEST:
+                break
+            self.basis.extend(real_parts(modes.vectors(missing[batch])))
+            old, self.form = self.form, Triangular(self.basis.standard_form())
+            if not self._estimate.record_surprise(self.form, old):
+                break
+            mattered = True
+        return mattered
+
+    def located_poles(self) -> Located:
+        """Return the poles, each with its rounding error where that could decide its stability."""
+        model, poles = self.model, self.form.poles
+        errors = least_errors(model, poles)
+        near = np.flatnonzero(abs(poles.real) <= MOST_ERROR * model.scales.fastest)
+        for batch in (near[band] for band in bands(len(near), _BATCH)):
+            right, left = eigenvectors(self.form, batch)
+            right, left = self.basis.lift(right), self.basis.lift(left, left=True)
+            errors[batch] = pole_errors(model, poles[batch], right, left)
+        return Located(poles, errors)

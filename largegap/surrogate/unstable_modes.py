@@ -5,17 +5,10 @@ import scipy.linalg as la
 from scipy.optimize import linear_sum_assignment
 
 from largegap.dense.discrepancy import denominator
-from largegap.dense.modes import (
-    Part,
-    axis_margin,
-    couplings,
-    not_stable,
-    split,
-    without_hidden_modes,
-)
+from largegap.dense.modes import Located, Part, couplings, split, without_hidden_modes
 from largegap.dense.statespace import Triangular
 from largegap.solvers.interface import Array
-from largegap.surrogate.pole_search import RESOLUTION
+from largegap.surrogate.search.pole_search import RESOLUTION
 
 # A weak or repeated unstable pole gets a shift at this relative distance.
 _POLE_DISTANCE = 1e-3
@@ -36,12 +29,26 @@ def is_doubtful(form: Triangular, pole: complex) -> bool:
     return min(couplings(form, int(distances.argmin()))) < _WEAK_COUPLING
 
 
-def shift_beside(pole: complex) -> complex:
-    shift = pole + _POLE_DISTANCE * abs(pole)
+def is_lacking(form: Triangular, pole: complex) -> bool:
+    """Tell whether the surrogate has nothing near a pole that is clearly unstable."""
+    clear = pole.real > RESOLUTION * abs(pole) > RESOLUTION**3 * abs(form.poles).max()
+    return bool(clear and abs(form.poles - pole).min() > 100 * RESOLUTION * abs(pole))
+
+
+def missing_resonances(form: Triangular, poles: Array) -> Array:
+    """Return the indices of the stable poles that the surrogate lacks, to within their width."""
+    return np.flatnonzero(abs(poles[:, None] - form.poles).min(axis=1) > -poles.real / 2)
+
+
+def shift_beside(pole: complex, rate: float) -> complex:
+    """``rate`` is a typical one, for a pole at zero."""
+    shift = pole + _POLE_DISTANCE * max(abs(pole), _POLE_DISTANCE * rate)
     return complex(shift) if shift.imag else float(shift.real)
 
 
-def trusted_part(form: Triangular, found: Array | None, error: float) -> tuple[Part, Array]:
+def trusted_part(
+    form: Triangular, located: Located, found: Array | None, error: float, resolution: float
+) -> tuple[Part, Array]:
     """Return the surrogate without its spurious or hidden unstable poles, and the hidden ones.
 
     However small its residue, an unstable pole moves the coprime factors by about 1. ``found``
@@ -49,16 +56,16 @@ def trusted_part(form: Triangular, found: Array | None, error: float) -> tuple[P
     """
     identity = np.eye(form.model.order)
     part = Part(form.model, identity, identity)
-    margins = axis_margin(form.poles)
+    margins = located.errors
     suspects = np.flatnonzero(form.poles.real >= -margins)
     unstable = suspects[form.poles.real[suspects] > margins[suspects]]
     spurious = [j for j in unstable if not (found is None or _is_genuine(form, j, found, error))]
     if spurious:
         part = split(form.model, lambda pole: abs(form.poles - pole).argmin() in spurious)[1]
     if any(_may_be_hidden(form, j) for j in np.setdiff1d(suspects, spurious)):
-        model, V, W = without_hidden_modes(part.model)
+        model, V, W = without_hidden_modes(part.model, located, resolution)
         hidden = _removed(la.eigvals(part.model.A), np.linalg.eigvals(model.A))
-        return Part(model, part.V @ V, part.W @ W), hidden
+        return Part(model, part.V @ V, part.W @ W), located.not_stable(hidden)
     return part, np.empty(0, complex)
 
 
@@ -88,6 +95,5 @@ def _may_be_hidden(form: Triangular, index: int) -> bool:
 
 
 def _removed(before: Array, after: Array) -> Array:
-    """Return the poles that are not stable and are gone, counting repeated ones."""
-    gone = np.delete(before, linear_sum_assignment(abs(after[:, None] - before))[1])
-    return np.asarray(gone[np.isin(gone, not_stable(before))])
+    """Return the poles that are gone, counting repeated ones."""
+    return np.delete(before, linear_sum_assignment(abs(after[:, None] - before))[1])

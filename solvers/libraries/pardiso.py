@@ -17,8 +17,9 @@ from .ordering import OrderedPencil, Scaled, nested_dissection
 _REAL, _COMPLEX = 11, 13  # Matrix types: unsymmetric.
 _ANALYZE, _FACTORIZE, _SOLVE, _FREE_FACTORS, _FREE_ALL = 11, 22, 33, 0, -1
 # Positions in iparm, counted from 0.
-_NO_DEFAULTS, _GIVEN_ORDER, _PERTURBATION, _TRANSPOSE = 0, 4, 9, 11
-_PERTURBED_PIVOTS, _ENTRIES, _ZERO_BASED = 13, 17, 34
+_NO_DEFAULTS, _ORDERING, _GIVEN_ORDER, _PERTURBATION, _SCALING, _TRANSPOSE = 0, 1, 4, 9, 10, 11
+_MATCHING, _PERTURBED_PIVOTS, _PERMANENT_KB, _FACTOR_KB, _ZERO_BASED = 12, 13, 15, 16, 34
+_METIS = 2
 _OUT_OF_MEMORY, _ZERO_PIVOT = (-2, -9), (-4, -7)
 # A residual that iterative refinement can still remove.
 _HARMLESS = 1e-2
@@ -45,21 +46,44 @@ class Pardiso:
 
 
 class _Solver:
+    """PARDISO pivots only within supernodes. Where that is not enough, it first matches the rows.
+
+    A matching depends on the values, so each shift then needs an analysis of its own.
+    """
+
     name = "pardiso"
 
-    def __init__(self, pencil: Pencil) -> None:
+    def __init__(self, pencil: Pencil, matching: bool = False) -> None:
         _library()
         require_fit(pencil, 0.0, self.name)
-        self._original, self._pencil = pencil, OrderedPencil(pencil, nested_dissection(pencil))
+        self._original, self._matching = pencil, matching
+        self._pencil = OrderedPencil(pencil, None if matching else nested_dissection(pencil))
         # A handle holds one factorization. An evicted one keeps its analysis for the next shift.
         self._idle: dict[int, list[_Handle]] = {_REAL: [], _COMPLEX: []}
 
+    @property
+    def reason(self) -> str:
+        return "weighted matching" if self._matching else ""
+
+    def safer(self) -> "_Solver | None":
+        return None if self._matching else _Solver(self._original, matching=True)
+
     def factorize(self, shift: complex) -> "_Factors":
         require_fit(self._original, shift, self.name)
+        try:
+            return self._factorize(shift, self._matching)
+        except SingularShiftError:
+            if self._matching:
+                raise
+        factors = self._factorize(shift, matching=True)
+        self._matching = True
+        return factors
+
+    def _factorize(self, shift: complex, matching: bool) -> "_Factors":
         matrix, scaled = self._pencil.at(shift)
         kind = _COMPLEX if shift.imag else _REAL
-        idle = self._idle[kind]
-        handle = idle.pop() if idle else _Handle(kind, matrix)
+        idle = [] if matching else self._idle[kind]
+        handle = idle.pop() if idle else _Handle(kind, matrix, matching)
         handle.values, handle.where = matrix.data, f"at shift {shift:.6g}"
         handle.run(_FACTORIZE)
         if handle.options[_PERTURBED_PIVOTS] and not handle.solves(matrix):
@@ -74,10 +98,10 @@ class _Solver:
 class _Handle:
     """An analysed pattern. PARDISO reads our columns as rows, so it holds the transpose."""
 
-    def __init__(self, kind: int, matrix: Sparse) -> None:
+    def __init__(self, kind: int, matrix: Sparse, matching: bool) -> None:
         self._state, self.options = np.zeros((2, 64), dtype=np.int64)
-        self.options[[_NO_DEFAULTS, _GIVEN_ORDER, _ZERO_BASED]] = 1
-        self.options[[_PERTURBATION, _ENTRIES]] = 13, -1
+        self.options[[_NO_DEFAULTS, _ZERO_BASED, _ORDERING, _PERTURBATION]] = 1, 1, _METIS, 13
+        self.options[[_SCALING, _MATCHING] if matching else _GIVEN_ORDER] = 1
         self._kind, self.values, self.where = kind, matrix.data, "in its analysis"
         self._pattern = [
             part.astype(np.int64)
@@ -86,6 +110,7 @@ class _Handle:
         weakref.finalize(
             self, _call, self._state, kind, _FREE_ALL, np.empty(1), self._pattern, self.options
         )
+        self.nbytes = matrix.data.nbytes + sum(part.nbytes for part in self._pattern)
         self.run(_ANALYZE)
 
     def run(self, phase: int, rhs: Array | None = None) -> Array:
@@ -128,7 +153,7 @@ def _call(
 class _Factors:
     def __init__(self, handle: _Handle, scaled: Scaled, idle: list[_Handle]) -> None:
         self._handle, self._scaled, self._idle = handle, scaled, idle
-        self.nbytes = int(handle.options[_ENTRIES] * (handle.values.itemsize + 1))
+        self.nbytes = int(1024 * handle.options[[_PERMANENT_KB, _FACTOR_KB]].sum() + handle.nbytes)
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         handle = self._handle

@@ -101,7 +101,8 @@ def test_a_saddle_point_with_its_dirichlet_rows_left_in(mass):
     system = lg.System(
         A, keep @ np.pad(model.B, ((0, q), (0, 0))), np.pad(model.C, ((0, 0), (0, q))), E=E
     )
-    assert not assert_reduces_to(system, system).notes
+    notes = assert_reduces_to(system, system).notes
+    assert [note[:14] for note in notes] == ["21 states read"] * int(mass)
 
 
 def test_penalty_rows():
@@ -118,13 +119,12 @@ def test_penalty_rows():
         ([[-1, 0], [0, 0]], [[1, 0], [0, 0]], [1, 1], "pencil is singular"),
         ([[-1, -2], [-1, -2]], [[1, 2], [1, 2]], [1, 1], "pencil is singular"),
         (np.eye(2), np.zeros((2, 2)), [1, 1], "no dynamics"),
-        (np.eye(3), np.diag([1, 1], 1), [1, 1, 1], "index"),
-        (-np.eye(2), [[1, 2], [2, 4]], [1, 1], "not zero rows of E"),
+        (np.eye(3), np.diag([1, 1], 1), [1, 1, 1], r"improper: it grows like s\^2"),
         (
             [[-1, 0, 1], [0, -1, 1], [1, 1, 0]],
             np.diag([1, 1, 0]),
             [1, 0, 1],
-            "B drives the constraint",
+            "improper: it grows like s at",
         ),
     ],
 )

@@ -111,11 +111,6 @@ def test_published_models_reduce_with_defaults(data, name):
         )
 
 
-def test_the_index_3_chain_is_refused(data):
-    with pytest.raises(lg.ModelError, match="index is 3"):
-        lg.reduce(lg.load(data("constrained_chain_g600")), 10)
-
-
 def test_the_cd_player_reproduces_its_own_magnitudes(data):
     from scipy.io import loadmat
 

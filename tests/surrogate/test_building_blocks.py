@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from oracles import heat, transfer, with_mode
 
 import largegap as lg
-from largegap.model.full_model import FullModel
+from largegap.model.full_model import Solving
+from largegap.model.kinds import open_model
 from largegap.model.time_scales import time_scales
 from largegap.reduction.interpolation import Interpolation
 from largegap.reduction.verification import check_interpolation
@@ -34,7 +35,7 @@ def test_columns_stay_orthonormal_and_drop_what_is_not_new(dtype):
 
 def test_fast_directions_are_fejer_kernels():
     poles, ones = -np.linspace(1, 1e4, 300), np.ones(300)
-    with FullModel(lg.System(sp.diags_array(poles), ones, ones)) as model:
+    with open_model(lg.System(sp.diags_array(poles), ones, ones), Solving()) as model:
         directions = fast_directions.by_products(model)
     angles = np.arccos(1 + 2 * poles / 1e4)
     for kernel in directions.T:
@@ -53,7 +54,7 @@ def test_no_unstable_pole_lies_beyond_the_reach(seed):
     # Long enough for several bands of rows, with the unstable part in the last.
     A = sp.block_diag([-sp.eye_array(20_000), sp.csc_array(block)], format="csc")
     poles = la.eigvals(block)
-    reach = time_scales(A, sp.eye_array(20_030), second_order=False).reach
+    reach = time_scales(A, 1.0, second_order=False).reach
     assert reach >= abs(poles[poles.real >= 0]).max(initial=0) and reach > 0
 
 
@@ -71,14 +72,14 @@ def test_two_cores_keep_the_order_and_an_error_waits_for_the_other():
 
 
 def test_a_very_fast_oscillation_does_not_overflow_the_fast_directions():
-    with FullModel(with_mode(heat(20), [[-1, 1e12], [-1e12, -1]], 1, 1)) as model:
+    with open_model(with_mode(heat(20), [[-1, 1e12], [-1e12, -1]], 1, 1), Solving()) as model:
         assert abs(fast_directions.by_products(model)).max() < 1e20
 
 
 def test_the_check_estimates_the_true_miss_of_a_crude_surrogate():
     system = lg.problems.reaction_diffusion(20)
     shifts, right = np.array([900, 700 + 500j]), np.array([[1, 2, 0], [1j, 1, -1]])
-    with FullModel(system) as model:
+    with open_model(system, Solving()) as model:
         surrogate = Surrogate(model)
         data = Interpolation(shifts, right, np.ones((2, 4)))
         misses = check_interpolation(surrogate, surrogate.form, data).misses

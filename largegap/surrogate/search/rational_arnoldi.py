@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.linalg as la
 
-from largegap.model.full_model import FullModel
 from largegap.solvers.interface import Array
-from largegap.solvers.tall_blocks import real_parts
+from largegap.solvers.tall_blocks import combine, real_parts
 from largegap.surrogate.orthonormal import Columns
+from largegap.surrogate.search.findings import Modes, Searchable
 
 # The space is invariant when a new unit vector adds less than this.
 _BREAKDOWN = 1e-13
@@ -17,7 +17,7 @@ _NOISE = 1e-12
 class RationalArnoldi:
     """Orthonormal real columns V with ``A V K = E V H``."""
 
-    def __init__(self, model: FullModel, most_vectors: int) -> None:
+    def __init__(self, model: Searchable, most_vectors: int) -> None:
         self._model = model
         self.columns = Columns(model.size)
         self.columns.append(model.random_state())
@@ -53,8 +53,8 @@ class RationalArnoldi:
         self.columns.append(x)
         self.size += 1
 
-    def ritz_values(self) -> tuple[Array, Array]:
-        """Return the approximate poles, and the residuals of their unit vectors."""
+    def ritz_modes(self) -> tuple[Modes, Array]:
+        """Return the approximate modes, and the residuals of their unit vectors."""
         K, H = self._K[: self.size + 1, : self.size], self._H[: self.size + 1, : self.size]
         centre = self._steps[0].real
         try:
@@ -65,7 +65,14 @@ class RationalArnoldi:
         values, vectors = centre - 1 / inverses[finite].astype(complex), vectors[:, finite]
         residuals = abs(H[-1] @ vectors - values * (K[-1] @ vectors))
         residuals += _NOISE * np.linalg.norm(abs(H) @ abs(vectors), axis=0)
-        return values, residuals / np.linalg.norm(K @ vectors, axis=0)
+        weights, V = K @ vectors, self.columns.matrix
+        lengths = np.linalg.norm(weights, axis=0)
+
+        def states(indices: Array) -> Array:
+            chosen = weights[:, indices] / lengths[indices]
+            return combine(V, chosen.real) + 1j * combine(V, chosen.imag)
+
+        return Modes(values, states), residuals / lengths
 
     def growth(self, points: Array) -> Array:
         """Return ``‖φ‖`` at each point, by replaying the steps on scalars."""

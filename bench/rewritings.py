@@ -1,0 +1,99 @@
+"""Other ways to write the same transfer function."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.random import Generator
+
+import largegap as lg
+from largegap.solvers.interface import Sparse
+
+
+def _transformed(system: lg.System, left: Sparse, right: Sparse) -> lg.System:
+    A, E = (left @ matrix @ right for matrix in (system.A, system.E))
+    return lg.System(A, left @ system.B, system.C @ right, E=E)
+
+
+def as_one_pencil(rng: Generator, system: lg.System) -> lg.System:
+    """Make the multipliers states, with a force that is not the constraint's transpose."""
+    if system.J is None:
+        return system
+    count = system.J.shape[0]
+    mixed = sp.eye_array(count) + rng.choice([0, 0.4]) * sp.eye_array(count, k=1)
+    A = sp.block_array([[system.A, -system.J.T @ mixed], [system.J, None]])
+    E = sp.block_diag([system.E, sp.csr_array((count, count))])
+    B, C = np.pad(system.B, ((0, count), (0, 0))), np.pad(system.C, ((0, 0), (0, count)))
+    return lg.System(A, B, C, E=E)
+
+
+def with_algebraic_ports(rng: Generator, system: lg.System) -> lg.System:
+    """Give each input and each output an equation of its own."""
+    m, p = system.inputs, system.outputs
+    A = sp.block_array(
+        [[system.A, system.B, None], [None, -np.eye(m), None], [system.C, None, -np.eye(p)]]
+    )
+    n = system.order
+    E = sp.block_diag([system.E, sp.csr_array((m + p, m + p))])
+    return lg.System(A, np.eye(n + m + p, m, -n), np.eye(p, n + m + p, n + m), E=E)
+
+
+def with_mixed_equations(rng: Generator, system: lg.System) -> lg.System:
+    """Add to each equation a share of the next, so that no row of E is zero."""
+    n = system.order
+    sizes = (abs(system.A) + abs(system.E)).sum(axis=1)
+    shares = rng.uniform(-0.4, 0.4, n - 1) * sizes[:-1] / sizes[1:]
+    return _transformed(
+        system, sp.eye_array(n) + sp.diags_array(shares, offsets=1), sp.eye_array(n)
+    )
+
+
+def with_held_states(rng: Generator, system: lg.System) -> lg.System:
+    """Add states that a penalty of either sign holds at zero."""
+    n, count = system.order, 3
+    nodes = rng.choice(np.flatnonzero(system.E.diagonal()), count)
+    links = sp.csr_array((np.ones(count), (np.arange(count), nodes)), (count, n))
+    penalty = rng.choice([-1e30, 1e30]) * sp.eye_array(count)
+    A = sp.block_array([[system.A, links.T], [links, penalty]])
+    B, C = np.pad(system.B, ((0, count), (0, 0))), np.pad(system.C, ((0, 0), (0, count)))
+    return lg.System(A, B, C, E=sp.block_diag([system.E, np.eye(count)]))
+
+
+def shuffled(rng: Generator, system: lg.System) -> lg.System:
+    n = system.order
+    left, right = (sp.eye_array(n, format="csr")[rng.permutation(n)] for _ in range(2))
+    return _transformed(system, left, left.T if rng.random() < 0.3 else right)
+
+
+def in_other_units(rng: Generator, system: lg.System, decades: float) -> lg.System:
+    """Scale each state and equation, or each half of them, by up to that many decades."""
+    n = system.order
+    group = np.arange(n) // (1 if rng.random() < 0.5 else (n + 1) // 2)
+    left, right = (sp.diags_array(10 ** rng.uniform(-decades, decades, n)[group]) for _ in range(2))
+    if system.J is None:
+        return _transformed(system, left, right)
+    scaled = _transformed(system, right, right)  # Jᵀ p must stay the force of J x = 0.
+    return lg.System(scaled.A, scaled.B, scaled.C, E=scaled.E, J=system.J @ right)
+
+
+def in_other_time(system: lg.System, speed: float) -> lg.System:
+    """Return ``G(s / speed)``."""
+    return lg.System(speed * system.A, speed * system.B, system.C, E=system.E, J=system.J)
+
+
+_STRUCTURAL: list[Callable[[Generator, lg.System], lg.System]] = [
+    with_algebraic_ports,
+    with_mixed_equations,
+    with_held_states,
+    shuffled,
+]
+
+
+def rewritten(rng: Generator, system: lg.System) -> tuple[lg.System, float, list[str]]:
+    """Return a sparse system with an E in a random form, its speed, and what was done to it."""
+    steps = [step for step in _STRUCTURAL if rng.random() < 0.25]
+    for step in [as_one_pencil, *steps] if steps else []:
+        system = step(rng, system)
+    decades, speed = rng.choice([0, 1, 4, 12]), rng.choice([1, 10 ** rng.uniform(-7.5, 9)])
+    system = in_other_time(in_other_units(rng, system, decades), speed)
+    return system, speed, [step.__name__ for step in steps] + [f"units 1e±{decades}"]

@@ -1,0 +1,122 @@
+"""The full model in feedback with a small controller, as something to search for poles."""
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.dense.statespace import EPS, StateSpace, state_scales
+from largegap.errors import ModelError
+from largegap.model.full_model import FullModel
+from largegap.solvers.interface import Array
+
+# With an eigenvalue of ``I − K(∞) G(∞)`` below this, the loop's signals are not determined.
+_ILL_POSED = 1e-9
+
+
+def absorbing(controller: StateSpace, D: Array) -> StateSpace:
+    """Return the controller that does to ``G − D`` what this one does to G."""
+    loop = np.eye(D.shape[1]) - controller.D @ D
+    if abs(la.eigvals(loop)).min() < _ILL_POSED:
+        raise ModelError(
+            "the loop is ill-posed: I − D_K D is singular for the feedthroughs of the controller "
+            "and the model, so u = K y has no unique solution"
+        )
+    C, gain = np.linalg.solve(loop, controller.C), np.linalg.solve(loop, controller.D)
+    into = controller.B @ D
+    return StateSpace(controller.A + into @ C, controller.B + into @ gain, C, gain)
+
+
+class ClosedLoop:
+    """The states are the model's, and then the controller's.
+
+    A solve is one with the model alone and a small dense correction, so its factorizations serve.
+    """
+
+    def __init__(self, model: FullModel, controller: StateSpace) -> None:
+        self._model, self.tolerance = model, model.tolerance
+        self.size = model.size + controller.order
+        K = absorbing(controller, model.D)
+        into, out = np.linalg.qr(model.input_rates(), "r"), np.linalg.qr(model.C.T, "r")
+        if K.order:  # Units for the controller's states that make the two couplings alike.
+            K = K.scaled(state_scales(K._replace(B=K.B @ out.T, C=into @ K.C)))
+        self._K = K
+        change = np.block([[into @ K.D @ out.T, into @ K.C], [K.B @ out.T, K.A]])
+        size, scales = la.norm(change, 2), model.scales
+        fastest = scales.fastest + scales.spread * size
+        reach = max(min(scales.reach_with(size), fastest), scales.start)
+        self.scales = scales._replace(fastest=fastest, reach=reach)
+        self.resolution = max(model.resolution, la.norm(K.A, 1) if K.order else 0)
+        self._responses: dict[tuple[complex, bool], Array] = {}
+
+    def actual_shift(self, shift: complex) -> complex:
+        return self._model.actual_shift(shift)
+
+    def solve(
+        self, shift: complex, rhs: Array, transpose: bool = False, tolerance: float | None = None
+    ) -> Array:
+        model, K = self._model, self._K.dual() if transpose else self._K
+        C = model.B.T if transpose else model.C
+        forced = self.response(shift, transpose)
+        free = model.solve(shift, rhs[: model.size], transpose, tolerance)
+        y = C @ free
+        signals = _solved(
+            _signal_equations(K, C @ forced, self.actual_shift(shift)),
+            np.vstack([rhs[model.size :] + K.B @ y, K.D @ y]),
+        )
+        return np.vstack([free + forced @ signals[K.order :], signals[: K.order]])
+
+    def response(self, shift: complex, transpose: bool = False) -> Array:
+        """Return the model's states under its inputs. Those of the last shift are kept."""
+        if (shift, transpose) not in self._responses:
+            self._responses = {key: X for key, X in self._responses.items() if key[0] == shift}
+            ports = self._model.C.T if transpose else self._model.B
+            self._responses[shift, transpose] = self._model.solve(shift, ports, transpose)
+        return self._responses[shift, transpose]
+
+    def gains(self, shift: complex) -> Array:
+        """Return the norms of the four maps from disturbances on u and y to u and y."""
+        K, G = self._K, self._model.C @ self.response(shift)
+        m = G.shape[1]
+        disturbances = np.block([[np.zeros((K.order, m)), K.B], [np.eye(m), K.D]])
+        u = _solved(_signal_equations(K, G, self.actual_shift(shift)), disturbances)[K.order :]
+        return np.array([la.norm(part) for X in (u, G @ u) for part in np.hsplit(X, [m])])
+
+    def mass(self, X: Array, transpose: bool = False) -> Array:
+        n = self._model.size
+        return np.vstack([self._model.mass(X[:n], transpose), X[n:]])
+
+    def force(self, X: Array) -> Array:
+        model, K = self._model, self._K
+        x, z = X[: model.size], X[model.size :]
+        y = model.C @ x
+        return np.vstack([model.force(x) + model.B @ (K.C @ z + K.D @ y), K.A @ z + K.B @ y])
+
+    def magnitudes(self, X: Array, shifts: Array | complex) -> Array:
+        model, K = self._model, StateSpace(*map(abs, self._K))
+        x, z = abs(X[: model.size]), abs(X[model.size :])
+        y = abs(model.C) @ x
+        plant = model.magnitudes(x, shifts) + abs(model.B) @ (K.C @ z + K.D @ y)
+        return np.vstack([plant, K.A @ z + K.B @ y + z * np.abs(shifts)])
+
+    def random_state(self) -> Array:
+        z = np.random.default_rng(1).standard_normal((self._K.order, 1))
+        x = np.vstack([self._model.random_state(), z / np.sqrt(self._model.size)])
+        return np.asarray(x / np.linalg.norm(x))
+
+    def all_states(self) -> Array:
+        return np.asarray(la.block_diag(self._model.all_states(), np.eye(self._K.order)))
+
+
+def _signal_equations(K: StateSpace, G: Array, shift: complex) -> Array:
+    """Return the matrix of the equations for the controller's states and for u."""
+    identity = np.eye(G.shape[1])
+    return np.block([[shift * np.eye(K.order) - K.A, -K.B @ G], [-K.C, identity - K.D @ G]])
+
+
+def _solved(matrix: Array, rhs: Array) -> Array:
+    """Solve, in rows of equal size. Exactly on a pole, return a huge multiple of its vector."""
+    sizes = abs(matrix).max(axis=1, keepdims=True)
+    sizes[sizes == 0] = 1
+    try:
+        return np.linalg.solve(matrix / sizes, rhs / sizes)
+    except np.linalg.LinAlgError:
+        return np.linalg.solve(matrix / sizes + EPS * np.eye(len(matrix)), rhs / sizes)

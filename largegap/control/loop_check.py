@@ -1,0 +1,196 @@
+"""Decide whether a controller stabilizes the full model, by searching the loop for its poles."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from largegap.control.closed_loop import ClosedLoop
+from largegap.dense.modes import Located, rightmost_first
+from largegap.dense.statespace import StateSpace
+from largegap.errors import ModelError
+from largegap.model.full_model import FullModel, Solving
+from largegap.model.kinds import open_model
+from largegap.model.matrices import dense, real_matrix
+from largegap.model.system import System, require_system
+from largegap.progress import showing_progress
+from largegap.solvers.interface import Array, Backend
+from largegap.surrogate.refinement import single_threaded_blas
+from largegap.surrogate.search.pole_search import PoleSearch
+from largegap.surrogate.search.rounding import MOST_ERROR, polished
+from largegap.surrogate.standard_form import standard_form
+from largegap.wording import format_poles, plural
+
+log = logging.getLogger(__name__)
+
+# Poles that may get a factorization each, to settle on which side of the axis they are.
+_MOST_POLISHED = 24
+# A pole with a real part above this share of its modulus needs none.
+_CLEAR = 1e-2
+# A marginal pole is approached to this many times its error, or this share of the rates around.
+_APPROACH, _NEAREST = 100.0, 1e-7
+# Half as far from a simple pole, a gain is twice as large. Above this factor, the pole shows.
+_SHOWS = 1.3
+# The prepared model may miss the user's own matrices by this share of G.
+_MISS_LIMIT = 1e-4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LoopCheck:
+    """What a search of the full model's closed loop found.
+
+    Attributes
+    ----------
+    stable
+        True, False, or None where it could not be decided. Marginal modes that neither the model's
+        inputs and outputs nor the controller's see are left out of this judgement.
+    poles
+        The poles found on or to the right of the imaginary axis, rightmost first. A marginal one
+        has a real part of exactly 0.
+    verdict
+        The same in words.
+    """
+
+    stable: bool | None
+    poles: Array
+    verdict: str
+
+    def __bool__(self) -> bool:
+        return self.stable is True
+
+    def __repr__(self) -> str:
+        words = {True: "stable", False: "NOT stable", None: "undecided"}
+        return f"LoopCheck({words[self.stable]}; poles found: {format_poles(self.poles)})"
+
+
+def check_loop(
+    system: System,
+    controller: Any,
+    *,
+    solver: str | Backend = "auto",
+    cache_bytes: float | None = None,
+    progress: bool = False,
+) -> LoopCheck:
+    """Search the full model under ``u = K y`` for unstable poles, by shifted solves only.
+
+    Parameters
+    ----------
+    system
+        The full model, of any size.
+    controller
+        K, with its sign: a small ``System`` from anywhere, or a matrix for a constant gain.
+    solver, cache_bytes, progress
+        As for :func:`gap_irka`.
+
+    Examples
+    --------
+    >>> plant = System([[1.0]], [1.0], [1.0])
+    >>> check_loop(plant, [[-2.0]]).stable, check_loop(plant, [[-0.5]]).poles
+    (True, array([0.5+0.j]))
+    """
+    require_system("system", system)
+    K = small_controller(system, controller)
+    solving = Solving(solver, cache_bytes)
+    with showing_progress(progress), single_threaded_blas(), open_model(system, solving) as model:
+        return examine_loop(model, K)
+
+
+def small_controller(system: System, controller: Any) -> StateSpace:
+    """Return a user's controller as dense arrays, or say why it does not fit the model."""
+    if isinstance(controller, System):
+        K = standard_form(controller, "a controller")
+    elif isinstance(controller, np.ndarray | list | tuple | float | int):
+        D = dense(real_matrix("the controller's gain", controller))
+        K = StateSpace(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
+    else:
+        raise ModelError(
+            f"the controller must be a largegap.System or a matrix, not {type(controller).__name__}"
+        )
+    if K.D.shape != system.D.T.shape:
+        raise ModelError(
+            f"the controller does not fit: the model has {plural(system.outputs, 'output')} to "
+            f"read and {plural(system.inputs, 'input')} to drive, but the controller reads "
+            f"{K.D.shape[1]} and drives {len(K.D)}"
+        )
+    return K
+
+
+def examine_loop(model: FullModel, controller: StateSpace) -> LoopCheck:
+    log.info("searching the closed loop for unstable poles")
+    loop, shifts = ClosedLoop(model, controller), list[complex]([model.scales.start])
+    miss = _miss(model, shifts[0], loop.response(shifts[0]))
+    found = PoleSearch(loop).finish(shifts)
+    located, doubtful = _settle(loop, found.poles)
+    upper = located.snapped(located.poles)
+    poles = rightmost_first(np.r_[upper, upper[upper.imag > 0].conj()])
+    count = model.original.dirichlet_states
+    note = f" {plural(count, 'state')} read as held by a Dirichlet condition." * bool(count)
+
+    def answer(stable: bool | None, verdict: str) -> LoopCheck:
+        return LoopCheck(stable, poles, verdict + note)
+
+    if miss > _MISS_LIMIT:
+        return answer(
+            None,
+            f"Rounding error spoils the solves: they miss the model's equations by {miss:.1e}.",
+        )
+    if (growing := poles[poles.real > 0]).size:
+        return answer(
+            False, f"The closed loop is unstable: it has poles at {format_poles(growing)}."
+        )
+    shows = [_shows(loop, *each) for each in zip(upper, located.errors, strict=True)]
+    if (seen := upper[np.flatnonzero(shows)]).size:
+        return answer(
+            False, f"The closed loop is not stable: it has marginal poles at {format_poles(seen)}."
+        )
+    if not found.complete:
+        return answer(None, found.shortfall("the closed loop"))
+    if doubtful.size:
+        return answer(
+            None, f"The closed loop has poles near {format_poles(doubtful)} that did not settle."
+        )
+    hidden = (
+        f", but for hidden marginal modes at {format_poles(upper)}, which no controller moves"
+        * bool(upper.size)
+    )
+    return answer(True, f"The closed loop of the full model is stable{hidden}.")
+
+
+def _settle(loop: ClosedLoop, guesses: Array) -> tuple[Located, Array]:
+    """Return the poles that are not stable, and the guesses that remain in doubt."""
+    poles, errors, doubtful, work = list[complex](), list[float](), list[complex](), 0
+    for guess in guesses:
+        if (abs(np.subtract(poles, guess)) <= errors).any():
+            continue
+        clear = guess.real > max(_CLEAR * abs(guess), MOST_ERROR * loop.scales.fastest)
+        if clear and poles:
+            found: tuple[complex, float] | None = guess, 0.0
+        else:
+            found = polished(loop, guess) if (work := work + 1) <= _MOST_POLISHED else None
+        if found is None:
+            doubtful.append(guess)
+        elif found[0].real >= -found[1]:
+            poles.append(complex(found[0].real, abs(found[0].imag)))
+            errors.append(found[1])
+    return Located(np.array(poles, complex), np.array(errors)), np.array(doubtful, complex)
+
+
+def _shows(loop: ClosedLoop, pole: complex, error: float) -> bool:
+    """Tell whether a marginal pole is one of the loop's transfer functions."""
+    step = max(_APPROACH * error, _NEAREST * max(abs(pole), loop.scales.start))
+    point = pole if pole.imag else pole.real
+    return bool((loop.gains(point + step) > _SHOWS * loop.gains(point + 2 * step)).any())
+
+
+def _miss(model: FullModel, shift: complex, states: Array) -> float:
+    """Compare G at a real shift with what the residual in the user's own matrices makes it."""
+    X, identity = model.lift(states), np.eye(states.shape[1])
+    residual, outputs = model.original.residual(
+        X, model.actual_shift(shift).real * identity, identity
+    )
+    outputs += model.original.outputs(model.lift(model.solve(shift, model.restrict(residual))))
+    terms = np.linalg.norm(model.C) * np.linalg.norm(states)
+    scale = max(np.linalg.norm(outputs), _MISS_LIMIT * terms)
+    miss = np.linalg.norm(outputs - model.C @ states - model.D) / (scale or 1)
+    return max(float(miss), model.original.violation(X))

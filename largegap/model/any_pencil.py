@@ -1,0 +1,152 @@
+"""The general kind of model: any regular pencil with a proper G.
+
+What is projected is not A and E, but ``(σE − A)⁻¹ E`` at one shift σ. That operator is the same
+however the equations are scaled, ordered or mixed, and its largest part is the slow dynamics.
+"""
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from largegap.dense.modes import Part
+from largegap.dense.resolvent import from_resolvent
+from largegap.dense.statespace import StateSpace
+from largegap.errors import ModelError
+from largegap.model.dirichlet import Dirichlet
+from largegap.model.full_model import FullModel, Solving, Units
+from largegap.model.infinite_poles import CLEARANCE, Infinity, blur
+from largegap.model.original import Original
+from largegap.model.scaling import balancing_scales, equilibrium, row_rates, scaled, sinkhorn
+from largegap.model.system import System
+from largegap.model.time_scales import OFF_POLE, TimeScales
+from largegap.solvers.constraints import independent_rows, saddle_point_pencil
+from largegap.solvers.interface import Array, Pencil
+
+# Scales within this ratio of each other are left to the backend, which then sees the user's
+# numbers.
+_TAME = 1e6
+# The search for the dominant rate goes by this factor, at most this many times.
+_STRIDE, _STRIDES = 30.0, 12
+# The units of the states heed this many lower rates, or stop where the response changes this
+# little.
+_LOWER_RATES, _FLAT = 5, 0.2
+# A gain this far below the terms that it is the sum of is rounding error.
+_CANCELLED = 1e-12
+# If rounding the entries changes a random solve by this share, the pencil has no inverse.
+_SINGULAR = 0.1
+# No pole is taken to lie beyond this many times the estimate of the fastest.
+_REACH = 10.0
+
+
+class AnyPencil(FullModel):
+    """A model of which nothing is assumed. Its multipliers are states like the others."""
+
+    def __init__(self, system: System, dirichlet: Dirichlet, solving: Solving) -> None:
+        parts = dirichlet.equations
+        states = sinkhorn(abs(parts.J))[1]
+        J = independent_rows(parts.J @ sp.diags_array(states)) @ sp.diags_array(1 / states)
+        given, extra = saddle_point_pencil(parts.A, parts.E, J), (0, J.shape[0])
+        rows, columns, rate = equilibrium(given.A, given.E)
+        self.A, self.E = scaled(given.A, rows, columns), scaled(given.E, rows, columns)
+        self.B = rows[:, None] * np.pad(parts.B, (extra, (0, 0)))
+        self.C = np.pad(parts.C, ((0, 0), extra)) * columns
+        tame = all(scale.max() < _TAME * scale.min() for scale in (rows, columns))
+        pencil = given if tame else Pencil(self.A, self.E, given.constraints)
+        super().__init__(Original(system, dirichlet, parts), pencil, solving, pencil.size)
+        try:
+            self._examine(Units(rows, columns), None if tame else Units(rows, columns), rate)
+        except BaseException:
+            self.cache.close()
+            raise
+
+    def _examine(self, units: Units, solver_units: Units | None, rate: float) -> None:
+        """Take off the infinite poles, and choose the shift and the inner product."""
+        self._set_units(units, solver_units)
+        fastest = max(rate, row_rates(self.A, self.E, np.ones(self.size)).max(initial=0))
+        guess = OFF_POLE * rate / np.sqrt(self.size)
+        self.scales, self.dimension = TimeScales(fastest, fastest, guess), self.size
+        gain = abs(self.C @ self.solve(guess, self.B)).max()
+        if all(blur(self, shift) > _SINGULAR for shift in (guess, OFF_POLE * rate, fastest)):
+            raise ModelError(  # It may well have been factorized, through rounding.
+                "the pencil is singular: to within rounding error, s E − A has no inverse at any "
+                "s. Look for an equation that is missing or repeated"
+            )
+        self._infinity = Infinity(self, rate, fastest, gain)
+        self.algebraic = bool(self._infinity.index)
+        self.D = self.original.system.D + self._infinity.feedthrough
+        self.B = self._infinity.finite_ports(self.B)
+        self.C = self._infinity.finite_ports(self.C.T, transpose=True).T
+        fastest = self._infinity.shift / CLEARANCE
+        self.resolution = start = self._dominant_rate(guess, fastest)
+        self.scales = TimeScales(fastest, _REACH * fastest, start)
+
+        def step(X: Array, transpose: bool) -> Array:
+            if transpose:
+                return start * self.mass(self.solve(start, X, True), True)
+            return start * self.solve(start, self.mass(X))
+
+        scale = balancing_scales(step, self._responses(start))
+        self.A, self.E = scaled(self.A, 1 / scale, scale), scaled(self.E, 1 / scale, scale)
+        self.B, self.C = self.B / scale[:, None], self.C * scale
+        self._set_units(Units(units.rows / scale, units.columns * scale), solver_units)
+
+    def _dominant_rate(self, rate: float, fastest: float) -> float:
+        """Climb to a peak of ``s min(1, ‖G(s)‖²)``, which is where the H2-gap is decided."""
+
+        def rises(rate: float) -> bool:
+            x = self.solve(rate, self.B)
+            G, decay = self.C @ x, rate * self.C @ self.solve(rate, self.mass(x))
+            size = la.norm(G)
+            if size <= _CANCELLED * la.norm(abs(self.C) @ abs(x)):
+                return False
+            return bool(size > 1 or np.vdot(G / size, decay / size) < 0.5)
+
+        upwards = rises(rate)
+        stride = _STRIDE if upwards else 1 / _STRIDE
+        for _ in range(_STRIDES):
+            if (upwards and rate * stride > fastest) or rises(rate * stride) != upwards:
+                break
+            rate *= stride
+        return float(rate * np.sqrt(stride))
+
+    def _responses(self, start: float) -> list[tuple[Array, Array]]:
+        """Return how large each state is from the inputs and outputs, at lower rates too."""
+        found: list[tuple[Array, Array]] = []
+        before = None
+        for rate in [start, *(start / _STRIDE ** (0.5 + np.arange(_LOWER_RATES)))]:
+            x, w = self.solve_each(rate, [(self.B, False), (self.C.T, True)])
+            seen = (
+                abs(self.C).max(axis=0)
+                if before is None
+                else rate * abs(self.mass(w, True)).max(axis=1)
+            )
+            found.append((abs(x).max(axis=1), seen))
+            if before is not None and abs(x - before).max(axis=1) @ seen < _FLAT * (
+                found[-1][0] @ seen
+            ):
+                break
+            before = x
+        return found
+
+    def constrain(self, X: Array, shift: complex | None = None) -> Array:
+        return self._infinity.finite_part(X) if X.size else X
+
+    def as_states(self, W: Array) -> Array:
+        return np.empty((self.size, 0))
+
+    def input_rates(self) -> Array:
+        return self._infinity.shift * self.solve(self._infinity.shift, self.B)
+
+    def test_vectors(self, V: Array) -> Array:
+        return self.solve(self.scales.start, V, transpose=True)
+
+    def all_states(self) -> Array:
+        projector = self.constrain(np.eye(self.size, order="F"))
+        if (rank := round(float(projector.trace()))) >= self.size:
+            return np.eye(self.size, order="F")
+        if rank <= 0:
+            raise ModelError("the model has no dynamics: all its poles are infinite")
+        return np.asfortranarray(la.svd(projector)[0][:, :rank])
+
+    def standard_form(self, projected: StateSpace, E: Array) -> Part:
+        return from_resolvent(projected._replace(A=E), self.actual_shift(self.scales.start).real)
