@@ -28,7 +28,7 @@ class Plant(NamedTuple):
 
 def _difference(n: int) -> Sparse:
     """From n nodes, held at both ends, to the n + 1 links between them."""
-    return sp.eye_array(n + 1, n) - sp.eye_array(n + 1, n, k=-1)
+    return sp.csr_array(sp.eye_array(n + 1, n) - sp.eye_array(n + 1, n, k=-1))
 
 
 def _uneven(rng: Generator, n: int) -> Sparse:

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg.lapack import dtrsyl
 
-from largegap.dense.statespace import EPS, StateSpace, state_scales
+from largegap.dense.statespace import EPS, StateSpace, balancing
 from largegap.errors import NumericalError
 from largegap.solvers.interface import Array
 
@@ -25,7 +25,7 @@ def solve_filter(model: StateSpace) -> tuple[Array, Array, Array]:
 
     V and W are square, and change to states in which P is of moderate size. D is ignored.
     """
-    scale = state_scales(model)
+    scale = _balancing(model)
     V, W, model = np.diag(scale), np.diag(1 / scale), model.scaled(scale)
     for _ in range(_RESCALINGS + 1):
         top, bottom = _stable_subspace(model)
@@ -42,12 +42,24 @@ def solve_filter(model: StateSpace) -> tuple[Array, Array, Array]:
     raise NumericalError(_NOT_SOLVABLE)
 
 
-def _stable_subspace(model: StateSpace) -> tuple[Array, Array]:
+def _balancing(model: StateSpace) -> Array:
+    """Return the units of the states that balance the Hamiltonian matrix, in powers of two."""
+    even = np.sqrt((la.norm(model.B) or 1) / (la.norm(model.C) or 1))
+    top, bottom = np.split(balancing(_hamiltonian(model.scaled(np.full(model.order, even)))), 2)
+    return np.asarray(np.exp2(np.round(np.log2(even * np.sqrt(bottom / top)))))
+
+
+def _hamiltonian(model: StateSpace) -> Array:
     A, B, C, _ = model
     n = len(A)
     hamiltonian = np.empty((2 * n, 2 * n), order="F")
     hamiltonian[:n, :n], hamiltonian[:n, n:] = A.T, -C.T @ C
     hamiltonian[n:, :n], hamiltonian[n:, n:] = -B @ B.T, -A
+    return hamiltonian
+
+
+def _stable_subspace(model: StateSpace) -> tuple[Array, Array]:
+    hamiltonian, n = _hamiltonian(model), model.order
     # With its largest entries first, the QR algorithm keeps the digits of the small eigenvalues.
     sizes = abs(hamiltonian).max(axis=0) * abs(hamiltonian).max(axis=1)
     order = np.argsort(-np.tile(sizes[:n] + sizes[n:], 2), kind="stable")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 from scipy.linalg.blas import ztrsm, ztrsv
+from scipy.linalg.lapack import dgebal
 
 from largegap.solvers.interface import Array
 
@@ -47,10 +48,14 @@ class StateSpace(NamedTuple):
         )
 
 
+def balancing(matrix: Array) -> Array:
+    """Return powers of two s that make the rows of ``matrix * s / s[:, None]`` like its columns."""
+    return np.asarray(dgebal(matrix, scale=1, permute=0)[3])
+
+
 def state_scales(model: StateSpace) -> Array:
     """Return powers of two that even out the rows and columns of A, and B against C."""
-    with np.errstate(invalid="ignore"):  # SciPy also casts the scales to integers.
-        _, (scale, _) = la.matrix_balance(model.A, permute=False, separate=True)
+    scale = balancing(model.A)
     inputs, outputs = la.norm(model.B / scale[:, None]), la.norm(model.C * scale)
     if inputs and outputs:
         scale = scale * 2.0 ** np.round(np.log2(inputs / outputs) / 2)

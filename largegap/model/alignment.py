@@ -15,7 +15,8 @@ from largegap.solvers.interface import Array, Sparse
 _HIGH = 1e3
 # Each round matches a fixed share of what is left.
 _ROUNDS = 40
-# A new order must leave at most this share of the entries that have no mirror image.
+# An order that fills this share of the diagonal is kept, unless a new one leaves at most this share
+# of the entries that have no mirror image.
 _GAIN = 0.5
 
 
@@ -40,7 +41,7 @@ def aligned(model: Equations) -> Equations:
     _match(order, sp.csr_array((through.data, (left[through.row], right[through.col])), size.shape))
     left, right = _unmatched(order)
     order[right] = left
-    if _unmirrored(pattern[order]) >= _GAIN * _unmirrored(pattern):
+    if empty.mean() < _GAIN and _unmirrored(pattern[order]) >= _GAIN * _unmirrored(pattern):
         return model
     return model.select(order, np.arange(model.size))
 

@@ -185,4 +185,11 @@ def fixed_point(workspace: Workspace, order: int, settings: Settings) -> Candida
     )
     if not candidate.converged:
         return candidate
-    return cross_checked(workspace, candidate) if full else verified(workspace, candidate, settings)
+    if full:
+        return cross_checked(workspace, candidate)
+    candidate = verified(workspace, candidate, settings)
+    if workspace.is_stale():
+        workspace.refresh()
+        workspace.prepare_order(order)
+        return replace(candidate, gap=workspace.reference.h2_gap(candidate.model))
+    return candidate

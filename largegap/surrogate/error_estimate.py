@@ -21,10 +21,11 @@ _RUNNER_UP = 1 / 30
 
 
 class ErrorEstimate:
-    """The last ``change``, and the relative size of each one so far."""
+    """The last ``change``, and the absolute and relative size of each one so far."""
 
     def __init__(self) -> None:
         self.relative: list[float] = []
+        self.sizes: list[Size] = []
         self._idle_rounds = 0
 
     def record(self, new: Triangular, old: Triangular, solves: int) -> None:
@@ -36,6 +37,7 @@ class ErrorEstimate:
         elif new.model.order < (1 + GROWTH / 2) * old.model.order:
             self._idle_rounds += 1
         self.relative.append(error)
+        self.sizes.append(self.change.error)
 
     def record_surprise(self, new: Triangular, old: Triangular) -> bool:
         """Record a change that no round made, if it is larger than the last, and tell if it is."""

@@ -69,7 +69,7 @@ class Reference:
         poles = raw.poles if part.model is raw.model else la.eigvals(part.model.A)
         self.unstable = located.not_stable(poles)
         self.error, self.exact = surrogate.error, surrogate.exact
-        self.open_loop = part.model
+        self.open_loop, self.rounds = part.model, len(surrogate.changes)
         factors, V, W = coprime.factorize(part.model)
         self._form = Triangular(factors)
         balanced = balance(self._form)

@@ -42,6 +42,11 @@ class Workspace:
         surrogate.refine(_FIRST_LOOK)
         self.reference = Reference(surrogate)
 
+    def is_stale(self) -> bool:
+        """Tell whether later rounds changed the surrogate by more than the reference's error."""
+        later = self.surrogate.changes[self.reference.rounds :]
+        return any(change.over(self.reference.error) > 1 for change in later)
+
     def refresh(self) -> None:
         """Bring the reference up to a surrogate that has grown."""
         if self.surrogate.basis.size != len(self.reference.V):

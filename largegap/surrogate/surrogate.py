@@ -16,7 +16,7 @@ from largegap.surrogate.error_estimate import GROWTH, LEAST_GROWTH, ErrorEstimat
 from largegap.surrogate.galerkin import Galerkin
 from largegap.surrogate.growth import Growth
 from largegap.surrogate.search.findings import NO_MODES, Findings
-from largegap.surrogate.search.pole_search import PoleSearch
+from largegap.surrogate.search.pole_search import RESOLUTION, PoleSearch
 from largegap.surrogate.search.rounding import MOST_ERROR, least_errors, pole_errors
 from largegap.surrogate.unstable_modes import is_doubtful, missing_resonances, shift_beside
 
@@ -30,6 +30,8 @@ LARGEST = 1500
 _SAMPLES = 6
 # Modes that are added, or lifted to full size, at a time.
 _BATCH = 24
+# A peak narrower than the search resolves gets a shift of its own, if there are just this many.
+_NEEDLES = 4
 
 
 class Surrogate:
@@ -50,7 +52,7 @@ class Surrogate:
         self._growth = Growth(model, self.basis, self._search)
         self._estimate = ErrorEstimate()
         self._resolved: list[complex] = []
-        self.shifts = self._growth.shifts
+        self.shifts, self.changes = self._growth.shifts, self._estimate.sizes
         if model.size <= whole_up_to:
             self._take_whole_model()
             return
@@ -160,6 +162,9 @@ class Surrogate:
     def _add_resonances(self) -> bool:
         """Add the sharp modes that the search met, while they matter. Tell whether any did."""
         modes, self._search.sharp = self._search.sharp, NO_MODES
+        needles = modes.poles[-modes.poles.real < RESOLUTION * modes.poles.imag]
+        if len(needles) <= _NEEDLES:
+            self.include(needles)
         missing, mattered = missing_resonances(self.form, modes.poles), False
         if not missing.size:
             return False

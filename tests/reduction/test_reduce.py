@@ -135,8 +135,13 @@ def test_a_double_pole_of_a_symmetric_domain_counts_once():
     assert result.gap_estimate < 1e-3
 
 
-def test_an_incomplete_search_is_noted(grid, monkeypatch):
-    monkeypatch.setattr("largegap.surrogate.pole_search._MOST_VECTORS", 4)
-    result = lg.reduce(grid, 4)
-    assert "rule out an unstable one" in result.notes[0]
+def test_an_incomplete_search_warns_and_says_what_it_covered(grid, monkeypatch):
+    monkeypatch.setattr("largegap.surrogate.search.pole_search._MOST_VECTORS", 4)
+    monkeypatch.setattr("largegap.surrogate.search.pole_search._DENSE", 0)
+    with pytest.warns(lg.ConvergenceWarning, match="did not finish.*has a real part below"):
+        result = lg.reduce(grid, 4)
+    assert "did not finish" in result.notes[0]
     assert len(result.unstable_poles) == 1
+    with pytest.warns(lg.ConvergenceWarning, match="Unverified"):
+        design = lg.design_controller(result)
+    assert (design.covered, design.status, design.check.stable) == (False, "unverified", None)
