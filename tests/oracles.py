@@ -120,3 +120,10 @@ def chain(masses, damping=0.02):
     B, C = np.zeros((2, masses))
     B[0], C[3] = 100, 1
     return M, damping * M + 1e-3 * K, K, B, C
+
+
+def loop_matrix(system, K):
+    A, B, C, D = explicit(system)
+    y = np.linalg.solve(np.eye(len(C)) - D @ K.D, np.hstack([C, D @ K.C]))
+    u = K.D @ y + np.hstack([np.zeros((len(K.C), len(A))), K.C])
+    return la.block_diag(A, K.A) + np.vstack([B @ u, K.B @ y])

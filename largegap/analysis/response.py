@@ -1,9 +1,12 @@
 """The frequency response of a model of any size."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
+from largegap.dense.statespace import state_scales
 from largegap.errors import NumericalError
 from largegap.model.full_model import Solving
 from largegap.model.kinds import open_model
@@ -11,6 +14,8 @@ from largegap.model.matrices import real_matrix
 from largegap.model.system import System, require_system
 from largegap.solvers.interface import Array, Backend
 from largegap.surrogate.refinement import single_threaded_blas
+from largegap.surrogate.standard_form import standard_form
+from largegap.surrogate.surrogate import SMALL
 
 
 def frequency_response(
@@ -23,11 +28,30 @@ def frequency_response(
     require_system("system", system)
     points = 1j * real_matrix("frequencies", frequencies).ravel()
     response = np.empty((len(points), *system.D.shape), complex)
-    with single_threaded_blas(), open_model(system, Solving(solver, cache_bytes=0)) as model:
+    with single_threaded_blas(), _evaluator(system, solver) as evaluate:
         for j, point in enumerate(points):
-            response[j] = model.C @ model.solve(point, model.B) + model.D
-            if model.actual_shift(point) != point:
+            try:
+                response[j] = evaluate(point)
+            except np.linalg.LinAlgError:
                 raise NumericalError(
                     f"the response is infinite at frequency {point.imag:g}: it is a pole"
-                )
+                ) from None
     return response
+
+
+@contextmanager
+def _evaluator(system: System, solver: str | Backend) -> Iterator[Callable[[complex], Array]]:
+    if system.order <= SMALL and system.E is None and system.J is None:
+        small = standard_form(system, "frequency_response")
+        A, B, C, D = small.scaled(state_scales(small))
+        yield lambda point: C @ np.linalg.solve(point * np.eye(len(A)) - A, B) + D
+        return
+    with open_model(system, Solving(solver, cache_bytes=0)) as model:
+
+        def evaluate(point: complex) -> Array:
+            states = model.solve(point, model.B)
+            if model.actual_shift(point) != point:
+                raise np.linalg.LinAlgError
+            return np.asarray(model.C @ states + model.D)
+
+        yield evaluate

@@ -125,9 +125,10 @@ def judged(result: Result, relaxation: float, model: FullModel | None = None) ->
             f"see the unstable poles {format_poles(hidden)}. Move or add an actuator or a sensor."
         )
     if margin <= gap + reference.error.hinf:
+        room = f" and that estimate's error, {reference.error.hinf:.2g}" * (margin > gap)
         return design(
-            f"Not covered. The margin {margin:.3g} does not cover the estimated H∞-gap {gap:.3g}: "
-            "a higher order is needed."
+            f"Not covered. The margin {margin:.3g} does not cover the estimated H∞-gap {gap:.3g}"
+            f"{room}: a higher order is needed."
         )
     if (origin := origin_of(result)) is None:
         unknown = LoopCheck(None, np.empty(0, complex), "The result does not hold its full model.")

@@ -12,6 +12,9 @@ _POINTS_PER_DECADE = 6
 _OFFSET = 1e-6
 # Poles below this share of the largest are poles at zero.
 _ZERO = 1e-13
+# Above this gain even relative errors fade, as they do in the gap. Else the rounding that splits a
+# double pole at zero would count as an error.
+_HIGH_GAIN = 1e4
 
 
 class Size(NamedTuple):
@@ -69,7 +72,8 @@ def discrepancy(new: Triangular, old: Triangular) -> Discrepancy:
     points = (_OFFSET + 1j) * frequencies
     response = new.response(points)
     M = denominator(response + new.model.D)
-    values = np.linalg.norm(M @ (response - old.response(points)), axis=(1, 2))
+    right = denominator(response.swapaxes(1, 2) / _HIGH_GAIN).swapaxes(1, 2)
+    values = np.linalg.norm(M @ (response - old.response(points)) @ right, axis=(1, 2))
     gains = np.linalg.norm(M @ response, axis=(1, 2))
 
     def size(samples: Array) -> Size:

@@ -28,8 +28,9 @@ from largegap.surrogate.refinement import Workspace
 log = logging.getLogger(__name__)
 
 TOL, MAX_SWEEPS = 1e-6, 300
-# The interpolation conditions are refined to this relative miss.
-_MISS_GOAL = 1e-6
+# The interpolation conditions are refined to this relative miss. Among the poles, where IRKA may
+# put a shift, the check reads low, and so must meet the second.
+_MISS_GOAL, _LEFT_MISS_GOAL = 1e-6, 1e-7
 # A fixed point this far above LQG-BT's gap is worth trying to beat from other starts.
 _POOR = 1.02
 # Rounding moves the shifts by about this times EPS over the weakest state's relative weight.
@@ -160,7 +161,8 @@ def verified(workspace: Workspace, candidate: Candidate, settings: Settings) -> 
         log.info("order %d: interpolation miss %.1e on the full model", candidate.model.order, miss)
         if best.mismatch is not None and miss < best.mismatch:
             best = replace(candidate, mismatch=miss)
-        if miss <= _MISS_GOAL or surrogate.exhausted or count == CHECKS - 1:
+        goal = _LEFT_MISS_GOAL if (data.shifts.real < 0).any() else _MISS_GOAL
+        if miss <= goal or surrogate.exhausted or count == CHECKS - 1:
             break
         # A surrogate that has outgrown the candidate's may be good enough as it is.
         if len(candidate.projection.V) == surrogate.basis.size:

@@ -72,7 +72,7 @@ class Workspace:
     def resolves(self, gap: float) -> bool:
         """Tell whether the reference is accurate enough for this H2-gap, or as rounding allows."""
         reference = self.reference
-        return reference.error.h2 <= max(2 * SHARE.h2 * gap, 1e4 * ROUNDING * reference.norm)
+        return reference.error.h2 <= max(2 * SHARE.h2 * gap, 1e5 * ROUNDING * reference.norm)
 
 
 @contextmanager

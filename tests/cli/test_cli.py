@@ -180,3 +180,18 @@ def test_the_demo_tells_the_whole_story(run):
     assert summary["controller"]["covered"]
     assert summary["final_output"]["closed_loop"] < 1e-3 < 1 < summary["final_output"]["open_loop"]
     assert Path("demo/report.html").read_text(encoding="utf-8").count("<img") == 5
+
+
+def test_check_tells_a_good_controller_from_a_bad_one(run):
+    assert run("reduce model.mat --order 6 --controller k.mat")[0] == 0
+    code, out, _ = run("check model.mat k.mat --json")
+    assert (code, json.loads(out)["stable"]) == (0, True)
+    K = lg.load("k.mat")
+    lg.save("flipped.mat", lg.System(K.A, K.B, -K.C))
+    code, out, _ = run("check model.mat flipped.mat")
+    assert code == 3
+    assert "is unstable" in out
+    lg.save("wide.mat", lg.System(K.A, np.c_[K.B, K.B], K.C))
+    code, _, err = run("check model.mat wide.mat")
+    assert code == 2
+    assert "does not fit" in err

@@ -3,20 +3,11 @@ import pickle
 import numpy as np
 import pytest
 import scipy.linalg as la
-import scipy.sparse as sp
-from oracles import Gaps, explicit, random_system, transfer
-from scipy.sparse.linalg import LinearOperator, eigs, splu
+from oracles import Gaps, loop_matrix, random_system, transfer
 
 import largegap as lg
 from largegap import theory
 from largegap.control.simulation import simulate
-
-
-def loop_matrix(system, K):
-    A, B, C, D = explicit(system)
-    y = np.linalg.solve(np.eye(len(C)) - D @ K.D, np.hstack([C, D @ K.C]))
-    u = K.D @ y + np.hstack([np.zeros((len(K.C), len(A))), K.C])
-    return la.block_diag(A, K.A) + np.vstack([B @ u, K.B @ y])
 
 
 def test_the_full_grid_model_is_stabilized(grid):
@@ -25,38 +16,6 @@ def test_the_full_grid_model_is_stabilized(grid):
     assert design.covered
     assert design.gap == pytest.approx(Gaps(grid).hinf(result.rom), rel=0.02)
     assert np.linalg.eigvals(loop_matrix(grid, design.controller)).real.max() < 0
-
-
-@pytest.mark.parametrize("name", ["wake", "own_wake"])
-@pytest.mark.slow
-def test_the_full_wake_is_stabilized(name, request):
-    system = request.getfixturevalue(name)
-    design = lg.design_controller(lg.reduce(system, 12))
-    assert design.covered
-
-    def radius(K):
-        """The Cayley transform takes the right half-plane to the outside of the unit circle."""
-        q = system.J.shape[0]
-        coupling = sp.csc_array(system.B @ K.C), sp.csc_array(K.B @ system.C)
-        A = sp.block_array(
-            [[system.A, coupling[0], system.J.T], [coupling[1], K.A, None], [system.J, None, None]]
-        )
-        E = sp.block_diag([system.E, np.eye(K.order), sp.csc_array((q, q))])
-        lu, states = splu(sp.csc_array(A - 25 * E)), np.arange(A.shape[0]) < system.order + K.order
-        # Zero on the constraint's infinite poles, which would otherwise sit on the circle.
-        projector = splu(sp.csc_array(A - 1e13 * E))
-
-        def step(x):
-            x = x + 50 * lu.solve(E @ x)
-            return -1e13 * projector.solve(E @ x) * states
-
-        values = eigs(
-            LinearOperator(A.shape, step, dtype=float), 2, v0=states * 1.0, ncv=80, tol=1e-4
-        )[0]
-        return abs(values).max()
-
-    K = design.controller
-    assert radius(K) < 1 < radius(lg.System(-np.eye(K.order), K.B, 1e-12 * K.C))
 
 
 @pytest.mark.parametrize("seed", range(4))

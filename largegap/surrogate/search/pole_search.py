@@ -125,7 +125,7 @@ class PoleSearch:
             self._keep(modes, converged, np.minimum(_SLACK * residuals, near))
             if not complete:
                 window = abs(points[growth < enough]).min()
-                window = abs(points[abs(points) < window]).max(initial=0)
+                window = float(abs(points[abs(points) < window]).max(initial=0))
                 self._found = Findings(self._found.poles, window, _rate(space, points, enough))
         return _Weakest(complex(points[growth.argmin()]), float(growth.min()), values)
 
