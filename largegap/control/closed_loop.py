@@ -35,7 +35,7 @@ class ClosedLoop:
         self._model, self.tolerance = model, model.tolerance
         self.size = model.size + controller.order
         K = absorbing(controller, model.D)
-        into, out = np.linalg.qr(model.input_rates(), "r"), np.linalg.qr(model.C.T, "r")
+        into, out = (np.asarray(np.linalg.qr(X, "r")) for X in (model.input_rates(), model.C.T))
         if K.order:  # Units for the controller's states that make the two couplings alike.
             K = K.scaled(state_scales(K._replace(B=K.B @ out.T, C=into @ K.C)))
         self._K = K
