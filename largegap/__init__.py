@@ -6,7 +6,7 @@
 System(6 states, 1 input, 1 output; dense)
 """
 
-from largegap import _checkout  # noqa: F401  (It must come before the subpackages.)
+from largegap import _checkout, _command  # noqa: F401  (They must come before the subpackages.)
 
 # isort: split
 from largegap import _aliases, interop, plots, problems, solvers, theory

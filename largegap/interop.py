@@ -18,7 +18,7 @@ __all__ = ["from_control", "from_pymor", "from_scipy", "to_control", "to_pymor",
 
 def to_control(system: System) -> Any:
     """Return a ``control.StateSpace``. It is dense, so the model must be small."""
-    return _imported("control").ss(*standard_form(system, "control.StateSpace"))
+    return _imported("control").ss(*standard_form(system, "control.StateSpace"), dt=0)
 
 
 def to_scipy(system: System) -> Any:
@@ -59,7 +59,7 @@ def from_pymor(model: Any) -> System:
     _require(model, "pymor.models.iosys", "LTIModel", "sampling_time")
     if model.parametric:
         raise ModelError("the pyMOR model has parameters; fix their values first")
-    A, B, C, D, E = model.to_matrices()
+    A, B, C, D, E = model.to_abcde_matrices()
     return System(A, B, C, E=E, D=D)
 
 

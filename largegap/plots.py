@@ -9,7 +9,7 @@ from largegap.dense.discrepancy import frequency_grid
 from largegap.dense.statespace import Triangular
 from largegap.reduction.result import Result, reference_of
 from largegap.solvers.interface import Array
-from largegap.surrogate.refinement import single_threaded_blas
+from largegap.solvers.threads import single_threaded_blas
 from largegap.surrogate.standard_form import standard_form
 
 if TYPE_CHECKING:

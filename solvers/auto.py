@@ -1,13 +1,15 @@
 """Choose a backend from the size, the predicted fill and the memory available."""
 
 import logging
+import math
 from copy import copy
 from dataclasses import dataclass
 
 from .availability import problem_with
 from .errors import OutOfMemoryError, SolveError
-from .fill import Fill, predict
+from .fill import predict
 from .interface import Array, Backend, Factors, Pencil, Solver, release
+from .libraries import superlu
 from .libraries.amg import AMG
 from .libraries.pardiso import Pardiso
 from .libraries.superlu import SuperLU
@@ -28,6 +30,7 @@ _MULTIGRID_WORK = {"superlu": 6e4, "umfpack": 1.5e5, "pardiso": 2.5e5}
 _CONSTRAINED = 30
 # A complex factorization may take this share of the memory; the bases need the rest.
 _SHARE_OF_MEMORY = 0.7
+_MULTIGRID = AMG()
 _DIRECT: dict[str, Backend] = {"superlu": SuperLU(), "umfpack": Umfpack(), "pardiso": Pardiso()}
 
 
@@ -48,8 +51,11 @@ class Auto:
         return _Solver(pencil, memory)
 
 
-def _direct(fill: Fill) -> tuple[str, Backend]:
+def _direct(pencil: Pencil) -> tuple[str, Backend]:
+    fill = predict(pencil)
     operations = fill.operations / (_FLAT_DISCOUNT if fill.flat else 1)
+    if pencil.entries > superlu.MOST_ENTRIES:
+        operations = math.inf
     if operations > _PARDISO_FROM and not problem_with(Pardiso()):
         return "pardiso", Pardiso()
     if operations > _UMFPACK_FROM and not problem_with(Umfpack()):
@@ -66,12 +72,15 @@ class _Solver:
             self._use(SuperLU(), f"{pencil.size:,} unknowns are few")
             return
         fill = predict(pencil)
-        name, direct = _direct(fill)
+        name, direct = _direct(pencil)
         size = f"a factorization is predicted at {fill.bytes() / 1e6:,.0f} MB"
         multigrid = (
             _MULTIGRID_WORK[name] * pencil.A.nnz * (_CONSTRAINED if pencil.constraints else 1)
         )
-        if fill.bytes(1j) <= memory and fill.operations <= multigrid:
+        if name == "superlu" and pencil.entries > superlu.MOST_ENTRIES:
+            self._use(AMG(), f"{pencil.entries:,} entries are more than SuperLU takes")
+            return
+        if (fill.bytes(1j) <= memory and fill.operations <= multigrid) or problem_with(_MULTIGRID):
             self._use(direct, f"{size} and {fill.operations:.0e} operations, which is cheap enough")
             return
         if fill.bytes() <= memory:
@@ -106,7 +115,11 @@ class _Solver:
 
     def fall_back(self, error: SolveError) -> None:
         if self._fallback is None:
-            raise OutOfMemoryError(f"{error}. No direct factorization fits in memory") from error
+            raise OutOfMemoryError(
+                f"No direct factorization fits in {self._memory / 1e6:,.0f} MB (one needs about "
+                f"{predict(self._pencil).bytes(1j) / 1e6:,.0f} MB), and multigrid failed: "
+                + str(error).split(". ")[0]
+            ) from error
         if self.name == "amg":
             self._use(self._fallback, f"multigrid failed ({str(error).split('. ')[0]})")
             self.concurrent = False  # A guarded factorization is replaced in the middle of a solve.

@@ -1,7 +1,6 @@
 """Checked shifted solves, over a cache of factorizations."""
 
 import math
-import os
 import threading
 import time
 from collections import OrderedDict
@@ -16,7 +15,7 @@ from .errors import BackendError, OutOfMemoryError, ResidualError, SingularShift
 from .interface import Array, Backend, Factors, Pencil, name_of, release
 from .memory import available_bytes
 from .registry import resolve
-from .threads import on_two_cores
+from .threads import cores, on_two_cores
 
 T = TypeVar("T")
 
@@ -240,7 +239,7 @@ class FactorizationCache:
             self._stats.evictions += 1
 
     def _map(self, function: Callable[..., T], items: Sequence[object]) -> list[T]:
-        threaded = getattr(self._solver, "concurrent", False) and (os.cpu_count() or 1) > 1
+        threaded = getattr(self._solver, "concurrent", False) and cores() > 1
         if len(items) < 2 or not threaded or self.pencil.size < _THREADED_SIZE:
             return [function(item) for item in items]
         return on_two_cores(function, items)

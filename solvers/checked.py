@@ -94,5 +94,5 @@ def _solve(
 def _translated(error: Exception, what: str, shift: complex) -> SolveError:
     message = f"the {what} at shift {shift:.6g} failed: {type(error).__name__}: {error}"
     if isinstance(error, MemoryError):
-        return OutOfMemoryError(message)
+        return OutOfMemoryError(f"out of memory in the {what} at shift {shift:.6g}: {error}")
     return SingularShiftError(message) if "singular" in str(error).lower() else SolveError(message)

@@ -5,13 +5,15 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+from .cache import FactorizationCache
+from .checked import checked_factorize
 from .constraints import saddle_point_pencil
-from .errors import BackendError
-from .interface import Backend, Pencil, Solver, release
+from .errors import BackendError, SolveError
+from .interface import Array, Backend, Pencil, Solver, release
 from .registry import resolve
 
 _ACCURACY = 1e-7
-_SIDE = 20
+_SIDE, _DECADES = 20, 8
 _SHIFTS = (150.0, 30 + 80j, 12.0, 4e4, 5 - 20j)
 
 
@@ -48,6 +50,10 @@ def check_backend(backend: str | Backend, constraints: bool = True) -> None:
     and for several, and compared with dense solves. Several factorizations are alive at once,
     and one is made after the others are released. Pass ``constraints=False`` for a backend that
     takes no saddle-point pencils.
+
+    Then come a matrix that needs pivoting and a badly scaled one, with the refinement and the safer
+    solvers that a reduction would use. Only an iterative backend may give up on those. Last, a
+    singular matrix must give an error or a solution that shows it, and no plausible one.
     """
     for name, make in _PENCILS.items():
         pencil, original = make(), make()
@@ -59,6 +65,50 @@ def check_backend(backend: str | Backend, constraints: bool = True) -> None:
         release(solver)
         if (pencil.A != original.A).nnz or (pencil.E != original.E).nnz:
             raise BackendError(f"with {name}: the backend changed the pencil")
+    iterative = _check_singular(backend)
+    rng = np.random.default_rng(0)
+    plain, same = _grid(mass=True), np.ones((2, _SIDE**2))
+    shuffled = rng.permutation(plain.size)
+    for name, pencil, scales in (
+        ("a matrix that needs pivoting", Pencil(plain.A[shuffled], plain.E[shuffled]), same),
+        ("a badly scaled matrix", plain, 10 ** rng.uniform(-_DECADES, _DECADES, same.shape)),
+    ):
+        try:
+            _check_scaled(backend, pencil, scales, name)
+        except SolveError as error:
+            if not iterative:
+                raise BackendError(f"with {name}: {error}") from error
+
+
+def _check_scaled(backend: str | Backend, pencil: Pencil, scales: Array, name: str) -> None:
+    rows, columns = map(sp.diags_array, scales)
+    rhs = np.random.default_rng(0).standard_normal(pencil.size)
+    scaled = Pencil(rows @ pencil.A @ columns, rows @ pencil.E @ columns)
+    with FactorizationCache(scaled, backend) as cache:
+        for shift in _SHIFTS[:2]:
+            expected = np.linalg.solve(pencil.at(shift).toarray(), rhs)
+            x = columns @ cache.solve(shift, rows @ rhs)
+            if not (error := np.linalg.norm(x - expected) / np.linalg.norm(expected)) <= _ACCURACY:
+                raise BackendError(f"with {name}: the solution has a relative error of {error:.1e}")
+
+
+def _check_singular(backend: str | Backend) -> bool:
+    """Solve on a pole, and then beside it. Tell whether the backend is an iterative one."""
+    line = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(_SIDE, _SIDE))
+    pencil = Pencil(sp.block_diag([line, [[0.0, 1.0], [1.0, 0.0]]]), sp.eye_array(_SIDE + 2))
+    solver, rhs = resolve(backend)(pencil), np.ones((pencil.size, 1))
+    try:
+        size = abs(solver.factorize(1.0).solve(rhs.copy())).max()
+    except Exception:
+        size = np.inf
+    if size < 1 / _ACCURACY:
+        raise BackendError("with a singular matrix: it returned a plausible solution, and no error")
+    factors = checked_factorize(solver, 20.0)
+    if not np.allclose(pencil.at(20.0) @ factors.solve(rhs.copy()), rhs):
+        raise BackendError("after a singular matrix: the next solution is wrong")
+    release(factors)
+    release(solver)
+    return hasattr(factors, "solve_within") or hasattr(factors, "iterations")
 
 
 def _check_shifts(solver: Solver, pencil: Pencil, shifts: tuple[complex, ...], name: str) -> None:

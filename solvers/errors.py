@@ -21,5 +21,5 @@ class ResidualError(SolveError):
     """A solve left a large residual, even after iterative refinement."""
 
 
-class OutOfMemoryError(SolveError):
-    """A factorization does not fit in memory."""
+class OutOfMemoryError(SolveError, MemoryError):
+    """A factorization, or the work around it, does not fit in memory."""

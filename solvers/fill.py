@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from .errors import OutOfMemoryError
 from .interface import Pencil, Sparse
-from .memory import available_bytes
+from .memory import address_space, available_bytes
 
 # Entries of L + U for each squared separator, and operations for each cubed top separator, as
 # nested dissection gives them on 2D and 3D meshes.
@@ -22,6 +22,11 @@ _HUB = 30
 _FLAT = 1.0
 # A 3D mesh has more neighbours to a vertex than this.
 _NETWORK = 5.0
+# Under ``ulimit -v`` a factorization reserves this many times its size, and the libraries crash
+# unless this many bytes are left beside that.
+_RESERVED, _HEADROOM = 2.0, 60e6
+# The system's own OpenBLAS wants this much more, and waits for it for ever.
+_SYSTEM_BLAS = 140e6
 
 
 class Fill(NamedTuple):
@@ -54,13 +59,24 @@ def predict(pencil: Pencil) -> Fill:
 
 def require_fit(pencil: Pencil, shift: complex, name: str) -> None:
     """Refuse a factorization that cannot fit."""
-    available = available_bytes()
-    if pencil.size**2 * 16 > available and (needed := predict(pencil).bytes(shift)) > available:
-        raise OutOfMemoryError(
-            f"a {name} factorization of {pencil.size:,} unknowns needs about "
-            f"{needed / 1e9:.2g} GB, and {available / 1e9:.2g} GB is free. "
-            "Use the amg solver, or mumps on several machines"
-        )
+    room = min(available_bytes(), (address_space() - _headroom(name)) / _RESERVED)
+    if pencil.size**2 * 16 > room and predict(pencil).bytes(shift) > room:
+        raise shortage(pencil, shift, name)
+
+
+def _headroom(name: str) -> float:
+    return _HEADROOM + _SYSTEM_BLAS * (name in ("umfpack", "mumps"))
+
+
+def shortage(pencil: Pencil, shift: complex, name: str) -> OutOfMemoryError:
+    needed = predict(pencil).bytes(shift)
+    if address_space() < available_bytes() + _HEADROOM:
+        needed = _RESERVED * needed + _headroom(name)
+    return OutOfMemoryError(
+        f"out of memory: a {name} factorization of {pencil.size:,} unknowns needs about "
+        f"{needed / 1e9:.2g} GB, and {available_bytes() / 1e9:.2g} GB is free; allow more, or use "
+        "the amg solver, or mumps on several machines"
+    )
 
 
 def _from_separator(graph: Sparse, width: int) -> Fill:
@@ -92,8 +108,10 @@ def _level_width(graph: Sparse) -> int:
 
 
 def _bisection_width(graph: Sparse) -> int:
-    import pymetis
-
+    try:
+        import pymetis
+    except ImportError:
+        return int(graph.shape[0])
     neighbours = pymetis.CSRAdjacency(graph.indptr.astype(int), graph.indices.astype(int))
     side = np.array(pymetis.part_graph(2, neighbours)[1], dtype=float)
     return max(1, int(np.count_nonzero((graph @ side > 0) & (side == 0))))

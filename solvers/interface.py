@@ -57,6 +57,11 @@ class Pencil:
     def size(self) -> int:
         return int(self.A.shape[0])
 
+    @property
+    def entries(self) -> int:
+        """How many ``shift * E - A`` stores."""
+        return int(self._merged.nnz)
+
     @cached_property
     def _merged(self) -> Sparse:
         # A in the real part and E in the imaginary part: the two cannot cancel.

@@ -1,19 +1,60 @@
-"""Use a second core."""
+"""Use more cores, and leave the process as it was found."""
 
+import os
+import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from typing import TypeVar
+from concurrent.futures import Future, wait
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.linalg.blas import dgemm
+from threadpoolctl import ThreadpoolController
+
+from .errors import OutOfMemoryError
+from .memory import address_space
 
 T = TypeVar("T")
+
+# A thread reserves a stack, a heap and BLAS buffers. Under ``ulimit -v`` none starts below this.
+_ROOM_FOR_THREADS = 1.5e9
+# OpenBLAS takes this much for NumPy and SciPy on first use, and ends the process if it cannot.
+_BLAS_BUFFERS = 80e6
+_OMP_PAUSE_SOFT = 1
+
+
+def cores() -> int:
+    """Return how many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def started(task: Callable[[], object]) -> threading.Thread | None:
+    """Run a task on a new thread, or return None if there is no room for one."""
+    if address_space() < _ROOM_FOR_THREADS:
+        return None
+    thread = threading.Thread(target=task, daemon=True)
+    try:
+        thread.start()
+    except RuntimeError:
+        return None
+    return thread
 
 
 @contextmanager
 def in_background(task: Callable[[], T]) -> Iterator[Future[T]]:
-    """Run a task beside the block, and wait for it, except after Ctrl-C."""
-    pool = ThreadPoolExecutor(1)
-    done = pool.submit(task)
-    pool.shutdown(wait=False)
+    """Run a task beside the block, or else before it. Wait for it, except after Ctrl-C."""
+    done: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            done.set_result(task())
+        except BaseException as error:
+            done.set_exception(error)
+
+    if cores() < 2 or not started(run):
+        done.set_result(task())
     try:
         yield done
     except Exception:
@@ -28,3 +69,59 @@ def on_two_cores(function: Callable[..., T], items: Sequence[object]) -> list[T]
     with in_background(lambda: [function(item) for item in items[half:]]) as second:
         first = [function(item) for item in items[:half]]
     return first + second.result()
+
+
+class _BlasLimit:
+    """The limit belongs to the process, so the first call sets it and the last restores it."""
+
+    def __init__(self) -> None:
+        self.lock, self.calls, self.restore = threading.Lock(), 0, ExitStack()
+
+
+_limit = _BlasLimit()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Keep OpenBLAS to one thread: its spinning workers slow small matrices and our solves.
+
+    Every public computation runs inside this, so it also turns a lack of memory into our error.
+    """
+    with _limit.lock:
+        if not _limit.calls:
+            openblas = ThreadpoolController().select(internal_api="openblas")
+            _limit.restore.enter_context(openblas.limit(limits=1))
+        _limit.calls += 1
+    try:
+        _claim_blas_buffers()
+        yield
+    except OutOfMemoryError:
+        raise
+    except MemoryError as error:
+        raise OutOfMemoryError(f"out of memory: {str(error) or 'none is left'}") from error
+    finally:
+        with _limit.lock:
+            _limit.calls -= 1
+            if not _limit.calls:
+                _limit.restore.close()
+
+
+@cache
+def _claim_blas_buffers() -> None:
+    if (left := address_space()) < _BLAS_BUFFERS:
+        raise MemoryError(f"{_BLAS_BUFFERS / 1e6:.0f} MB are needed, and {left / 1e6:.0f} are left")
+    block = np.ones((256, 256))
+    dgemm(1.0, block @ block, block)
+
+
+@cache
+def survive_forks() -> None:
+    """GNU OpenMP hangs in a forked worker, unless its idle threads were dismissed before."""
+
+    def dismiss() -> None:
+        runtimes: Any = ThreadpoolController().select(prefix="libgomp").lib_controllers
+        for runtime in runtimes:
+            getattr(runtime.dynlib, "omp_pause_resource_all", int)(_OMP_PAUSE_SOFT)
+
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(before=dismiss)

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import largegap as lg
-from largegap.surrogate.refinement import single_threaded_blas
+from largegap.solvers.threads import single_threaded_blas
 
 BACKENDS = ["auto", "superlu", "umfpack", "pardiso", "amg", "mumps"]
 # Tests never leave this machine.

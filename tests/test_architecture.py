@@ -11,7 +11,7 @@ ROOT = Path(__file__).parent.parent
 # Each stage may import from its own row and the rows above.
 STAGES = [
     ("solvers",),
-    ("_version", "errors", "progress", "wording"),
+    ("_version", "_command", "errors", "progress", "wording"),
     ("dense",),
     ("model",),
     ("surrogate",),

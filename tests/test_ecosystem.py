@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import scipy.signal
 from oracles import random_system, transfer
-from pymor.models.iosys import LTIModel
+from pymor.models.iosys import LTIModel, PHLTIModel
 
 import largegap as lg
 from largegap import interop, plots
@@ -33,6 +33,19 @@ def test_conversions_keep_the_transfer_function(system):
     for package in "control", "scipy", "pymor":
         there, back = (getattr(interop, f"{way}_{package}") for way in ("to", "from"))
         assert lg.frequency_response(back(there(system)), [2])[0] == expected
+
+
+def test_a_port_hamiltonian_model_converts():
+    J, R, G = np.array([[0.0, 2], [-2, 0]]), np.diag([0.1, 0.3]), np.array([[1.0], [0.5]])
+    model = PHLTIModel.from_matrices(J, R, G, Q=np.diag([2.0, 3.0]))
+    assert transfer(interop.from_pymor(model), 2j) == pytest.approx(
+        model.transfer_function.eval_tf(2j)
+    )
+
+
+def test_python_control_gets_continuous_time(monkeypatch):
+    monkeypatch.setitem(control.config.defaults, "control.default_dt", True)
+    assert interop.to_control(SYSTEM).dt == 0
 
 
 def test_discrete_time_is_refused_by_name():

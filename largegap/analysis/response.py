@@ -13,7 +13,7 @@ from largegap.model.kinds import open_model
 from largegap.model.matrices import real_matrix
 from largegap.model.system import System, require_system
 from largegap.solvers.interface import Array, Backend
-from largegap.surrogate.refinement import single_threaded_blas
+from largegap.solvers.threads import single_threaded_blas
 from largegap.surrogate.standard_form import standard_form
 from largegap.surrogate.surrogate import SMALL
 

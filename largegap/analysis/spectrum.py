@@ -10,7 +10,8 @@ from largegap.model.kinds import open_model
 from largegap.model.system import System, require_system
 from largegap.reduction.shortfalls import search_shortfalls
 from largegap.solvers.interface import Array, Backend
-from largegap.surrogate.refinement import open_workspace, single_threaded_blas
+from largegap.solvers.threads import single_threaded_blas
+from largegap.surrogate.refinement import open_workspace
 from largegap.surrogate.standard_form import DENSE_LIMIT, standard_form
 from largegap.surrogate.surrogate import SMALL
 

@@ -8,7 +8,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from largegap.cli.commands import BAD_INPUT, FAILED, INTERRUPTED
+from largegap._command import FAILED, INTERRUPTED, say
+from largegap.cli.commands import BAD_INPUT
 from largegap.cli.parser import build_parser
 from largegap.errors import ConvergenceWarning, NumericalError
 from largegap.solvers.errors import LargeGapError, SolveError
@@ -22,23 +23,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", ConvergenceWarning)
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
             code = int(options.run(options))
             sys.stdout.flush()
             return code
     except LargeGapError as error:
-        _say("error", error)
+        say("error", error)
         return FAILED if isinstance(error, SolveError | NumericalError) else BAD_INPUT
     except MemoryError as error:
-        _say("error", f"out of memory. {error}")
+        say("error", f"out of memory: {str(error) or 'none is left'}")
         return FAILED
     except BrokenPipeError:
         os._exit(FAILED)
     except KeyboardInterrupt:
-        _say("error", "interrupted")
+        say("error", "interrupted")
         os._exit(INTERRUPTED)  # A normal exit would wait for a factorization under way.
-
-
-def _say(kind: str, message: object) -> None:
-    clear = "\r\x1b[K" if sys.stderr.isatty() else ""
-    print(f"{clear}largegap: {kind}: {' '.join(str(message).split())}", file=sys.stderr, flush=True)

@@ -27,7 +27,7 @@ from largegap.solvers.constraints import independent_rows
 from largegap.solvers.registry import resolve
 from largegap.wording import format_poles, plural
 
-SUCCESS, FAILED, BAD_INPUT, NOT_MET, INTERRUPTED = 0, 1, 2, 3, 130
+SUCCESS, BAD_INPUT, NOT_MET = 0, 2, 3
 
 
 def reduce(options: Namespace) -> int:

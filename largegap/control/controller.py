@@ -15,8 +15,8 @@ from largegap.model.kinds import open_model
 from largegap.model.system import System
 from largegap.reduction.result import Result, origin_of, reference_of
 from largegap.solvers.interface import Array
+from largegap.solvers.threads import single_threaded_blas
 from largegap.surrogate.gap_reference import Reference
-from largegap.surrogate.refinement import single_threaded_blas
 from largegap.surrogate.standard_form import as_system, standard_form
 from largegap.surrogate.surrogate import Surrogate
 from largegap.wording import format_poles

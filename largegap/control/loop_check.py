@@ -16,7 +16,7 @@ from largegap.model.matrices import dense, real_matrix
 from largegap.model.system import System, require_system
 from largegap.progress import showing_progress
 from largegap.solvers.interface import Array, Backend
-from largegap.surrogate.refinement import single_threaded_blas
+from largegap.solvers.threads import single_threaded_blas
 from largegap.surrogate.search.pole_search import PoleSearch
 from largegap.surrogate.search.rounding import MOST_ERROR, polished
 from largegap.surrogate.standard_form import standard_form

@@ -6,7 +6,7 @@ from largegap.model.full_model import Solving
 from largegap.model.kinds import open_model
 from largegap.model.system import System
 from largegap.solvers.interface import Array, Backend
-from largegap.surrogate.refinement import single_threaded_blas
+from largegap.solvers.threads import single_threaded_blas
 
 
 def simulate(

@@ -9,6 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import BinaryIO
 
+from largegap._command import unwinding
 from largegap.errors import FileError
 
 
@@ -17,15 +18,16 @@ def _draft(path: str | PathLike[str]) -> Iterator[tuple[Path, Path]]:
     """Yield the real target and an unused name beside it, which is cleared away afterwards."""
     target = Path(os.path.realpath(path))
     draft = target.parent / f".largegap-{secrets.token_hex(6)}"
-    try:
-        yield target, draft
-    except OSError as error:
-        raise FileError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        if os.path.isdir(draft):
-            shutil.rmtree(draft, ignore_errors=True)
-        elif os.path.exists(draft):
-            draft.unlink()
+    with unwinding():
+        try:
+            yield target, draft
+        except OSError as error:
+            raise FileError(f"cannot write {path}: {error.strerror or error}") from error
+        finally:
+            if os.path.isdir(draft):
+                shutil.rmtree(draft, ignore_errors=True)
+            elif os.path.exists(draft):
+                draft.unlink()
 
 
 def require_writable(path: str | PathLike[str], folder: bool = False) -> None:

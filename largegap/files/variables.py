@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from largegap.errors import FileError
 from largegap.model.matrices import MOST_ENTRIES
-from largegap.solvers.errors import LargeGapError
+from largegap.solvers.errors import LargeGapError, OutOfMemoryError
 from largegap.solvers.interface import Sparse
 
 # Names, with a dot after each enclosing struct, and for each a function that reads it. A variable
@@ -59,7 +59,11 @@ def reading(path: Path) -> Iterator[None]:
         if str(path) in str(error):
             raise
         raise type(error)(f"{path}: {error}") from error
+    except MemoryError as error:
+        raise OutOfMemoryError(f"out of memory while reading {path}") from error
     except Exception as error:
+        if isinstance(error, ImportError):
+            raise
         if isinstance(error, OSError) and error.filename:
             raise FileError(f"cannot read {path}: {error.strerror}") from error
         cause = " ".join(str(error).split()) or type(error).__name__

@@ -3,10 +3,8 @@
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from operator import mul
-
-from threadpoolctl import ThreadpoolController
 
 from largegap.dense.discrepancy import Size
 from largegap.model.full_model import Solving
@@ -14,6 +12,7 @@ from largegap.model.kinds import open_model
 from largegap.model.system import System, require_system
 from largegap.progress import showing_progress
 from largegap.solvers.interface import Backend
+from largegap.solvers.threads import single_threaded_blas
 from largegap.surrogate.error_estimate import ROUNDING
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.surrogate import SMALL, Surrogate
@@ -27,11 +26,6 @@ _LEAP = 1e-5
 # The surrogate's error as a share of the gap, in H2 and in H∞. The estimate of that error is from
 # above, and it adds to the gap nearly in quadrature, so the gap is then good to well under 1%.
 SHARE = Size(0.1, 0.2)
-
-
-def single_threaded_blas() -> AbstractContextManager[object]:
-    """Keep OpenBLAS to one thread: its spinning workers slow small matrices and our solves."""
-    return ThreadpoolController().select(internal_api="openblas").limit(limits=1)
 
 
 class Workspace:

@@ -22,7 +22,7 @@ _KRYLOV_BYTES, _RESTART = 4e8, (30, 300)
 
 @dataclass(frozen=True, eq=False)
 class AMG:
-    """GMRES with a PyAMG preconditioner, for models whose factors would not fit. Always installed.
+    """GMRES with a PyAMG preconditioner, for models whose factors would not fit.
 
     Parameters
     ----------
@@ -47,6 +47,8 @@ class _Solver:
     name = "amg"
 
     def __init__(self, pencil: Pencil, options: AMG) -> None:
+        import pyamg  # noqa: F401  (Fail here if it is missing.)
+
         if not (0 < options.tolerance < 1 and options.max_iterations >= 1):
             raise BackendError("AMG needs a tolerance between 0 and 1, and at least one iteration")
         self.pencil, self.options = pencil, options

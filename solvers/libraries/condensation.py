@@ -9,13 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from pyamg.graph import maximal_independent_set
 
 from ..interface import Array, Sparse
 
 
 def independent_set(graph: Sparse) -> Array:
     """Mark vertices of which no two are neighbours. Those of high degree would cause fill."""
+    try:
+        from pyamg.graph import maximal_independent_set
+    except ImportError:
+        return np.zeros(graph.shape[0], bool)
     degree = np.diff(graph.indptr)
     low = degree <= np.median(degree)
     low[low] = maximal_independent_set(graph if low.all() else graph[low][:, low])

@@ -5,7 +5,9 @@ down different branches, and only one rank prints and writes.
 """
 
 import atexit
+import os
 import sys
+import threading
 import time
 from collections.abc import Callable
 from functools import cache
@@ -17,6 +19,9 @@ T = TypeVar("T")
 
 # Idle ranks sleep between looks, since a blocking receive would spin on a core that rank 0 needs.
 _POLL_SECONDS = 5e-4
+# MUMPS is not thread-safe, and the ranks serve one call at a time.
+_one_call = threading.RLock()
+_leader = os.getpid()
 
 
 @cache
@@ -47,15 +52,18 @@ def join_mpi() -> None:
 
 def collective(function: Callable[..., T], *arguments: Any, **local: Any) -> T:
     """Call ``function(world, *arguments)`` on every rank; rank 0 also gets the keywords."""
-    world = communicator()
-    if world.size == 1:
-        return function(world, *arguments, **local)
-    try:
-        world.Ibarrier().Wait()
-        world.bcast((function, arguments))
-        return function(world, *arguments, **local)
-    except BaseException as error:
-        _abort(world, error)
+    with _one_call:
+        world = communicator()
+        if world.size == 1:
+            return function(world, *arguments, **local)
+        if os.getpid() != _leader:
+            raise BackendError("a forked worker cannot use the MPI ranks of its parent")
+        try:
+            world.Ibarrier().Wait()
+            world.bcast((function, arguments))
+            return function(world, *arguments, **local)
+        except BaseException as error:
+            _abort(world, error)
 
 
 def _leave(_: Any) -> None:

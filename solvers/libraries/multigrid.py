@@ -1,15 +1,18 @@
 """Preconditioners for GMRES: a multigrid cycle, and a block form of it for saddle points."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
-import pyamg
 import scipy.sparse as sp
-from pyamg.relaxation.relaxation import gauss_seidel
 
 from ..interface import Array, Factors, Pencil, Sparse
 from .superlu import SuperLU
+
+with suppress(ImportError):  # It has no wheel for Linux on ARM; the amg backend then says so.
+    import pyamg
+    from pyamg.relaxation.relaxation import gauss_seidel
 
 Operator = Callable[[Array], Array]
 

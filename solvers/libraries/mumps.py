@@ -1,22 +1,26 @@
 """MUMPS over MPI, through PyMUMPS. The factors are spread over the ranks."""
 
 import itertools
-import os
+import platform
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..errors import OutOfMemoryError, SingularShiftError, SolveError
+from ..fill import require_fit
 from ..interface import Array, Pencil, Sparse
+from ..threads import survive_forks
 from .mpi import collective, communicator
 from .ordering import OrderedPencil, Scaled, nested_dissection
 
 _ANALYZE, _FACTORIZE, _SOLVE = 1, 2, 3
 # Positions in ICNTL and INFO, counted from 1 as in the manual.
+_PIVOT_THRESHOLD = 1  # In CNTL.
 _MATCHING, _ORDERING, _TRANSPOSE, _WORKSPACE, _OUT_OF_CORE = 6, 7, 9, 14, 22
 _FACTOR_ENTRIES, _MEGABYTES = 9, 16
 _MORE_WORKSPACE, _SINGULAR, _OUT_OF_MEMORY = (-8, -9, -11, -14, -17, -20), (-6, -10), (-5, -7, -13)
+_DISK, _AUTOMATIC, _GIVEN = -90, 7, 1
 _RETRIES = 8
 
 # The MUMPS instances of this rank. Every rank holds the same keys.
@@ -46,16 +50,27 @@ class Mumps:
 class _Solver:
     name = "mumps"
 
-    def __init__(self, pencil: Pencil, options: Mumps) -> None:
+    def __init__(self, pencil: Pencil, options: Mumps, careful: bool = False) -> None:
         import mumps  # noqa: F401  (Fail here, and not in the middle of a collective call.)
 
-        self.reason = f"{communicator().size} MPI rank(s)"
-        self._pencil = OrderedPencil(pencil, nested_dissection(pencil))
+        self.reason = (
+            f"{communicator().size} MPI rank(s)" + ", matching and partial pivoting" * careful
+        )
+        survive_forks()
+        self._original, self._careful = pencil, careful
+        self._pencil = OrderedPencil(pencil, None if careful else nested_dissection(pencil))
         self._options, self._workspace = options, options.workspace
         # An instance holds one factorization. An evicted one keeps its analysis for the next shift.
         self._idle: dict[bool, list[int]] = {False: [], True: []}
 
+    def safer(self) -> "_Solver | None":
+        return None if self._careful else _Solver(self._original, self._options, careful=True)
+
     def factorize(self, shift: complex) -> "_Factors":
+        if communicator().size == 1 and not self._options.out_of_core:
+            require_fit(self._original, shift, self.name)
+        if self._careful:  # A matching depends on the values, so no analysis serves twice.
+            self.release()
         matrix, scaled = self._pencil.at(shift)
         complex_shift, where = bool(shift.imag), f"at shift {shift:.6g}"
         _discard(self._idle[not complex_shift])  # It still holds its last factors.
@@ -63,7 +78,12 @@ class _Solver:
         status, key = 0, idle.pop() if idle else next(_keys)
         if key not in _instances:
             status = collective(
-                _analyze, key, complex_shift, self._options.out_of_core, matrix=matrix
+                _analyze,
+                key,
+                complex_shift,
+                self._options.out_of_core,
+                self._careful,
+                matrix=matrix,
             )
         for _ in range(_RETRIES if status >= 0 else 0):
             status, sizes = collective(_factorize, key, self._workspace, values=matrix.data)
@@ -125,6 +145,11 @@ def _check(status: int, where: str) -> None:
             f"MUMPS ran out of memory {where} (error {status}); use more machines, or "
             "Mumps(out_of_core=True)"
         )
+    if status == _DISK:
+        raise SolveError(
+            f"MUMPS could not write its out-of-core files {where}; set MUMPS_OOC_TMPDIR to a "
+            "folder that exists, can be written and has room"
+        )
     if status < 0:
         raise SolveError(f"MUMPS failed {where} with error {status}")
 
@@ -142,15 +167,18 @@ def _run(instance: Any, job: int) -> int:
 
 
 def _analyze(
-    world: Any, key: int, is_complex: bool, out_of_core: bool, matrix: Sparse = None
+    world: Any, key: int, is_complex: bool, out_of_core: bool, careful: bool, matrix: Sparse = None
 ) -> int:
     import mumps
 
     context = mumps.ZMumpsContext if is_complex else mumps.DMumpsContext
     instance = _instances[key] = context(comm=world)
     instance.set_silent()
-    for option, value in (_MATCHING, 0), (_ORDERING, 1), (_OUT_OF_CORE, int(out_of_core)):
-        instance.set_icntl(option, value)
+    instance.set_icntl(_OUT_OF_CORE, int(out_of_core))
+    instance.set_icntl(_MATCHING, _AUTOMATIC if careful else 0)
+    instance.set_icntl(_ORDERING, _AUTOMATIC if careful else _GIVEN)
+    if careful:
+        instance.set_cntl(_PIVOT_THRESHOLD, 1.0)
     if matrix is not None:
         entries = matrix.tocoo()
         instance.set_shape(matrix.shape[0])
@@ -168,7 +196,7 @@ def _factorize(
     instance.set_icntl(_WORKSPACE, workspace)
     instance.set_centralized_assembled_values(values)
     status = _run(instance, _FACTORIZE)
-    sizes = os.uname().nodename, instance.get_info(_FACTOR_ENTRIES), instance.get_info(_MEGABYTES)
+    sizes = platform.node(), instance.get_info(_FACTOR_ENTRIES), instance.get_info(_MEGABYTES)
     return status, world.gather(sizes)
 
 

@@ -5,22 +5,33 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spilu
 
 from ..interface import Array, Pencil, Sparse, multipliers
 
 
 def nested_dissection(pencil: Pencil) -> Array:
-    """Return an elimination order that suits every shift."""
-    import pymetis
-
+    """Return an elimination order that suits every shift; without METIS, by minimum degree."""
     graph = pencil.graph
     if graph.nnz == 0:
         return np.arange(pencil.size)
-    index = pymetis.zero_copy_dtype()
-    neighbours = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
-    position = np.array(pymetis.nested_dissection(neighbours)[1], dtype=float)
+    position = np.array(_positions(graph), dtype=float)
     _postpone_multipliers(position, graph, multipliers(pencil) & (np.diff(graph.indptr) > 0))
     return np.argsort(position, kind="stable")
+
+
+def _positions(graph: Sparse) -> Array:
+    try:
+        import pymetis
+    except ImportError:
+        # SciPy gives its order only with a factorization; this one drops all but the diagonal.
+        matrix = sp.csc_array(graph + graph.nnz * sp.eye_array(graph.shape[0]))
+        options = {"SymmetricMode": True, "RowPerm": "NOROWPERM"}
+        return spilu(matrix, 1.0, 1, permc_spec="MMD_AT_PLUS_A", options=options).perm_c
+    index = pymetis.zero_copy_dtype()
+    neighbours = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
+    return np.asarray(pymetis.nested_dissection(neighbours)[1])
 
 
 def _postpone_multipliers(position: Array, graph: Sparse, late: Array) -> None:

@@ -1,13 +1,18 @@
 """A SuperLU factorization with a thread of its own."""
 
+import math
 import queue
 import threading
 import weakref
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from scipy.sparse.linalg import splu
 
 from ..interface import Array, Sparse
+from ..memory import address_space
+from ..threads import started
 from .ordering import inverse_permutation
 
 
@@ -15,25 +20,30 @@ class OwnedLU:
     """``splu(matrix, **options)``, which any thread may use or release.
 
     SciPy frees a factorization only on the thread that made it, so one thread makes it, waits,
-    and drops it. The caller meanwhile stays responsive to Ctrl-C.
+    and drops it. The caller meanwhile stays responsive to Ctrl-C. If no thread can start, the
+    caller does the work.
     """
 
     def __init__(self, matrix: Sparse, **options: Any) -> None:
         self._lu: list[Any] = []
+        room = address_space()
         outcome: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
         released = threading.Event()
-        arguments = ([matrix], options, self._lu, outcome, released)
-        owner = threading.Thread(target=_own, args=arguments, daemon=True)
-        owner.start()
-        try:
-            if error := outcome.get():
-                raise error
-        except BaseException:
-            released.set()
-            raise
-        self.release = weakref.finalize(self, _dismiss, owner, released)
+        if owner := started(partial(_own, [matrix], options, self._lu, outcome, released)):
+            try:
+                if error := outcome.get():
+                    raise error
+            except BaseException:
+                released.set()
+                raise
+            self.release: Callable[[], object] = weakref.finalize(self, _dismiss, owner, released)
+        else:
+            self._lu.append(splu(matrix, **options))
+            self.release = self._lu.clear
         # Supernodes share their row indices, which leaves about half an index for each entry.
         self.nbytes = int(self._lu[0].nnz * (matrix.dtype.itemsize + 2))
+        if room < math.inf:  # Under ulimit -v, all that it reserves counts.
+            self.nbytes = max(self.nbytes, int(room - address_space()))
 
     def order(self) -> Array:
         return inverse_permutation(self._lu[0].perm_c)

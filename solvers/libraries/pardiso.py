@@ -1,17 +1,24 @@
-"""Intel MKL's PARDISO, through ctypes on the ``mkl`` wheel."""
+"""Intel MKL's PARDISO, through ctypes."""
 
 import ctypes
+import ctypes.util
 import importlib.metadata
+import os
+import sys
 import weakref
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import OutOfMemoryError, SingularShiftError, SolveError
-from ..fill import require_fit
+from ..fill import require_fit, shortage
 from ..interface import Array, Pencil, Sparse
+from ..threads import survive_forks
 from .ordering import OrderedPencil, Scaled, nested_dissection
 
 _REAL, _COMPLEX = 11, 13  # Matrix types: unsymmetric.
@@ -23,18 +30,30 @@ _METIS = 2
 _OUT_OF_MEMORY, _ZERO_PIVOT = (-2, -9), (-4, -7)
 # A residual that iterative refinement can still remove.
 _HARMLESS = 1e-2
+# Where conda and oneAPI keep the library.
+_LAYOUTS = ("lib/libmkl_rt.*", "lib/intel64/libmkl_rt.*", "Library/bin/mkl_rt*.dll", "bin/mkl_rt*")
 
 
 @cache
 def _library() -> Any:
-    try:
-        files = importlib.metadata.files("mkl") or []
-    except importlib.metadata.PackageNotFoundError:
-        files = []
-    for file in files:
-        if "mkl_rt" in file.name and not file.name.endswith(".lib"):
-            return ctypes.CDLL(str(file.locate()))
-    raise ImportError("the mkl package is not installed")
+    for path in _places():
+        with suppress(OSError):
+            library = ctypes.CDLL(path)
+            survive_forks()
+            return library
+    raise ImportError("MKL was not found: not from pip, in a conda environment or under MKLROOT")
+
+
+def _places() -> Iterator[str]:
+    with suppress(importlib.metadata.PackageNotFoundError):
+        for file in importlib.metadata.files("mkl") or []:
+            if "mkl_rt" in file.name and not file.name.endswith(".lib"):
+                yield str(file.locate())
+    for root in filter(None, [sys.prefix, *map(os.environ.get, ("CONDA_PREFIX", "MKLROOT"))]):
+        for pattern in _LAYOUTS:
+            yield from map(str, sorted(Path(root).glob(pattern)))
+    if found := ctypes.util.find_library("mkl_rt"):
+        yield found
 
 
 @dataclass(frozen=True)
@@ -72,6 +91,8 @@ class _Solver:
         require_fit(self._original, shift, self.name)
         try:
             return self._factorize(shift, self._matching)
+        except OutOfMemoryError as error:
+            raise shortage(self._original, shift, self.name) from error
         except SingularShiftError:
             if self._matching:
                 raise

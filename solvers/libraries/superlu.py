@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_flow
 
 from ..errors import OutOfMemoryError, SingularShiftError
-from ..fill import predict, require_fit
+from ..fill import predict, require_fit, shortage
 from ..interface import Array, Pencil, Sparse, multipliers
 from .condensation import Condensed, condense, independent_set, safe_pivots
 from .ordering import OrderedPencil, Scaled, nested_dissection
@@ -17,6 +17,8 @@ from .owned_lu import OwnedLU
 # A Schur complement with more entries than this, against the matrix, is ordered worse than the
 # whole would be. Bilinear elements give one.
 _DENSEST = 1.25
+# SuperLU reserves 30 times the entries of the matrix, and counts that in 32 bits.
+MOST_ENTRIES = 2**31 // 30
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,11 @@ class _Solver:
     concurrent = True
 
     def __init__(self, pencil: Pencil, pivot_threshold: float, careful: bool = False) -> None:
+        if pencil.entries > MOST_ENTRIES:
+            raise OutOfMemoryError(
+                f"SuperLU takes at most {MOST_ENTRIES:,} matrix entries, and this pencil has "
+                f"{pencil.entries:,}; use the pardiso, umfpack, mumps or amg solver"
+            )
         require_fit(pencil, 0.0, self.name)
         self._pencil, self._pivot_threshold, self._careful = pencil, pivot_threshold, careful
         self.reason = "partial pivoting" if careful else ""
@@ -72,7 +79,7 @@ class _Solver:
         order = self._minimum_degree
         kept = np.flatnonzero(~eliminated) if order is None else order[~eliminated[order]]
         complement, condensed = condense(matrix, np.flatnonzero(eliminated), kept)
-        if order is None and complement.nnz > _DENSEST * matrix.nnz:
+        if order is None and complement.nnz > min(_DENSEST * matrix.nnz, MOST_ENTRIES):
             self._independent[:] = False
             return self.factorize(shift)
         del matrix
@@ -98,9 +105,7 @@ class _Solver:
         except (RuntimeError, MemoryError, SystemError) as error:
             if "singular" in str(error):
                 raise singular from error
-            raise OutOfMemoryError(
-                f"SuperLU ran out of memory at shift {shift:.6g}; try the amg or mumps solver"
-            ) from error
+            raise shortage(self._pencil, shift, self.name) from error
 
     def _has_pivots(self, matrix: Sparse) -> bool:
         pattern = matrix.nnz, (matrix.data == 0).tobytes()

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import OutOfMemoryError, SingularShiftError, SolveError
-from ..fill import require_fit
+from ..fill import require_fit, shortage
 from ..interface import Array, Pencil, Sparse
+from ..threads import survive_forks
 from .ordering import OrderedPencil, Scaled, nested_dissection
 
 # From umfpack.h, which the binding exports only in part: keep the order that we applied.
@@ -29,6 +30,7 @@ class _Solver:
     def __init__(self, pencil: Pencil, careful: bool = False) -> None:
         from scikits import umfpack
 
+        survive_forks()
         require_fit(pencil, 0.0, self.name)
         self._library, self._original = umfpack, pencil
         self._careful, self.reason = careful, "partial pivoting" if careful else ""
@@ -43,9 +45,12 @@ class _Solver:
         matrix, scaled = self._pencil.at(shift)
         # Always the 64-bit routines: the others stop at 2 GB, and save only a little memory.
         family = "zl" if shift.imag else "dl"
-        if family not in self._analyses:
-            self._analyses[family] = _Analysis(self._library, family, matrix, self._careful)
-        return _Factors(self._analyses[family], matrix, scaled, shift)
+        try:
+            if family not in self._analyses:
+                self._analyses[family] = _Analysis(self._library, family, matrix, self._careful)
+            return _Factors(self._analyses[family], matrix, scaled, shift)
+        except OutOfMemoryError as error:
+            raise shortage(self._original, shift, self.name) from error
 
     def release(self) -> None:
         self._analyses.clear()

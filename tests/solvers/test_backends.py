@@ -1,3 +1,4 @@
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -34,6 +35,74 @@ def test_conformance_catches_a_conjugating_transpose():
 
     with pytest.raises(lg.BackendError, match=r"30\+80j.*transpose=True"):
         solvers.check_backend(conjugating)
+
+
+def dense_backend(solve):
+    def backend(pencil):
+        def factorize(shift):
+            K = pencil.at(shift).toarray()
+            return SimpleNamespace(
+                nbytes=0, solve=lambda rhs, transpose=False: solve(K.T if transpose else K, rhs)
+            )
+
+        return SimpleNamespace(factorize=factorize)
+
+    return backend
+
+
+def needing_a_diagonal(K, rhs):
+    return np.linalg.solve(K, rhs) / (1 if np.mean(K.diagonal() == 0) < 0.5 else np.nan)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("solve", "words"),
+    [
+        (lambda K, rhs: np.linalg.lstsq(K, rhs)[0], "a singular matrix"),
+        (needing_a_diagonal, "needs pivoting"),
+        (lambda K, rhs: np.linalg.solve(K * (abs(K) > 1e-12 * abs(K).max()), rhs), "badly scaled"),
+    ],
+)
+def test_conformance_tries_hard_matrices(solve, words):
+    with pytest.raises(lg.BackendError, match=words):
+        solvers.check_backend(dense_backend(solve))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["auto", "superlu", "umfpack", "pardiso", "mumps"])
+def test_a_power_grid_is_solved_by_every_direct_backend(name, require_backend, data):
+    result = lg.reduce(lg.load(data("bips98_606")), 20, solver=require_backend(name))
+    assert result.gap_estimate < 0.5668 * 1.001
+    assert result.unstable_poles == pytest.approx([0.00294], rel=2e-3)
+
+
+def test_superlu_says_when_it_cannot_count_the_entries(grid, grid_result, monkeypatch):
+    monkeypatch.setattr(solvers.superlu, "MOST_ENTRIES", 1000)
+    with pytest.raises(lg.SolveError, match="at most 1,000 matrix entries"):
+        lg.gap_irka(grid, 6, solver="superlu")
+    assert lg.gap_irka(problems.convection_diffusion(50), 6).stats.backend != "superlu"
+
+
+def test_mkl_is_found_where_conda_and_oneapi_put_it(tmp_path, monkeypatch):
+    library = tmp_path / "lib/intel64/libmkl_rt.so.2"
+    library.parent.mkdir(parents=True)
+    library.touch()
+    monkeypatch.setenv("MKLROOT", str(tmp_path))
+    assert str(library) in solvers.pardiso._places()
+
+
+@pytest.mark.parametrize("package", ["pymetis", "pyamg"])
+def test_a_package_without_a_wheel_is_not_needed(package, monkeypatch):
+    models = problems.convection_diffusion(13, dim=3), problems.convection_diffusion(50)
+    expected = [lg.gap_irka(model, 4, solver="superlu").gap_estimate for model in models]
+    for name in package, f"{package}.graph":
+        monkeypatch.setitem(sys.modules, name, None)
+    found = [lg.gap_irka(model, 4, solver="superlu") for model in models]
+    assert [result.gap_estimate for result in found] == pytest.approx(expected, rel=1e-5)
+    assert (
+        found[0].stats.bytes
+        < 2 * fill.predict(pencil_of(models[0])).bytes() * found[0].stats.factorizations
+    )
 
 
 @pytest.mark.slow
@@ -156,6 +225,13 @@ def test_mumps_out_of_core(require_backend, tmp_path, monkeypatch, grid):
         assert list(tmp_path.iterdir())
     assert np.allclose(100 * x - grid.A @ x, grid.B)
     assert not list(tmp_path.iterdir())
+
+
+def test_mumps_names_a_folder_that_it_cannot_write(require_backend, tmp_path, monkeypatch, grid):
+    require_backend("mumps")
+    monkeypatch.setenv("MUMPS_OOC_TMPDIR", str(tmp_path / "absent"))
+    with pytest.raises(lg.SolveError, match="MUMPS_OOC_TMPDIR"):
+        lg.gap_irka(grid, 4, solver=solvers.Mumps(out_of_core=True))
 
 
 def test_mumps_grows_its_workspace(require_backend):

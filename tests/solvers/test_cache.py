@@ -104,3 +104,30 @@ def test_a_budget_of_one_factorization_changes_nothing(backend):
     assert tight.stats.evictions > 0 == free.stats.evictions
     assert tight.gap_estimate == pytest.approx(free.gap_estimate, rel=1e-7)
     assert tight.shifts == pytest.approx(free.shifts, rel=1e-5)
+
+
+def test_a_safer_solver_takes_over_and_is_recorded(grid, grid_result):
+    def backend(pencil):
+        spoiled = Recording(lambda x: -x)(pencil)
+        return SimpleNamespace(factorize=spoiled.factorize, safer=lambda: Recording()(pencil))
+
+    result = lg.gap_irka(grid, 6, solver=backend)
+    assert result.gap_estimate == pytest.approx(grid_result.gap_estimate, rel=1e-8)
+    assert "took over" in result.stats.recoveries[0]
+
+
+def test_a_factorization_that_does_not_fit_evicts_the_others(pencil):
+    recording = Recording()
+
+    def backend(pencil):
+        def factorize(shift):
+            if len(recording.shifts) - len(recording.released) == 2:
+                raise MemoryError
+            return recording(pencil).factorize(shift)
+
+        return SimpleNamespace(factorize=factorize)
+
+    cache = FactorizationCache(pencil, backend)
+    x = [cache.solve(shift, np.ones(400)) for shift in (1, 2, 3)][-1]
+    assert np.allclose(3 * x - pencil.A @ x, 1)
+    assert "memory ran short" in cache.stats.recoveries[0]

@@ -1,0 +1,141 @@
+"""Life in other people's processes: threads, workers, and limits on memory."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import largegap as lg
+from largegap.solvers import memory, threads
+
+ROOT = Path(__file__).parents[2]
+LINUX = pytest.mark.skipif(sys.platform != "linux", reason="needs fork, signals or ulimit -v")
+WORKERS = """
+import multiprocessing, sys
+import largegap as lg
+lg.solvers.backends()
+def gap(name):
+    return lg.gap_irka(lg.problems.convection_diffusion(18, dim=3), 4, solver=name).gap_estimate
+own = gap(sys.argv[1])
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    print(max(abs(other / own - 1) for other in pool.map_async(gap, sys.argv[1:] * 2).get(60)))
+"""
+
+
+def python(*arguments, **options):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=120, **options)
+
+
+def test_two_reductions_in_two_threads(backend, grid, grid_result):
+    with ThreadPoolExecutor(2) as pool:
+        results = pool.map(lambda _: lg.gap_irka(grid, 6, solver=backend), range(2))
+    gaps = [result.gap_estimate for result in results]
+    assert gaps == pytest.approx([grid_result.gap_estimate] * 2, rel=1e-5)
+
+
+@LINUX
+@pytest.mark.slow
+def test_forked_workers_after_a_reduction_in_the_parent(backend):
+    done = python("-c", WORKERS, backend)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout) < 1e-6
+
+
+def test_overlapping_calls_restore_the_thread_limit(monkeypatch):
+    monkeypatch.setattr(threads, "_limit", threads._BlasLimit())
+
+    def counts():
+        return {
+            pool["num_threads"] for pool in threadpool_info() if pool["internal_api"] == "openblas"
+        }
+
+    with threadpool_limits(2):
+        before, first, second = (
+            counts(),
+            threads.single_threaded_blas(),
+            threads.single_threaded_blas(),
+        )
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert counts() <= {1}
+        second.__exit__(None, None, None)
+        assert counts() == before
+
+
+def test_one_thread_will_do_if_no_other_can_start(monkeypatch):
+    system = lg.problems.convection_diffusion(50)
+    expected = lg.gap_irka(system, 6).gap_estimate
+
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert lg.gap_irka(system, 6).gap_estimate == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "limit", "usage", "cache", "none"),
+    [
+        ("0::", ".", "memory.max", "memory.current", "inactive_file", "max"),
+        (
+            "4:memory:",
+            "memory",
+            "memory.limit_in_bytes",
+            "memory.usage_in_bytes",
+            "total_inactive_file",
+            2**63 - 4096,
+        ),
+    ],
+)
+def test_the_limit_of_an_enclosing_cgroup_counts(
+    line, folder, limit, usage, cache, none, tmp_path, monkeypatch
+):
+    for group, most in ("slurm/job/step", none), ("slurm/job", 9000), ("slurm", 70000):
+        (path := tmp_path / folder / group).mkdir(parents=True, exist_ok=True)
+        for name, text in {limit: most, usage: 5000, "memory.stat": f"rss 4\n{cache} 1000"}.items():
+            (path / name).write_text(f"{text}\n")
+    (tmp_path / "self").write_text(f"3:cpu:/\n{line}/slurm/job/step\n")
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "self")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    assert memory.available_bytes() == 9000 - 5000 + 1000
+
+
+@LINUX
+@pytest.mark.slow
+@pytest.mark.parametrize("gigabytes", [0.6, 0.8, 2])
+def test_a_cap_on_address_space_ends_well_or_with_one_line(gigabytes, data):
+    import resource
+
+    done = python(
+        *("-m", "largegap", "reduce", data("wake_re90"), "--order", 8),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (int(gigabytes * 1e9),) * 2),
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "2"},
+    )
+    if done.returncode or gigabytes == 2:
+        assert (done.returncode, done.stderr.count("\n")) == ((0, 0) if gigabytes == 2 else (1, 1))
+    assert "Traceback" not in done.stderr
+
+
+@LINUX
+@pytest.mark.slow
+def test_ctrl_c_during_the_imports_leaves_no_traceback(tmp_path):
+    process = subprocess.Popen(
+        [sys.executable, "-m", "largegap", "demo", "--out", tmp_path],
+        cwd=ROOT,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    while "numpy" not in Path(f"/proc/{process.pid}/maps").read_text():
+        time.sleep(0.005)
+    process.send_signal(signal.SIGINT)
+    assert process.communicate()[1] == b"largegap: error: interrupted\n"
+    assert process.returncode == 130
