@@ -7,6 +7,7 @@ from bench.backends import compare_backends
 from bench.headline import cases, headline
 from bench.jobs import Limits
 from bench.models import FAMILIES
+from bench.published import published
 from bench.tables import tables
 from bench.trust import trust
 
@@ -47,6 +48,10 @@ def main() -> None:
     command.set_defaults(run=trust)
     command.add_argument("--count", type=int, default=1000, help="how many random models")
     command.add_argument("--first", type=int, default=0, help="the first seed")
+
+    command = commands.add_parser("published", parents=[common], help="other people's models")
+    command.set_defaults(run=published)
+    command.add_argument("data", type=Path, help="the folder of published models")
 
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)

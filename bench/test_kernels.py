@@ -13,8 +13,8 @@ from largegap.reduction.projections import DenseTarget
 from largegap.reduction.sweeps import sweep
 from largegap.solvers.interface import release
 from largegap.solvers.registry import resolve
+from largegap.solvers.threads import single_threaded_blas
 from largegap.surrogate.orthonormal import Columns
-from largegap.surrogate.refinement import single_threaded_blas
 from largegap.surrogate.standard_form import standard_form
 
 

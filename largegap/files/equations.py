@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import scipy.sparse as sp
+
 from largegap.errors import FileError, ModelError
 from largegap.files.roles import Matrices, fits, is_scalar, option, same
-from largegap.model.matrices import port_matrix, real_matrix
+from largegap.model.matrices import numeric_matrix, port_matrix
 from largegap.model.system import System
 
 FORMS = ("first-order", "second-order")
@@ -24,7 +26,7 @@ def build(matrices: Matrices, form: str | None, collocated: bool) -> tuple[Syste
     if role == "K" and form != "first-order":
         return _second_order(matrices, matrix, B, collocated, form)
     if role == "K":
-        matrix = -real_matrix("K", matrix)
+        matrix = -numeric_matrix("K", matrix)
     elif form is None and not matrices.is_named("A") and _has_mass_and_stiffness(matrices, n):
         raise FileError(f"both A, and M with K, could be the model. {_CHOOSE_FORM}")
     return _first_order(matrices, matrix, B, collocated, role)
@@ -100,16 +102,28 @@ def _feedthrough(matrices: Matrices, shape: tuple[int, int]) -> Any:
     return None if damping else D
 
 
+def _gradient(matrices: Matrices, n: int) -> Any:
+    """In a flow, a tall sparse G is the gradient, Jᵀ."""
+    G = matrices.find("G", (n, None))
+    if matrices.is_named("G") or (fits(G, (n, None)) and sp.issparse(G) and G.shape[1] < n):
+        return G
+    matrices.drop("G")
+    return None
+
+
 def _first_order(
     matrices: Matrices, A: Any, B: Any, collocated: bool, source: str
 ) -> tuple[System, str]:
     n, name = len(B), matrices.used.get
     rate = "−" * (source == "K") + matrices.used[source]
-    if (C := B.T if collocated else _output(matrices, B, "C")) is None:
+    if (C := B.conj().T if collocated else _output(matrices, B, "C")) is None:
         raise _missing(matrices, "C")
     C = port_matrix("C", C, n, axis=1)
     mass, E = _mass(matrices, n)
     D, J = _feedthrough(matrices, (len(C), B.shape[1])), matrices.find("J", (None, n))
+    constraint = f"{name('J')}"
+    if J is None and (G := _gradient(matrices, n)) is not None:
+        J, constraint = G.conj().T, f"{name('G')}ᵀ"
     try:
         system = System(A, B, C, E=E, D=D, J=J)
     except ModelError as error:
@@ -118,9 +132,9 @@ def _first_order(
         if role is None:
             raise
         raise ModelError(f"{error}. If {name(role)} is something else, {option(role)}") from error
-    pressure = "" if J is None else f" + {name('J')}ᵀ p"
+    pressure = "" if J is None else f" + {constraint}ᵀ p".replace("ᵀᵀ", "")
     equations = [f"{name(mass, '')} x' = {rate} x{pressure} + {name('B')} u".strip()]
-    equations += [f"{name('J')} x = 0"] * (J is not None)
+    equations += [f"{constraint} x = 0"] * (J is not None)
     equations += [f"y = {name('C', 'Bᵀ')} x" + f" + {name('D')} u" * (D is not None)]
     return system, f"first order: {', '.join(equations)}"
 
@@ -152,7 +166,7 @@ def _second_order(
     if matrices.find("J", (None, n)) is not None:
         raise FileError(f"a constraint J on a second-order model is not supported; {option('J')}")
     position = "Cp" if matrices.is_present("Cp") and not matrices.is_named("C") else "C"
-    C, Cv = B.T if collocated else _output(matrices, B, position), _output(matrices, B, "Cv")
+    C, Cv = B.conj().T if collocated else _output(matrices, B, position), _output(matrices, B, "Cv")
     if C is None and Cv is None:
         raise _missing(matrices, "C")
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from largegap.errors import FileError, ModelError
+from largegap.errors import FileError
 from largegap.files.variables import require_size
 from largegap.solvers.interface import Array, Sparse
 
@@ -26,8 +26,6 @@ def read_matrix_market(text: str) -> Any:
     if len(banner) != 5 or banner[2] not in ("coordinate", "array") or banner[4] not in _MIRROR:
         raise FileError(f"the Matrix Market banner is not understood: {' '.join(banner)[:80]}")
     layout, field, mirror = banner[2], banner[3], _MIRROR[banner[4]]
-    if field == "complex":
-        raise ModelError("the matrix is complex-valued; only real models are supported")
     sizes = next((line for line in lines if line.strip() and line.lstrip()[0] != "%"), "")
     rows, columns, *declared = map(int, sizes.split())
     if len(declared) != (layout == "coordinate") or (mirror and rows != columns):
@@ -35,7 +33,7 @@ def read_matrix_market(text: str) -> Any:
     count = declared[0] if declared else rows * (rows + mirror) // 2 if mirror else rows * columns
     body = lines.read().translate(_SPELLING)
     require_size("the matrix", (rows, columns), count, room=(len(body) + 1) // 2)
-    width = (2 if field == "pattern" else 3) if declared else 1
+    width = 2 * len(declared) + {"pattern": 0, "complex": 2}.get(field, 1)
     table = (
         np.loadtxt(io.StringIO(body), comments="%", ndmin=2)
         if body.strip()
@@ -46,24 +44,31 @@ def read_matrix_market(text: str) -> Any:
             f"the header promises {count:,} entries, and the file holds {table.size / width:,.0f}: "
             "it is truncated or damaged"
         )
+    table = table.reshape(-1, width)
+    values = table[:, -1] if field != "pattern" else np.ones(count)
+    if field == "complex":
+        values = table[:, -2] + 1j * values
     if declared:
-        return _from_coordinates(table, (rows, columns), mirror)
-    if not mirror:
-        return table.reshape(columns, rows).T
-    upper = np.zeros((rows, rows))
-    upper[np.triu_indices(rows, int(mirror < 0))] = table.ravel()
-    return upper.T + mirror * np.triu(upper, 1)
+        matrix = _from_coordinates(table[:, :2], values, (rows, columns))
+    elif mirror:
+        matrix = np.zeros((rows, rows), values.dtype)
+        matrix.T[np.triu_indices(rows, int(mirror < 0))] = values
+    else:
+        matrix = values.reshape(columns, rows).T
+    return _mirrored(matrix, banner[4]) if mirror else matrix
 
 
-def _from_coordinates(table: Array, shape: tuple[int, int], mirror: int) -> Sparse:
-    places = table[:, :2]
+def _from_coordinates(places: Array, values: Array, shape: tuple[int, int]) -> Sparse:
     if not ((places >= 1) & (places <= shape) & (places == np.round(places))).all():
         raise FileError(f"an index is outside the {shape[0]} x {shape[1]} matrix, counted from 1")
-    values = table[:, 2] if table.shape[1] == 3 else np.ones(len(table))
-    matrix = sp.csc_array((values, tuple(places.T.astype(np.int64) - 1)), shape)
-    if not mirror:
-        return matrix
-    off_diagonal = matrix - sp.diags_array(matrix.diagonal())
+    return sp.csc_array((values, tuple(places.T.astype(np.int64) - 1)), shape)
+
+
+def _mirrored(matrix: Any, symmetry: str) -> Any:
+    off_diagonal = sp.csc_array(matrix) - sp.diags_array(matrix.diagonal())
     if (off_diagonal != 0).multiply(off_diagonal.T != 0).nnz:
         raise FileError("the matrix is marked symmetric, yet lists both triangles; mark it general")
-    return matrix + mirror * off_diagonal.T
+    return (
+        matrix
+        + _MIRROR[symmetry] * (off_diagonal.conj() if symmetry == "hermitian" else off_diagonal).T
+    )

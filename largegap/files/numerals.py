@@ -27,7 +27,16 @@ def is_number(cell: str, decimal: str) -> bool:
     return _NUMBER[decimal].fullmatch(cell) is not None
 
 
-def value(cell: str, decimal: str) -> float:
+def complex_parts(cell: str, decimal: str) -> tuple[str, str] | None:
+    """Split ``1.5-2i``, or NumPy's ``(1.5-2j)``."""
+    match = re.fullmatch(r"\(?(?:(.*[^eE ]) ?(?=[-+]))?([-+]? ?[^ij]+?)[ij]\)?", cell)
+    parts = (match[1] or "0", match[2].replace(" ", "")) if match else ("", "")
+    return parts if all(is_number(part, decimal) for part in parts) else None
+
+
+def value(cell: str, decimal: str) -> complex:
+    if cell.endswith(("i", "j", ")")) and (parts := complex_parts(cell, decimal)):
+        return value(parts[0], decimal) + 1j * value(parts[1], decimal)
     return float(cell.translate(_PLAIN[decimal]))
 
 

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 
 from largegap.errors import FileError, ModelError
 from largegap.files.variables import Variables
-from largegap.model.matrices import real_matrix
+from largegap.model.matrices import numeric_matrix
 
-ROLES = ("A", "B", "C", "D", "E", "J", "M", "K", "Cp", "Cv", "Ts", "dt")
+ROLES = ("A", "B", "C", "D", "E", "G", "J", "M", "K", "Cp", "Cv", "Ts", "dt")
 
 
 class Matrices:
@@ -157,5 +157,6 @@ def same(one: Any, other: Any) -> bool:
     if one.shape != other.shape:
         return False
     return not (
-        sp.csc_array(real_matrix("a matrix", one)) != sp.csc_array(real_matrix("a matrix", other))
+        sp.csc_array(numeric_matrix("a matrix", one))
+        != sp.csc_array(numeric_matrix("a matrix", other))
     ).nnz

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from largegap.errors import FileError, ModelError
+from largegap.errors import FileError
 from largegap.files import numerals
 from largegap.solvers.interface import Array
 
@@ -169,14 +169,10 @@ def _counts(cells: list[str]) -> bool:
     return any(cells == [str(j + start) for j in range(len(cells))] for start in (0, 1))
 
 
-def _numbers(row: _Row, decimal: str) -> list[float]:
+def _numbers(row: _Row, decimal: str) -> list[complex]:
     number, cells = row
     for column, cell in enumerate(cells, 1):
-        if numerals.is_complex(cell):
-            raise ModelError(
-                f"line {number}: {cell} is complex-valued; only real models are supported"
-            )
-        if not numerals.is_number(cell, decimal):
+        if not (numerals.is_number(cell, decimal) or numerals.complex_parts(cell, decimal)):
             what = f"{cell[:40]!r} is not a number with the decimal mark {decimal!r}"
             raise FileError(
                 f"line {number}, column {column}: {what if cell else 'a value is missing'}"

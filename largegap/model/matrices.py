@@ -1,4 +1,4 @@
-"""Copy a user's matrix as float64, or say what is wrong with it."""
+"""Copy a user's matrix, or say what is wrong with it."""
 
 from typing import Any
 
@@ -13,7 +13,28 @@ MOST_ENTRIES = 1_000_000_000
 
 
 def real_matrix(name: str, value: Any) -> Any:
-    """Return a float64 copy with two dimensions, CSC if sparse, or say what is wrong with it."""
+    if np.iscomplexobj(matrix := numeric_matrix(name, value)):
+        raise ModelError(f"{name} must be real, but is complex-valued")
+    return matrix
+
+
+def real_forms(*matrices: Any) -> list[Any]:
+    """If any is complex, return ``[[Re, −Im], [Im, Re]]`` for each. None stays None."""
+    if not any(map(np.iscomplexobj, matrices)):
+        return list(matrices)
+
+    def real_form(M: Any) -> Any:
+        blocks = [[M.real, -M.imag], [M.imag, M.real]]
+        if not sp.issparse(M):
+            return np.block(blocks)
+        (M := sp.block_array(blocks, format="csc")).eliminate_zeros()
+        return M
+
+    return [None if M is None else real_form(M) for M in matrices]
+
+
+def numeric_matrix(name: str, value: Any) -> Any:
+    """Return a copy with two dimensions: CSC if sparse, and float64 unless it must be complex."""
     sparse = sp.issparse(value)
     try:
         matrix = value if sparse else np.asarray(value)
@@ -32,12 +53,12 @@ def real_matrix(name: str, value: Any) -> Any:
     if not np.isfinite(values).all():
         raise ModelError(f"{name} contains NaN or infinity")
     if np.iscomplexobj(values) and values.imag.any():
-        raise ModelError(f"{name} is complex-valued; only real models are supported")
+        return matrix.astype(complex)
     return matrix.real.astype(float, copy=not sparse or np.iscomplexobj(values))
 
 
 def square_matrix(name: str, value: Any, size: int | None = None) -> Any:
-    matrix = real_matrix(name, value)
+    matrix = numeric_matrix(name, value)
     if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise ModelError(f"{name} must be square and not empty, but is {dimensions(matrix)}")
     if size is not None and matrix.shape[0] != size:
@@ -47,7 +68,7 @@ def square_matrix(name: str, value: Any, size: int | None = None) -> Any:
 
 def port_matrix(name: str, value: Any, n: int, axis: int) -> Array:
     """Return B (``axis=0``) or C (``axis=1``) as a dense array with n entries along that axis."""
-    matrix = real_matrix(name, value)
+    matrix = numeric_matrix(name, value)
     if matrix.shape[axis] == 1 and matrix.shape[1 - axis] == n != 1:
         matrix = matrix.T
     if matrix.shape[axis] != n or 0 in matrix.shape:
@@ -67,7 +88,7 @@ def dense(matrix: Any) -> Array:
 def feedthrough_matrix(value: Any, shape: tuple[int, int]) -> Array:
     if value is None:
         return np.zeros(shape)
-    D = real_matrix("D", value)
+    D = numeric_matrix("D", value)
     if D.shape == (1, 1) and D[0, 0] == 0:
         return np.zeros(shape)
     if 1 in shape and D.shape == shape[::-1]:

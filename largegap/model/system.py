@@ -10,8 +10,9 @@ from largegap.errors import ModelError
 from largegap.model.matrices import (
     dimensions,
     feedthrough_matrix,
+    numeric_matrix,
     port_matrix,
-    real_matrix,
+    real_forms,
     square_matrix,
 )
 from largegap.solvers.interface import Array
@@ -29,8 +30,8 @@ class System:
     B, C
         n x m and p x n. A vector is one input, or one output.
     E
-        The mass matrix; the identity if omitted. It may have zero rows, for algebraic equations
-        of index 1 or a saddle-point pencil given whole.
+        The mass matrix; the identity if omitted. It may be singular in any way, as long as
+        ``s E − A`` is regular and G is proper. It comes before D: write ``D=`` for a feedthrough.
     D
         The p x m feedthrough; zero if omitted.
     J
@@ -39,7 +40,8 @@ class System:
     Notes
     -----
     The matrices are copied as float64. A, E and J stay sparse (CSC) or dense as given; B, C and D
-    become dense.
+    become dense. If any is complex, each becomes ``[[Re, −Im], [Im, Re]]``: the states, the inputs
+    and the outputs are then all real parts, followed by all imaginary parts.
 
     Examples
     --------
@@ -62,13 +64,23 @@ class System:
             if not matrix.any():
                 raise ModelError(f"{name} is zero: the model has no {port}")
         if E is not None:
+            E = numeric_matrix("E", E)
+            if D is None and (n, n) != E.shape in (
+                (len(C), B.shape[1]),
+                (B.shape[1], len(C)),
+                (1, 1),
+            ):
+                raise ModelError(
+                    f"E must be {n} x {n}, but is {dimensions(E)}, like a feedthrough. The fourth "
+                    "argument is the mass matrix: write System(A, B, C, D=D)"
+                )
             E = square_matrix("E", E, n)
         if J is not None:
-            J = real_matrix("J", J)
+            J = numeric_matrix("J", J)
             if J.shape[1] != n:
                 raise ModelError(f"J must have {n} columns, as A has, but is {dimensions(J)}")
         D = feedthrough_matrix(D, (C.shape[0], B.shape[1]))
-        for name, value in zip("ABCEDJ", (A, B, C, E, D, J), strict=True):
+        for name, value in zip("ABCEDJ", real_forms(A, B, C, E, D, J), strict=True):
             object.__setattr__(self, name, value)
 
     @classmethod
@@ -88,11 +100,15 @@ class System:
         outputs = {k: port_matrix(k, v, n, axis=1) for k, v in given.items() if v is not None}
         if len({part.shape for part in outputs.values()}) != 1:
             raise ModelError("give C, or Cv, or both with the same number of rows")
-        zero, identity = 0 * next(iter(outputs.values())), sp.eye_array(n)
+        zero = 0 * next(iter(outputs.values()))
+        M, damping, K, B, C, Cv = real_forms(
+            M, damping, K, B, *(outputs.get(k, zero) for k in given)
+        )
+        identity = sp.eye_array(len(B))
         return cls(
             sp.block_array([[None, identity], [-K, -damping]]),
             np.vstack([np.zeros_like(B), B]),
-            np.hstack([outputs.get(name, zero) for name in given]),
+            np.hstack([C, Cv]),
             E=sp.block_diag([identity, M]),
         )
 

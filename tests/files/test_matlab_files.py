@@ -177,10 +177,17 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(
     assert_is(load(variables, **options), expected)
 
 
-def test_complex_models_are_refused_by_name(tmp_path):
+def test_a_complex_model_is_read_as_its_real_form(tmp_path):
     savemat(tmp_path / "m.mat", PLAIN | {"A": 1j * A})
-    with pytest.raises(lg.ModelError, match="A is complex-valued"):
-        lg.load(tmp_path / "m.mat")
+    assert np.array_equal(
+        sp.csc_array(lg.load(tmp_path / "m.mat").A).toarray(), np.kron([[0, -1], [1, 0]], A)
+    )
+
+
+def test_a_tall_sparse_g_is_the_gradient_of_a_flow(tmp_path):
+    G = sp.csc_array(np.ones((len(A), 1)))
+    savemat(tmp_path / "m.mat", PLAIN | {"G": G})
+    assert (lg.load(tmp_path / "m.mat").J != G.T).nnz == 0
 
 
 def test_it_says_how_the_published_files_were_read(data):

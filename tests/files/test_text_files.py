@@ -109,7 +109,7 @@ def test_ambiguous_text_asks(tmp_path, texts, options, name, expected):
         ("#N/A,2\n3,4\n", "line 1, column 1"),
         ("1;2\n3;\n", "line 2, column 2: a value is missing"),
         ("1,5;2.5\n3;4", "mixed"),
-        ("1 2\n3 4+2i", "complex-valued"),
+        ("1 2\n3 4+2+1i", "not a number"),
         ("1 2\nnan 4", "C contains NaN"),
         ("1 2\n3 4\ntotal", "line 3"),
         ("\n", "no numbers"),
@@ -153,7 +153,6 @@ def test_matrix_market_sets(tmp_path, pattern, dress):
         ("coordinate real general\n2 2 900000000000\n1 1 1\n", "more than the file holds"),
         ("array real general\n90000 90000\n1\n", "more than the file holds"),
         ("coordinate real general\n9000000000 9000000000 1\n1 1 1\n", "past the limit"),
-        ("coordinate complex general\n2 2 1\n1 1 1 1\n", "complex-valued"),
     ],
 )
 def test_matrix_market_forms(tmp_path, text, expected):
@@ -163,6 +162,20 @@ def test_matrix_market_forms(tmp_path, text, expected):
             lg.load(tmp_path)
     else:
         assert sp.csc_array(lg.load(tmp_path).A).toarray().tolist() == expected
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "%%MatrixMarket matrix coordinate complex hermitian\n2 2 2\n1 1 4 0\n2 1 1.5 -2\n",
+        "%%MatrixMarket matrix array complex general\n2 2\n4 0\n1.5 -2\n1.5 2\n0 0\n",
+        "4+0i,1.5+2i\n1.5-2i,0",
+        " (4.0e+00+0.0e+00j) (1.5e+00+2.0e+00j)\n (1.5e+00-2.0e+00j) (0.0e+00+0.0e+00j)",
+    ],
+)
+def test_complex_entries(tmp_path, text):
+    A = sp.csc_array(lg.load(write_set(tmp_path, A=text)).A).toarray()
+    assert (A[:2, :2] + 1j * A[2:, :2]).tolist() == [[4, 1.5 + 2j], [1.5 - 2j, 0]]
 
 
 def test_finding_the_model(tmp_path):

@@ -17,7 +17,7 @@ GOOD = {"A": -np.eye(3), "B": np.ones((3, 2)), "C": np.ones((1, 3))}
         ("A", [[1, 2], [3]], "A is not a matrix"),
         ("A", np.ones((3, 3, 3)), "A must be a matrix"),
         ("A", sp.csr_array(np.diag([1, np.nan, 1])), "A contains NaN"),
-        ("A", 1j * np.eye(3), "A is complex-valued"),
+        ("E", np.ones((1, 2)), r"write System\(A, B, C, D=D\)"),
         ("B", None, "B must be a matrix of numbers"),
         ("B", np.ones((2, 2)), "B must have 3 rows"),
         ("B", np.zeros(3), "B is zero"),
