@@ -25,7 +25,7 @@ _HEADING = (
     "baseline s",
     "peak GB",
     "H2-gap",
-    "pyMOR's gap",
+    "the peer's gap",
 )
 _PHASES = {
     "set-up and ordering": "setup_seconds",
@@ -49,6 +49,8 @@ def cases(wake: str) -> dict[str, Case]:
     grid, flow = _default("grid2d:300", measure=True), _default(wake, orders=(10,), measure=True)
     pymor, million = replace(grid, task="pymor"), _default("grid2d:1000")
     splu = replace(million, task="one_splu")
+    small = _default("bracket:1", orders=(20,), task="reduce", measure=True)
+    large = replace(small, model="bracket:1.65")
     return {
         "grid": Case("300² grid, r = 8, against pyMOR", "60× faster", grid, pymor),
         "wake": Case(
@@ -73,6 +75,24 @@ def cases(wake: str) -> dict[str, Case]:
             "own wake, refinement 4.6, r = 20, against one factorization",
             "converges in 8 GB",
             _default("wake:4.6", orders=(20,)),
+            None,
+        ),
+        "bracket": Case(
+            "bracket, 14,592 unknowns, `reduce`, r = 20, against `eigsh`",
+            "at most 2×",
+            small,
+            replace(small, task="modes"),
+        ),
+        "big-bracket": Case(
+            "bracket, 63,882 unknowns, `reduce`, r = 20, against `eigsh`",
+            "at most 0.5×",
+            large,
+            replace(large, task="modes"),
+        ),
+        "huge-bracket": Case(
+            "bracket, refinement 2.9, `reduce`, r = 20, against one factorization",
+            "converges in 12 GB",
+            _default("bracket:2.9", orders=(20,), task="reduce"),
             None,
         ),
         "grid-pardiso": Case(
@@ -140,7 +160,7 @@ def _cells(case: Case, rows: dict[Job, Row]) -> list[object]:
         f"{baseline:.2f}",
         f"{ours['peak_bytes'] / 1e9:.2f}",
         f"{ours['gap']:.4e}" + " (not converged)" * (not ours["converged"]),
-        f"{base['gap']:.4e}" if rival else "",
+        f"{base['gap']:.4e}" if case.baseline and case.baseline.measure else "",
     ]
 
 

@@ -28,6 +28,7 @@ class Job:
     ranks: int = 1
     hide: tuple[str, ...] = ()
     measure: bool = False
+    max_gap: float | None = None
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ FAMILIES: dict[str, Callable[[float], lg.System]] = {
     "grid3d": lambda k: problems.convection_diffusion(int(k), dim=3),
     "fem2d": lambda k: problems.reaction_diffusion(int(k)),
     "fem3d": lambda k: problems.reaction_diffusion(int(k), dim=3),
+    "bracket": problems.bracket,
     "wake": lambda refinement: problems.cylinder_wake(refinement=refinement),
 }
 

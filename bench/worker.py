@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import eigsh, splu
 
 import largegap as lg
 from bench.jobs import Job, Row
@@ -81,14 +81,24 @@ def _timed(function: Callable[[], Any]) -> tuple[Any, Row]:
 
 
 def gap_irka(system: lg.System, job: Job) -> Row:
-    phases = _clocked_phases()
-    results, row = _timed(
-        lambda: lg.reduce_orders(system, job.orders, "gap-irka", solver=job.solver)
+    return _ours(
+        system, job, lambda: lg.reduce_orders(system, job.orders, "gap-irka", solver=job.solver)
     )
+
+
+def reduce(system: lg.System, job: Job) -> Row:
+    goal = {"max_gap": job.max_gap} if job.max_gap else {"order": job.orders[0]}
+    return _ours(system, job, lambda: [lg.reduce(system, solver=job.solver, **goal)])
+
+
+def _ours(system: lg.System, job: Job, run: Callable[[], list[lg.Result]]) -> Row:
+    phases = _clocked_phases()
+    results, row = _timed(run)
     work = max(results, key=lambda result: result.stats.seconds).stats
     row = asdict(work) | phases | row | {"converged": all(r.converged for r in results)}
     last = results[-1]
-    return row | {"gap": lg.h2_gap(system, last.rom) if job.measure else last.gap_estimate}
+    gap = lg.h2_gap(system, last.rom) if job.measure else last.gap_estimate
+    return row | {"gap": gap, "order": last.rom.order}
 
 
 def pymor(system: lg.System, job: Job) -> Row:
@@ -103,6 +113,17 @@ def pymor(system: lg.System, job: Job) -> Row:
     reductor = GapIRKAReductor(lg.interop.to_pymor(system))
     rom, row = _timed(lambda: reductor.reduce(job.orders[0]))
     return row | {"gap": lg.h2_gap(system, lg.interop.from_pymor(rom))}
+
+
+def modes(system: lg.System, job: Job) -> Row:
+    """Time 40 modes of a structure, and measure the truncation to as many as the order holds."""
+    n = system.order // 2
+    M, K, D = system.E[n:, n:], -system.A[n:, :n], -system.A[n:, n:]
+    (_, shapes), row = _timed(lambda: eigsh(K, 40, M, sigma=0))
+    V = shapes[:, : job.orders[0] // 2]
+    parts = (V.T @ (X @ V) for X in (M, D, K))
+    rom = lg.System.second_order(*parts, V.T @ system.B[n:], system.C[:, :n] @ V)
+    return row | {"gap": lg.h2_gap(system, rom)}
 
 
 def one_splu(system: lg.System, job: Job) -> Row:
@@ -127,7 +148,7 @@ def main() -> None:
         if job.solver == "mumps":
             lg.solvers.join_mpi()
         system = build(job.model)
-        task = {"gap_irka": gap_irka, "pymor": pymor, "one_splu": one_splu}[job.task]
+        task = globals()[job.task]
         unknowns = system.order + (0 if system.J is None else system.J.shape[0])
         row = task(system, job) | {"status": "ok", "unknowns": unknowns}
     except Exception as error:

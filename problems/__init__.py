@@ -3,8 +3,15 @@
 In: a size and a few physical parameters. Out: a ``System``.
 """
 
+from .bracket import bracket, bracket_rigid_modes
 from .convection_diffusion import convection_diffusion
 from .cylinder_wake import cylinder_wake
 from .reaction_diffusion import reaction_diffusion
 
-__all__ = ["convection_diffusion", "cylinder_wake", "reaction_diffusion"]
+__all__ = [
+    "bracket",
+    "bracket_rigid_modes",
+    "convection_diffusion",
+    "cylinder_wake",
+    "reaction_diffusion",
+]

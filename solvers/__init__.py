@@ -11,6 +11,7 @@ from .cache import FactorizationCache
 from .conformance import check_backend
 from .interface import Backend, Factors, Pencil, Solver
 from .libraries.amg import AMG
+from .libraries.ldlt import Ldlt
 from .libraries.mpi import join_mpi
 from .libraries.mumps import Mumps
 from .libraries.pardiso import Pardiso
@@ -24,6 +25,7 @@ __all__ = [
     "Backend",
     "FactorizationCache",
     "Factors",
+    "Ldlt",
     "Mumps",
     "Pardiso",
     "Pencil",

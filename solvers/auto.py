@@ -11,22 +11,24 @@ from .fill import predict
 from .interface import Array, Backend, Factors, Pencil, Solver, release
 from .libraries import superlu
 from .libraries.amg import AMG
+from .libraries.ldlt import Ldlt
 from .libraries.pardiso import Pardiso
 from .libraries.superlu import SuperLU
 from .libraries.umfpack import Umfpack
 from .memory import available_bytes
+from .quadratic import Quadratic
 
 log = logging.getLogger(__name__)
 
 # Below this many unknowns any direct solver is done before the others are loaded.
 _TINY = 2000
 # Operations in one factorization above which each of these repays its slower solves and its load.
-_PARDISO_FROM, _UMFPACK_FROM = 2e9, 1e10
+_LDLT_FROM, _PARDISO_FROM, _UMFPACK_FROM = 2e8, 2e9, 1e10
 # On a flat mesh SuperLU needs no nested dissection, and keeps up for this many times the work.
 _FLAT_DISCOUNT = 20
 # A whole reduction by multigrid costs as much as this many operations of a factorization for each
 # entry of the pencil. Constraints make it that many times dearer again.
-_MULTIGRID_WORK = {"superlu": 6e4, "umfpack": 1.5e5, "pardiso": 2.5e5}
+_MULTIGRID_WORK = {"superlu": 6e4, "umfpack": 1.5e5, "pardiso": 2.5e5, "ldlt": 4e5}
 _CONSTRAINED = 30
 # A complex factorization may take this share of the memory; the bases need the rest.
 _SHARE_OF_MEMORY = 0.7
@@ -45,6 +47,7 @@ class Auto:
     """
 
     memory: float | None = None
+    quadratic = True
 
     def __call__(self, pencil: Pencil) -> "_Solver":
         memory = _SHARE_OF_MEMORY * available_bytes() if self.memory is None else self.memory
@@ -58,6 +61,8 @@ def _direct(pencil: Pencil) -> tuple[str, Backend]:
         operations = math.inf
     if operations > _PARDISO_FROM and not problem_with(Pardiso()):
         return "pardiso", Pardiso()
+    if operations > _LDLT_FROM and pencil.symmetric and not problem_with(Ldlt()):
+        return "ldlt", Ldlt()
     if operations > _UMFPACK_FROM and not problem_with(Umfpack()):
         return "umfpack", Umfpack()
     return "superlu", SuperLU()
@@ -80,8 +85,10 @@ class _Solver:
         if name == "superlu" and pencil.entries > superlu.MOST_ENTRIES:
             self._use(AMG(), f"{pencil.entries:,} entries are more than SuperLU takes")
             return
-        if (fill.bytes(1j) <= memory and fill.operations <= multigrid) or problem_with(_MULTIGRID):
-            self._use(direct, f"{size} and {fill.operations:.0e} operations, which is cheap enough")
+        cheap = fill.bytes(1j) <= memory and fill.operations <= multigrid
+        # Multigrid suits a structure only with its rigid-body modes, which the user must give.
+        if cheap or isinstance(pencil, Quadratic) or problem_with(_MULTIGRID):
+            self._use(direct, f"{size} and {fill.operations:.0e} operations")
             return
         if fill.bytes() <= memory:
             self._fallback = direct

@@ -4,19 +4,22 @@ from functools import cache
 
 import numpy as np
 
+from .errors import OutOfMemoryError
 from .interface import Backend, Pencil, release
 
 
 @cache
 def problem_with(backend: Backend) -> str | None:
     """Return why the backend does not work, or None if it does."""
-    pencil, rhs = Pencil([[-2.0, 1.0], [0.5, -3.0]], np.eye(2)), np.ones((2, 1))
+    pencil, rhs = Pencil([[-2.0, 1.0], [1.0, -3.0]], np.eye(2)), np.ones((2, 1))
     try:
         solver = backend(pencil)
         factors = solver.factorize(1.0)
         x = factors.solve(rhs.copy())
         release(factors)
         release(solver)
+    except OutOfMemoryError:
+        raise
     except Exception as error:
         return f"{type(error).__name__}: {error}".splitlines()[0]
     return None if np.allclose(pencil.at(1.0) @ x, rhs) else "it solves a 2 x 2 system wrongly"

@@ -14,6 +14,7 @@ from .checked import checked_factorize, checked_solve
 from .errors import BackendError, OutOfMemoryError, ResidualError, SingularShiftError, SolveError
 from .interface import Array, Backend, Factors, Pencil, name_of, release
 from .memory import available_bytes
+from .quadratic import bind
 from .registry import resolve
 from .threads import cores, on_two_cores
 
@@ -84,7 +85,7 @@ class FactorizationCache:
         self._bytes_per_real = math.inf
         self._singular: complex | None = None
         start = time.perf_counter()
-        self._solver = resolve(backend)(pencil)
+        self._solver = bind(resolve(backend), pencil)
         self._stats.setup_seconds = time.perf_counter() - start
         if not callable(getattr(self._solver, "factorize", None)):
             raise BackendError(f"the backend returned {self._solver!r}, which has no factorize()")

@@ -44,21 +44,23 @@ def checked_solve(
     tolerance: float | None,
 ) -> Array:
     """Solve for a block, with iterative refinement until the true residual is small."""
-    A, E = (pencil.A.T, pencil.E.T) if transpose else (pencil.A, pencil.E)
+    terms = [(factor, M.T if transpose else M) for factor, M in pencil.terms(shift)]
     if not hasattr(factors, "solve_within"):
         tolerance = None
     rhs = np.asarray(rhs, np.result_type(shift, float))
     scale = column_norms(rhs)
     x = _solve(factors, shift, rhs, transpose, tolerance)
     for step in range(_REFINEMENTS + 1):
-        residual, inertia = product(A, x), product(E, x)
+        residual = product(terms[0][1], x)  # Its factor is −1.
         residual += rhs
-        residual -= np.multiply(inertia, shift, out=inertia)
+        for factor, matrix in terms[1:]:
+            term = product(matrix, x)
+            residual -= np.multiply(term, factor, out=term)
         error = column_norms(residual)
         bad = error > max(_RESIDUAL, tolerance or 0) * scale
         if bad.any():
-            size = abs(x)
-            bad &= error > _BACKWARD_ERROR * column_norms(abs(A) @ size + abs(shift * E) @ size)
+            sizes = sum(abs(factor) * (abs(matrix) @ abs(x)) for factor, matrix in terms)
+            bad &= error > _BACKWARD_ERROR * column_norms(np.asarray(sizes))
         if not bad.any():
             return x
         if step < _REFINEMENTS:

@@ -36,10 +36,16 @@ def _constrained() -> Pencil:
     return saddle_point_pencil(pencil.A, pencil.E, J)
 
 
+def _symmetric(pencil: Pencil) -> Pencil:
+    return Pencil((pencil.A + pencil.A.T) / 2, pencil.E, pencil.constraints)
+
+
 _PENCILS: dict[str, Callable[[], Pencil]] = {
     "identity mass matrix": lambda: _grid(mass=False),
     "consistent mass matrix": lambda: _grid(mass=True),
     "constraints": _constrained,
+    "a symmetric pencil": lambda: _symmetric(_grid(mass=True)),
+    "symmetric constraints": lambda: _symmetric(_constrained()),
 }
 
 

@@ -57,10 +57,10 @@ def predict(pencil: Pencil) -> Fill:
     return _known[pencil]
 
 
-def require_fit(pencil: Pencil, shift: complex, name: str) -> None:
-    """Refuse a factorization that cannot fit."""
+def require_fit(pencil: Pencil, shift: complex, name: str, halved: bool = False) -> None:
+    """Refuse a factorization that cannot fit. It is ``halved`` if it keeps one triangle."""
     room = min(available_bytes(), (address_space() - _headroom(name)) / _RESERVED)
-    if pencil.size**2 * 16 > room and predict(pencil).bytes(shift) > room:
+    if pencil.size**2 * 16 > room and predict(pencil).bytes(shift) / (1 + halved) > room:
         raise shortage(pencil, shift, name)
 
 

@@ -24,6 +24,10 @@ Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # SciPy ships no types for its sparse arrays.
 
 
+# What the rounding of assembly leaves, beside the sum of a row.
+_ASYMMETRY = 1e-13
+
+
 def compact(matrix: Any) -> Sparse:
     """Return a real matrix in CSC format, with 32-bit indices if they will do."""
     matrix = sp.csc_array(matrix, dtype=float)
@@ -86,6 +90,27 @@ class Pencil:
         values = shift * merged.data.imag - merged.data.real
         return sp.csc_array((values, merged.indices, merged.indptr), shape=merged.shape)
 
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether every matrix equals its transpose, but for rounding."""
+        return all(map(is_symmetric, self.matrices))
+
+    @property
+    def matrices(self) -> tuple[Sparse, ...]:
+        return self.A, self.E
+
+    def permuted(self, order: Array) -> "Pencil":
+        return type(self)(*(matrix[order][:, order] for matrix in self.matrices))
+
+    def terms(self, shift: complex) -> list[tuple[complex, Sparse]]:
+        """Return the factors and the real matrices whose sum is ``at(shift)``."""
+        return [(-1.0, self.A), (shift, self.E)]
+
+
+def is_symmetric(matrix: Sparse) -> bool:
+    x = np.random.default_rng(0).uniform(1, 2, matrix.shape[0])
+    return bool((abs(matrix @ x - matrix.T @ x) <= _ASYMMETRY * (abs(matrix) @ x)).all())
+
 
 class Factors(Protocol):
     """Whatever solves with one ``shift * E - A``.
@@ -120,7 +145,7 @@ Backend: TypeAlias = Callable[[Pencil], Solver]
 
 def multipliers(pencil: Pencil) -> Array:
     """Mark the unknowns that have no diagonal entry at any shift, declared constraints or not."""
-    return np.asarray((pencil.A.diagonal() == 0) & (pencil.E.diagonal() == 0))
+    return np.asarray(np.all([matrix.diagonal() == 0 for matrix in pencil.matrices], axis=0))
 
 
 def name_of(solver: Solver) -> str:

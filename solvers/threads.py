@@ -30,6 +30,11 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
+def spare_cores() -> int:
+    """Return how many threads a library may start."""
+    return 1 if address_space() < _ROOM_FOR_THREADS else cores()
+
+
 def started(task: Callable[[], object]) -> threading.Thread | None:
     """Run a task on a new thread, or return None if there is no room for one."""
     if address_space() < _ROOM_FOR_THREADS:

@@ -153,6 +153,7 @@ def _refined(
 ) -> list[float]:
     """Refine the surrogate until every measure has come to rest, and its error is small too."""
     previous = np.full(len(requests), np.nan)
+    share = max(10 * rtol, workspace.tolerance(rtol))
     while True:
         reference = workspace.reference
         values = np.array([measure(reference, model) for measure, model in requests])
@@ -160,13 +161,13 @@ def _refined(
         gap = min(reference.h2_gap(model) for _, model in requests)
         floor = 100 * ROUNDING * reference.norm
         moved = abs(values[finite] - previous[finite])
-        accurate = reference.error.h2 <= max(10 * rtol * gap, floor)
+        accurate = reference.error.h2 <= max(share * gap, floor)
         if reference.exact or (accurate and (moved <= rtol * values[finite] + floor).all()):
             return values.tolist()
         previous = values
-        goal = Size(min(10 * rtol * gap, reference.error.h2 / 3), reference.error.hinf / 3)
+        goal = Size(min(share * gap, reference.error.h2 / 3), reference.error.hinf / 3)
         if not workspace.sharpen(goal):
-            if reference.error.h2 > max(rtol * gap, floor):
+            if reference.error.h2 > max(workspace.tolerance(rtol) * gap, floor):
                 warn(
                     f"The measure did not settle to {rtol:g}: the surrogate's own error is still "
                     f"{reference.error.h2:.1e}, beside an H2-gap of {gap:.1e}."

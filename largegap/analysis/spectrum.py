@@ -48,7 +48,7 @@ def _poles_near(system: System, point: complex, count: int, solver: str | Backen
         def step(x: Array) -> Array:
             return model.solve(point, model.mass(x.reshape(-1, 1)))
 
-        operator = LinearOperator(model.A.shape, step, dtype=complex)
+        operator = LinearOperator((model.size, model.size), step, dtype=complex)
         start = step(model.random_state()).ravel().astype(complex)
         try:
             values = eigs(operator, count, v0=start, tol=1e-10, return_eigenvectors=False)

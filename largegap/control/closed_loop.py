@@ -32,7 +32,7 @@ class ClosedLoop:
     """
 
     def __init__(self, model: FullModel, controller: StateSpace) -> None:
-        self._model, self.tolerance = model, model.tolerance
+        self._model, self.tolerance, self.slack = model, model.tolerance, model.slack
         self.size = model.size + controller.order
         K = absorbing(controller, model.D)
         into, out = (np.asarray(np.linalg.qr(X, "r")) for X in (model.input_rates(), model.C.T))
@@ -42,7 +42,7 @@ class ClosedLoop:
         change = np.block([[into @ K.D @ out.T, into @ K.C], [K.B @ out.T, K.A]])
         size, scales = la.norm(change, 2), model.scales
         fastest = scales.fastest + scales.spread * size
-        reach = max(min(scales.reach_with(size), fastest), scales.start)
+        reach = max(min(scales.reach_with(size), fastest, model.loop_reach(K)), scales.start)
         self.scales = scales._replace(fastest=fastest, reach=reach)
         self.resolution = max(model.resolution, la.norm(K.A, 1) if K.order else 0)
         self._responses: dict[tuple[complex, bool], Array] = {}

@@ -29,7 +29,7 @@ _MOST_POLISHED = 24
 # A pole with a real part above this share of its modulus needs none.
 _CLEAR = 1e-2
 # A marginal pole is approached to this many times its error, or this share of the rates around.
-_APPROACH, _NEAREST = 100.0, 1e-7
+_APPROACH, _NEAREST = 5.0, 1e-7
 # Half as far from a simple pole, a gain is twice as large. Above this factor, the pole shows.
 _SHOWS = 1.3
 # The prepared model may miss the user's own matrices by this share of G.

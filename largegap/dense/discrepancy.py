@@ -1,5 +1,6 @@
 """How far two small models are apart along the imaginary axis, in the units of the gap."""
 
+from bisect import bisect
 from typing import NamedTuple
 
 import numpy as np
@@ -55,9 +56,17 @@ def frequency_grid(poles: Array) -> Array:
         width = max(abs(pole.real), _OFFSET * pole.imag)
         for offset in (0, -1, 1, -3, 3):
             point = pole.imag + offset * width
-            if abs(np.subtract(grid, point)).min() > width * (1 + abs(offset)) / 3:
-                grid.append(point)
-    return np.sort(grid)
+            place, near = bisect(grid, point), width * (1 + abs(offset)) / 3
+            if all(abs(other - point) > near for other in grid[max(place - 1, 0) : place + 1]):
+                grid.insert(place, point)
+    points = np.array(grid)
+    return np.union1d(points, ((points[1:] + points[:-1]) / 2)[_is_flank(points)])
+
+
+def _is_flank(grid: Array) -> Array:
+    """Mark the intervals that lead away from a sharp peak."""
+    steps = np.diff(grid)
+    return np.asarray(steps > 4 * np.minimum(np.r_[steps[1:], np.inf], np.r_[np.inf, steps[:-1]]))
 
 
 def denominator(response: Array) -> Array:
@@ -77,7 +86,11 @@ def discrepancy(new: Triangular, old: Triangular) -> Discrepancy:
     gains = np.linalg.norm(M @ response, axis=(1, 2))
 
     def size(samples: Array) -> Size:
-        energy = np.trapezoid(samples**2 * frequencies, np.log(frequencies)) / np.pi
+        # On a flank the square falls like 1 / distance², whose mean is the geometric one.
+        squares = samples**2 * frequencies
+        left, right = squares[:-1], squares[1:]
+        means = np.where(_is_flank(frequencies), np.sqrt(left) * np.sqrt(right), (left + right) / 2)
+        energy = means @ np.diff(np.log(frequencies)) / np.pi
         return Size(float(np.sqrt(energy)), float(samples.max()))
 
     return Discrepancy(frequencies, values, size(values), size(gains))

@@ -49,7 +49,13 @@ class Located(NamedTuple):
 
 
 def rightmost_first(poles: Array) -> Array:
-    return np.asarray(poles[np.lexsort((-poles.imag, -poles.real.astype(np.float32)))])
+    return np.asarray(
+        poles[
+            np.lexsort(
+                (-poles.imag, abs(poles.imag).astype(np.float32), -poles.real.astype(np.float32))
+            )
+        ]
+    )
 
 
 def axis_margin(poles: Array) -> Array:

@@ -89,6 +89,7 @@ class AnyPencil(FullModel):
         self.A, self.E = scaled(self.A, 1 / scale, scale), scaled(self.E, 1 / scale, scale)
         self.B, self.C = self.B / scale[:, None], self.C * scale
         self._set_units(Units(units.rows / scale, units.columns * scale), solver_units)
+        self.terms, self.ports = (self.A, self.E), (self.B, self.C)
 
     def _dominant_rate(self, rate: float, fastest: float) -> float:
         """Climb to a peak of ``s min(1, ‖G(s)‖²)``, which is where the H2-gap is decided."""
@@ -131,9 +132,6 @@ class AnyPencil(FullModel):
     def constrain(self, X: Array, shift: complex | None = None) -> Array:
         return self._infinity.finite_part(X) if X.size else X
 
-    def as_states(self, W: Array) -> Array:
-        return np.empty((self.size, 0))
-
     def input_rates(self) -> Array:
         return self._infinity.shift * self.solve(self._infinity.shift, self.B)
 
@@ -148,5 +146,7 @@ class AnyPencil(FullModel):
             raise ModelError("the model has no dynamics: all its poles are infinite")
         return np.asfortranarray(la.svd(projector)[0][:, :rank])
 
-    def standard_form(self, projected: StateSpace, E: Array) -> Part:
-        return from_resolvent(projected._replace(A=E), self.actual_shift(self.scales.start).real)
+    def standard_form(self, projected: StateSpace, *others: Array) -> Part:
+        return from_resolvent(
+            projected._replace(A=others[0]), self.actual_shift(self.scales.start).real
+        )

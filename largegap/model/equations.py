@@ -9,6 +9,9 @@ import scipy.sparse as sp
 from largegap.model.system import System
 from largegap.solvers.interface import Array, Sparse
 
+# Entries that agree to this relative accuracy are equal but for the rounding of assembly.
+_ROUNDING = 1e-12
+
 
 @dataclass(frozen=True)
 class Equations:
@@ -66,3 +69,18 @@ def row_sizes(matrix: Sparse) -> Array:
 
 def off_diagonal(matrix: Sparse) -> Sparse:
     return matrix - sp.diags_array(matrix.diagonal(), format="csc")
+
+
+def parallel_rows(one: Sparse, other: Sparse) -> bool:
+    squares = other.multiply(other).sum(axis=1)
+    if not (squares.all() and row_sizes(one).all()):
+        return False
+    factor = one.multiply(other).sum(axis=1) / squares
+    miss = row_sizes(one - sp.diags_array(factor) @ other)
+    return bool((miss <= _ROUNDING * row_sizes(one)).all())
+
+
+def pinned(J: Sparse) -> Array:
+    """Return the states that a row of J holds at zero by itself."""
+    J = sp.csr_array(J != 0)
+    return np.asarray(J.indices[J.indptr[:-1][np.diff(J.indptr) == 1]])

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy.linalg as la
 
 from largegap.dense.modes import Part
 from largegap.dense.statespace import StateSpace, Triangular
@@ -18,6 +19,14 @@ from largegap.solvers.tall_blocks import product
 
 # Relative steps away from a shift at which the pencil is singular.
 _NUDGES = (0.0, 1e-8, 1e-4, 1e-1)
+# G may be this much smaller than the vectors that it is computed from ...
+CANCELLATION = 1e5
+# ... and this much slower than the fastest pole, whose rounding error it gets.
+_STIFFNESS = 1e8
+
+
+class Unsuited(Exception):
+    """The model is not of this kind, or would lose its accuracy."""
 
 
 class Solving(NamedTuple):
@@ -44,6 +53,20 @@ class FullModel(ABC):
     ----------
     dimension
         The number of finite poles, or an upper bound.
+    terms, ports
+        The sparse matrices, and the B and C, that a projection is made of.
+    blocks
+        The states are so many blocks, which share one basis.
+    passive
+        Whether the energy shows that no pole is unstable.
+    symmetric
+        Whether left and right Krylov spaces are one.
+    patience
+        For so many solves the first shift serves every frequency.
+    slack
+        The squared frequency that rounding may give to a rigid-body mode.
+    slip
+        What the outputs lack at once when the kinematic equations are not met.
     explicit
         Whether E is the identity.
     algebraic
@@ -64,13 +87,18 @@ class FullModel(ABC):
     scales: TimeScales
     dimension: int
     resolution: float
-    explicit = second_order = algebraic = two_sided = False
+    terms: tuple[Sparse, ...]
+    ports: tuple[Array, ...]
+    explicit = algebraic = two_sided = symmetric = passive = False
+    blocks, patience, slack = 1, 0, 0.0
+    slip: Array | None = None
     tolerance: float | None = None
 
     def __init__(self, original: Original, pencil: Pencil, solving: Solving, size: int) -> None:
         self.original, self.solving, self.size = original, solving, size
         self.cache = FactorizationCache(pencil, *solving)
         self._nudged: dict[complex, complex] = {}
+        self._pinned = np.empty(0, int)  # States that a constraint of their own holds at zero.
 
     def _set_units(self, own: Units, pencil: Units | None = None) -> None:
         """Note the scales that lead from the user's matrices to ours, and to the solver's."""
@@ -95,21 +123,26 @@ class FullModel(ABC):
 
         A shift on a pole is moved off it, and ``actual_shift`` tells where to.
         """
-        padded = [(self._to_pencil(rhs, transpose), transpose) for rhs, transpose in requests]
         scale = abs(shift) or self.scales.start
         for trial in [self.actual_shift(shift)] + [shift + step * scale for step in _NUDGES[1:]]:
             try:
-                solutions = self.cache.solve_each(trial, padded, tolerance)
+                solutions = self._solve_each(trial, requests, tolerance)
             except SingularShiftError as error:
                 cause = error
                 continue
             self._nudged[shift] = trial
-            pairs = zip(solutions, requests, strict=True)
-            return [self._from_pencil(x, transpose) for x, (_, transpose) in pairs]
+            return solutions
         raise ModelError(
             f"the pencil is singular: s E − A has no inverse at s = {shift:.6g} or near it "
             f"({cause}). Look for an equation that is missing or repeated"
         )
+
+    def _solve_each(
+        self, shift: complex, requests: Sequence[tuple[Array, bool]], tolerance: float | None
+    ) -> list[Array]:
+        padded = [(self._to_pencil(rhs, transpose), transpose) for rhs, transpose in requests]
+        pairs = zip(self.cache.solve_each(shift, padded, tolerance), requests, strict=True)
+        return [self._from_pencil(x, transpose) for x, (_, transpose) in pairs]
 
     def solve(
         self, shift: complex, rhs: Array, transpose: bool = False, tolerance: float | None = None
@@ -157,15 +190,40 @@ class FullModel(ABC):
 
     def lift(self, X: Array, left: bool = False) -> Array:
         """Return right or left vectors in the states and units of the user's system."""
-        return self.original.scatter(X * self._units[not left], left)
+        X = X * self._units[not left]
+        if not left:
+            X[self._pinned] = 0
+        return self.original.scatter(X, left)
 
     def restrict(self, residual: Array) -> Array:
         """Return a residual of the user's equations as a right-hand side of ours."""
         return self.original.gather(residual, self.size) * self._units.rows
 
-    def as_states(self, W: Array) -> Array:
-        """Return states that test the equations as the real left vectors W do."""
-        return W
+    def krylov_starts(self, B: Array, C: Array) -> list[Array]:
+        """Return the right-hand sides that begin the right and the left Krylov space."""
+        if self.symmetric:
+            return [np.hstack([B, C.T]), B[:, :0]]
+        return [B, C.T if self.two_sided else B[:, :0]]
+
+    def krylov_part(self, X: Array) -> Array:
+        """Return as much of some solutions as their Krylov space needs."""
+        return X
+
+    def krylov_next(self, X: Array, transpose: bool) -> Array:
+        """Return the right-hand sides that follow on those parts."""
+        return self.mass(X, transpose)
+
+    def as_basis(self, X: Array, left: bool = False) -> Array:
+        """Return what right or left vectors add to the basis."""
+        return X
+
+    def weighted(self, X: Array, transpose: bool = False) -> Array:
+        """Combine the equations, as they are before a projection tests them."""
+        return X
+
+    def loop_reach(self, controller: StateSpace) -> float:
+        """Return a modulus beyond which no pole of the loop is unstable, if one is known."""
+        return np.inf
 
     def fast_states(self) -> Array:
         """Return states that capture the response at the highest frequencies, by solves."""
@@ -181,7 +239,15 @@ class FullModel(ABC):
 
     def suits(self, form: Triangular) -> bool:
         """Tell from a first projection whether this kind can compute the model accurately."""
-        return True
+        if self.passive or not self.two_sided:  # Those work in modes, or in the resolvent.
+            return True
+        top = max(self.scales.fastest, abs(form.poles).max())
+        points = np.geomspace(top / _STIFFNESS**2, top, 33) * np.exp(0.25j * np.pi)
+        states = [form.solve(point, form.B) for point in points]
+        gains = np.array([la.norm(form.C @ X) for X in states])
+        peak = int((np.sqrt(abs(points)) * np.minimum(gains, 1)).argmax())
+        terms = la.norm(form.C) * la.norm(states[peak])
+        return bool(terms <= CANCELLATION * gains[peak] and top <= _STIFFNESS * abs(points[peak]))
 
     @abstractmethod
     def constrain(self, X: Array, shift: complex | None = None) -> Array:
@@ -195,5 +261,8 @@ class FullModel(ABC):
         """Return an orthonormal basis of the states of a small model."""
 
     @abstractmethod
-    def standard_form(self, projected: StateSpace, E: Array) -> Part:
-        """Return a projection without its E, and bases with ``Wᵀ E V = I`` that lead to that."""
+    def standard_form(self, projected: StateSpace, *others: Array) -> Part:
+        """Return a projection without its E, and bases with ``Wᵀ E V = I`` that lead to that.
+
+        The first of the projected ``terms`` is in the place of A, and the ``others`` follow.
+        """

@@ -7,8 +7,10 @@ from largegap.model.alignment import aligned
 from largegap.model.any_pencil import AnyPencil
 from largegap.model.dirichlet import Dirichlet, read_dirichlet
 from largegap.model.equations import Equations
-from largegap.model.full_model import FullModel, Solving
-from largegap.model.symmetric_mass import SymmetricMass, Unsuited
+from largegap.model.full_model import FullModel, Solving, Unsuited
+from largegap.model.structures.layouts import recognized
+from largegap.model.structures.second_order import SecondOrder
+from largegap.model.symmetric_mass import SymmetricMass
 from largegap.model.system import System
 
 
@@ -18,6 +20,10 @@ def as_meant(system: System) -> Dirichlet:
 
 def open_model(system: System, solving: Solving, general: bool = False) -> FullModel:
     """Return the fastest kind that fits, or with ``general`` the one that assumes nothing."""
+    if not general and (layout := recognized(Equations.of(system))):
+        with suppress(Unsuited):
+            return SecondOrder(system, layout, solving)
+        general = True
     dirichlet = as_meant(system)
     if not dirichlet.equations.size:
         raise ModelError("the model has no dynamics: every state is held at zero")

@@ -11,8 +11,8 @@ from largegap.solvers.interface import Array, Sparse, compact
 _SINKHORN_SWEEPS, _RATE_ROUNDS = 25, 6
 # An operator is sampled with this many random vectors, for at most this many sweeps.
 _SAMPLES, _BALANCING_SWEEPS = 6, 30
-# Rows and columns within this ratio count as balanced.
-_IMBALANCE = 6.0
+# Rows and columns within the first ratio count as balanced; past the second, they must be.
+_IMBALANCE, _LOPSIDED = 6.0, 30.0
 # Beside an operator with eigenvalues up to 1: the weight of the ports, and of a negligible row.
 _PORTS, _NEGLIGIBLE = 0.1, 1e-4
 
@@ -21,6 +21,12 @@ def scaled(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
     if (rows == 1).all() and (columns == 1).all():
         return matrix
     return compact(sp.diags_array(rows) @ matrix @ sp.diags_array(columns))
+
+
+def is_balanced(matrix: Sparse) -> bool:
+    size = abs(matrix)
+    rows, columns = size.sum(axis=1), size.sum(axis=0)
+    return not ((rows > _LOPSIDED * columns) | (columns > _LOPSIDED * rows)).any()
 
 
 def powers_of_two(values: Array) -> Array:

@@ -15,7 +15,9 @@ from largegap.model.matrices import (
     real_forms,
     square_matrix,
 )
-from largegap.solvers.interface import Array
+from largegap.solvers.cache import FactorizationCache
+from largegap.solvers.errors import SingularShiftError
+from largegap.solvers.interface import Array, Pencil, Sparse
 from largegap.wording import plural
 
 
@@ -85,31 +87,35 @@ class System:
 
     @classmethod
     def second_order(
-        cls, M: Any, D: Any, K: Any, B: Any, C: Any = None, Cv: Any = None
+        cls, M: Any, D: Any, K: Any, B: Any, C: Any = None, Cv: Any = None, Ca: Any = None
     ) -> "System":
-        """Return ``M q'' + D q' + K q = B u``, ``y = C q + Cv q'``, with the states ``[q; q']``.
+        """Return ``M q'' + D q' + K q = B u``, ``y = C q + Cv q' + Ca q''``, in ``[q; q']``.
 
-        Here D is the damping. It may be None, and so may one of C and Cv.
+        Here D is the damping. It may be None, and so may all but one of C, Cv and Ca. M may be
+        singular, but an acceleration is measured only where there is mass. It brings a feedthrough.
         """
         K = sp.csc_array(square_matrix("K", K))
         n = K.shape[0]
         M = sp.csc_array(square_matrix("M", M, n))
         damping = sp.csc_array((n, n) if D is None else square_matrix("the damping D", D, n))
         B = port_matrix("B", B, n, axis=0)
-        given = {"C": C, "Cv": Cv}
+        given = {"C": C, "Cv": Cv, "Ca": Ca}
         outputs = {k: port_matrix(k, v, n, axis=1) for k, v in given.items() if v is not None}
         if len({part.shape for part in outputs.values()}) != 1:
-            raise ModelError("give C, or Cv, or both with the same number of rows")
+            raise ModelError("give C, or Cv, or Ca, or several with the same number of rows")
         zero = 0 * next(iter(outputs.values()))
-        M, damping, K, B, C, Cv = real_forms(
-            M, damping, K, B, *(outputs.get(k, zero) for k in given)
-        )
+        parts = M, damping, K, B, *(outputs.get(name, zero) for name in given)
+        M, damping, K, B, C, Cv, Ca = real_forms(*parts)
+        if Ca.any():
+            Ca = _per_force(Ca, M)
+            C, Cv = C - Ca @ K, Cv - Ca @ damping
         identity = sp.eye_array(len(B))
         return cls(
-            sp.block_array([[None, identity], [-K, -damping]]),
+            sp.block_array([[None, identity], [-K, -damping]], format="csc"),
             np.vstack([np.zeros_like(B), B]),
             np.hstack([C, Cv]),
-            E=sp.block_diag([identity, M]),
+            E=sp.block_diag([identity, M], format="csc"),
+            D=Ca @ B,
         )
 
     @property
@@ -137,6 +143,20 @@ class System:
         traits = ["sparse" if sp.issparse(self.A) else "dense"]
         traits += ["mass matrix"] * (self.E is not None) + ["feedthrough"] * bool(self.D.any())
         return f"{sizes}; {', '.join(traits)}"
+
+
+def _per_force(Ca: Array, M: Sparse) -> Array:
+    """Return ``Ca M⁻¹``, on the unknowns that have mass."""
+    massive, result = M.diagonal() != 0, np.zeros_like(Ca)
+    if Ca[:, ~massive].any():
+        raise ModelError("Ca measures the acceleration of an unknown that has no mass")
+    M = M[massive][:, massive]
+    try:
+        with FactorizationCache(Pencil(-M, 0 * M)) as cache:
+            result[:, massive] = cache.solve(0.0, Ca.T[massive], transpose=True).T
+    except SingularShiftError as error:
+        raise ModelError("Ca needs an M that is regular, apart from its zero rows") from error
+    return result
 
 
 def require_system(name: str, value: object) -> None:

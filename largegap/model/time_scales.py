@@ -42,7 +42,7 @@ class TimeScales(NamedTuple):
     def reach_with(self, change: float) -> float:
         """Return the reach once a matrix of this norm is added to A."""
         if self.fences is None:
-            return self.reach + change
+            return max(self.reach, self.fastest) + self.spread * change
         return self.spread * _radius(np.maximum(self.fences, 0) + change * np.hypot(1, _SLOPES))
 
 
@@ -65,7 +65,7 @@ def mass_spread(E: Sparse) -> float | None:
     return max(_MASS_SPREAD, 2 / least) if least > _LEAST_MASS else None
 
 
-def time_scales(A: Sparse, spread: float, second_order: bool) -> TimeScales:
+def time_scales(A: Sparse, spread: float) -> TimeScales:
     """Estimate the time scales of a pencil whose E is positive definite, with that spread."""
     n = A.shape[0]
     rates = abs(A) @ np.ones(n)
@@ -76,7 +76,7 @@ def time_scales(A: Sparse, spread: float, second_order: bool) -> TimeScales:
     typical = float(np.median(rates)) or fastest
     high = typical * min(1, 10 / np.sqrt(n))
     low = min(high, 10 * typical / n)
-    start = typical / n if second_order else float(np.clip(_INSIDE * reach, low, high))
+    start = float(np.clip(_INSIDE * reach, low, high))
     return TimeScales(fastest, reach, OFF_POLE * start, fences, spread)
 
 

@@ -13,7 +13,7 @@ from largegap.reduction.interpolation import mirrored_poles
 from largegap.reduction.projections import Projection
 from largegap.reduction.verification import check_interpolation
 from largegap.surrogate.gap_reference import Reference
-from largegap.surrogate.refinement import SHARE, Workspace
+from largegap.surrogate.refinement import Workspace
 
 # A model that misses the full one by more than this, relatively, is not called converged.
 MISS_LIMIT = 1e-3
@@ -57,7 +57,7 @@ def settled(workspace: Workspace, order: int, find: Callable[[int], Candidate]) 
     workspace.prepare_order(order)
     while True:
         candidate = find(min(order, workspace.reference.model.order))
-        goal = Size(SHARE.h2 * candidate.gap, np.inf)
+        goal = Size(workspace.share.h2 * candidate.gap, np.inf)
         if workspace.resolves(candidate.gap) or not workspace.sharpen(goal):
             return candidate
 

@@ -159,10 +159,12 @@ def verified(workspace: Workspace, candidate: Candidate, settings: Settings) -> 
         check = check_interpolation(surrogate, Triangular(model), data)
         miss = float(check.misses.max())
         log.info("order %d: interpolation miss %.1e on the full model", candidate.model.order, miss)
+        # A small miss that a larger surrogate does not lower is the model's own rounding error.
+        stuck = best.mismatch is not None and best.mismatch / 2 < miss < MISS_LIMIT / 10
         if best.mismatch is not None and miss < best.mismatch:
             best = replace(candidate, mismatch=miss)
         goal = _LEFT_MISS_GOAL if (data.shifts.real < 0).any() else _MISS_GOAL
-        if miss <= goal or surrogate.exhausted or count == CHECKS - 1:
+        if miss <= goal or stuck or surrogate.exhausted or count == CHECKS - 1:
             break
         # A surrogate that has outgrown the candidate's may be good enough as it is.
         if len(candidate.projection.V) == surrogate.basis.size:

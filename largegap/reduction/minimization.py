@@ -33,7 +33,9 @@ def smallest_gap(workspace: Workspace, order: int, settings: Settings) -> Candid
 
     best = settled(workspace, order, find)
     # A fixed point that met its check vouches for the surrogate. One that missed may be degenerate.
-    return best if first.converged else cross_checked(workspace, best)
+    # It does not vouch for the reference, where that has lost modes.
+    checked = first.converged and not workspace.reference.hidden.size
+    return best if checked else cross_checked(workspace, best)
 
 
 def local_minimum(reference: Reference, first: Candidate, settings: Settings) -> Candidate:

@@ -24,12 +24,15 @@ def least_order(
     if math.isfinite(max_order):  # No use resolving a gap that this order cannot reach.
         workspace.prepare_order(int(max_order))
         gap = max(gap, workspace.reference.best_gaps(int(max_order)).h2)
-    while workspace.sharpen(Size(_MAX_GAP_SHARE * gap, math.inf)):
+    while workspace.sharpen(Size(workspace.tolerance(_MAX_GAP_SHARE) * gap, math.inf)):
         pass
     reference = workspace.reference
     highest = int(min(max_order, reference.model.order))
-    lowest = min(max(1, len(reference.unstable)), highest)
-    allowed = max_gap - max(reference.error.h2, ROUNDING * reference.norm)
+    lowest = min(max(1, len(reference.unstable) - reference.undamped), highest)
+    error = reference.error.h2
+    if workspace.model.passive:
+        error *= min(error / max_gap, 1) / 2
+    allowed = max_gap - max(error, ROUNDING * reference.norm)
     orders = range(lowest, highest + 1)
     top = next((r for r in orders if reference.best_gaps(r).h2 <= allowed), highest)
 

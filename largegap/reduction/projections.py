@@ -81,7 +81,9 @@ class FullTarget:
         V, W = (
             _orthonormal(data.real_columns(np.hstack(side))) for side in zip(*columns, strict=True)
         )
-        return model.constrain(V, shift), model.constrain(W, shift) if model.two_sided else W
+        return model.constrain(V, shift), model.constrain(
+            W, shift
+        ) if model.two_sided and model.blocks == 1 else W
 
     def _absorbed(self, shift: complex, b: Array, c: Array) -> tuple[Array, Array]:
         """That model is this one under the feedback ``u = −Dᵀ R⁻¹ y``, which turns b and c."""
@@ -97,5 +99,5 @@ class FullTarget:
         model = self.model
         W = np.linalg.solve(W.T @ model.mass(V), W.T).T
         return Projection(
-            StateSpace(W.T @ (model.A @ V), W.T @ model.B, model.C @ V, model.D), V, W
+            StateSpace(W.T @ model.force(V), W.T @ model.B, model.C @ V, model.D), V, W
         )

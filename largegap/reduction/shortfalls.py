@@ -35,7 +35,13 @@ def lost_unstable_poles(reference: Reference, candidate: Candidate) -> int:
 def _shortfalls(workspace: Workspace, candidate: Candidate, asked: int) -> Iterator[str]:
     reference, order = workspace.reference, candidate.model.order
     unstable = len(reference.unstable)
-    if order < unstable:
+    if unstable - reference.undamped <= order < unstable:
+        yield (
+            f"The model has {plural(reference.undamped // 2, 'undamped mode')} or more, and order "
+            f"{order} cannot keep them all. The H2-gap holds, but the H∞-gap is about 1, so no "
+            "controller is covered. Add the damping that the real plant has."
+        )
+    elif order < unstable:
         yield (
             f"Too small an order cannot work: the model has {plural(unstable, 'unstable pole')}, "
             f"more than the order {order}, so the gap stays near or above 1. "

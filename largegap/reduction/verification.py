@@ -21,6 +21,8 @@ _LEADING = 1e-2
 _SMALL_RESPONSE = 1e-3
 # Closer than this to a pole, relatively, G magnifies rounding by as much as it is closer.
 _NEAR_POLE = 1e-2
+# A miss that such rounding explains is counted as this.
+_RIGID_MISS = 1e-6
 
 
 class Check(NamedTuple):
@@ -53,6 +55,8 @@ def check_interpolation(surrogate: Surrogate, reduced: Triangular, data: Interpo
         clearance = min(1, abs(form.poles - shift).min() / (_NEAR_POLE * abs(shift) or 1))
         scale = max(sizes[j], _SMALL_RESPONSE * least)
         misses[j] = clearance * la.norm(full[:, j] - reduced.C @ state) / scale
+        if not form.poles.all():  # The user's own K holds a rigid body by its rounding error.
+            misses[j] /= 1 + surrogate.model.slack / (_RIGID_MISS * abs(shift) ** 2 or 1)
     return Check(
         data.shifts, np.nan_to_num(np.maximum(misses, _SMALL_RESPONSE * violation), nan=np.inf)
     )
@@ -83,8 +87,11 @@ def _full_response(surrogate: Surrogate, near: complex, data: Interpolation) -> 
     outputs = outputs @ pairing + model.original.outputs(model.lift(steps)) @ weights
     if np.iscomplexobj(steps):
         steps, weights = tall.real_parts(steps), np.vstack([weights, 1j * weights])
-    rest = basis.restrict(model.mass(model.constrain(steps, near))) @ weights
-    rest *= model.actual_shift(near) - data.shifts
+    rhs = model.mass(model.constrain(steps, near))
+    rest, weights = basis.restrict(rhs), weights * (model.actual_shift(near) - data.shifts)
+    if model.slip is not None:
+        outputs += model.slip @ (basis.lift(rest) - rhs) @ weights
+    rest = rest @ weights
     back = [form.solve(s, x) for s, x in zip(data.shifts, rest.T @ form.Z.conj(), strict=True)]
     return outputs + form.C @ np.transpose(back), model.original.violation(X)
 

@@ -12,15 +12,13 @@ from largegap.surrogate.orthonormal import Columns
 
 
 class Galerkin:
-    """A basis V and its test vectors W, with ``Wᵀ A V`` and ``Wᵀ E V`` kept up to date."""
+    """A basis V and its test vectors W, with ``Wᵀ X V`` kept up to date for each term X."""
 
     def __init__(self, model: FullModel) -> None:
-        self._model = model
-        self.columns = Columns(model.size, capacity=96)
-        self._tests = Columns(model.size, capacity=0)
-        self._positions = Columns(model.size // 2, capacity=0)
-        self._A = self._E = np.empty((0, 0))
-        self._B, self._C = model.B[:0], model.C[:, :0]
+        self._model, rows = model, model.size // model.blocks
+        self.columns, self._tests = Columns(rows, capacity=96), Columns(rows, capacity=0)
+        self._terms = [np.empty((0, 0)) for _ in model.terms]
+        self._B, self._C = model.ports[0][:0], model.ports[1][:, :0]
         self._part: Part | None = None
         self.whole = False
 
@@ -34,23 +32,20 @@ class Galerkin:
 
     @property
     def size(self) -> int:
-        return self.columns.count
+        """The order of the projection."""
+        return self._model.blocks * self.columns.count
 
     def extend(self, X: Array, shift: complex | None = None) -> None:
         """Add the real columns X, overwriting them. ``shift`` names a factorization at hand."""
-        model = self._model
-        if model.second_order:
-            # One basis for positions and velocities keeps the form, and with it stability.
-            U = self._positions.novel(X[: model.size // 2])
-            self._project(self.columns.append(np.kron(np.eye(2), self._positions.finish(U))))
-        else:
-            # Orthogonalizing magnifies whatever breaks the constraints.
-            self._project(self.columns.finish(model.constrain(self.columns.novel(X), shift)))
-        self.whole = self.size >= model.dimension
+        # Orthogonalizing magnifies whatever breaks the constraints.
+        X = self._model.constrain(self.columns.novel(X), shift)
+        self._project(self.columns.finish(X) if X.size else X)
+        self.whole = self.size >= self._model.dimension
 
     def complete(self) -> None:
         """Add all the remaining states of a small model."""
         states = self._model.all_states()
+        states = np.asfortranarray(states[: len(self.V), : states.shape[1] // self._model.blocks])
         if self.size:
             self.columns.subtract(states)
             axes, lengths, _ = la.svd(states, full_matrices=False)
@@ -68,18 +63,22 @@ class Galerkin:
             Y = self._tests.append(Y)
 
         def bordered(old: Array, matrix: Sparse) -> Array:
+            beside = tall.inner_with(self.W, matrix, X)
+            if model.symmetric:
+                return np.hstack([np.vstack([old, beside[: len(old)].T]), beside])
             below = tall.inner_with(self.V[:, : len(old)], matrix.T, Y).T
-            return np.hstack([np.vstack([old, below]), tall.inner_with(self.W, matrix, X)])
+            return np.hstack([np.vstack([old, below]), beside])
 
-        self._A = bordered(self._A, model.A)
-        self._E = np.eye(self.size) if model.explicit else bordered(self._E, model.E)
-        self._B, self._C = np.vstack([self._B, Y.T @ model.B]), np.hstack([self._C, model.C @ X])
+        self._terms, (B, C) = list(map(bordered, self._terms, model.terms)), model.ports
+        self._B, self._C = np.vstack([self._B, Y.T @ B]), np.hstack([self._C, C @ X])
         self._part = None
 
     def _standard(self, size: int) -> Part:
         if self._part is None or self._part.model.order != size:
-            projected = StateSpace(self._A, self._B, self._C, self._model.D).select(slice(size))
-            self._part = self._model.standard_form(projected, self._E[:size, :size])
+            count = size // self._model.blocks
+            first, *others = (term[:count, :count] for term in self._terms)
+            projected = StateSpace(first, self._B[:count], self._C[:, :count], self._model.D)
+            self._part = self._model.standard_form(projected, *others)
         return self._part
 
     def standard_form(self) -> StateSpace:
@@ -87,12 +86,16 @@ class Galerkin:
 
     def lift(self, X: Array, left: bool = False) -> Array:
         """Return right or left vectors of the standard form, now or earlier, at full size."""
-        part, basis = self._standard(len(X)), (self.W if left else self.V)[:, : len(X)]
-        X = (part.W if left else part.V) @ X
         if np.iscomplexobj(X):
-            return tall.combine(basis, X.real) + 1j * tall.combine(basis, X.imag)
-        return tall.combine(basis, X)
+            return self.lift(X.real, left) + 1j * self.lift(X.imag, left)
+        part, basis = self._standard(len(X)), self.W if left else self.V
+        blocks = np.split((part.W if left else part.V) @ X, self._model.blocks)
+        blocks = [tall.combine(basis[:, : len(block)], block) for block in blocks]
+        X = blocks[0] if len(blocks) == 1 else np.vstack(blocks)
+        return self._model.weighted(X, transpose=True) if left else X
 
     def restrict(self, rhs: Array) -> Array:
         """Return a full-size right-hand side as one of the standard form."""
-        return np.asarray(self._standard(self.size).W.T @ tall.inner(self.W, rhs))
+        blocks = np.split(self._model.weighted(rhs), self._model.blocks)
+        tested = np.vstack([tall.inner(self.W, block) for block in blocks])
+        return np.asarray(self._standard(self.size).W.T @ tested)

@@ -41,8 +41,8 @@ class Reference:
         imaginary axis, to within its rounding error, has a real part of exactly 0.
     search, missed
         What the search for unstable poles established, and those of its poles that are lacking.
-    growing
-        How many of the first are clearly to the right of the imaginary axis.
+    growing, undamped
+        How many of the first are clearly to the right of the imaginary axis, and oscillate on it.
     error
         The estimated gap to the full model.
     """
@@ -67,7 +67,9 @@ class Reference:
             raise ModelError("the transfer function is constant: no input reaches an output")
         raw = surrogate.form
         poles = raw.poles if part.model is raw.model else la.eigvals(part.model.A)
-        self.unstable = located.not_stable(poles)
+        self.unstable = surrogate.confirmed(located.not_stable(poles))
+        self.hidden = surrogate.confirmed(self.hidden)
+        self.undamped = int(np.count_nonzero(self.unstable.imag[self.unstable.real == 0]))
         self.error, self.exact = surrogate.error, surrogate.exact
         self.open_loop, self.rounds = part.model, len(surrogate.changes)
         factors, V, W = coprime.factorize(part.model)

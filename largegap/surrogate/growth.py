@@ -11,7 +11,6 @@ from largegap.solvers.threads import in_background
 from largegap.surrogate import fast_directions, shifts
 from largegap.surrogate.galerkin import Galerkin
 from largegap.surrogate.krylov import KrylovPair
-from largegap.surrogate.orthonormal import Columns
 from largegap.surrogate.search.pole_search import PoleSearch
 
 # Solves after which a shift gives way to a fresh one: about the price of two factorizations.
@@ -30,21 +29,22 @@ class Growth:
         self.shifts: list[complex] = [model.scales.start]
         self.spent: set[complex] = set()
         self._spaces: dict[complex, KrylovPair] = {}
-        # Repeated and zero inputs or outputs would only repeat solves.
-        self._B, self._C = _independent(model.B), _independent(model.C.T).T
+        self._B, self._C = model.B, model.C
+        if not (model.B.any() and model.C.any()):
+            raise ModelError("the transfer function is constant: no input reaches an output")
 
     def begin(self, vectors: float) -> None:
         """Add about that many vectors at the first shift, and the fast directions."""
         model, start = self._model, self.shifts[0]
         self._spaces[start] = KrylovPair(model, start, self._B, self._C)
-        if model.explicit and not model.second_order:
+        if model.explicit:
             with in_background(self._while_factorizing):
                 model.prepare([start])
             self.advance(start, vectors)
         else:
             # Smooth vectors first: built from rough ones, they would inherit their rounding error.
             self.advance(start, vectors)
-            self._basis.extend(model.fast_states())
+            self._basis.extend(model.as_basis(model.fast_states()))
 
     def _while_factorizing(self) -> None:
         """Do what takes no solve."""
@@ -55,6 +55,8 @@ class Growth:
 
     def shifts_for(self, targets: list[complex], poles: Array) -> list[complex]:
         """Return shifts that serve the targets: earlier ones where possible."""
+        if self._model.patience and self.shifts[0] not in self.spent:
+            return self.shifts[:1]
         chosen: list[complex] = []
         for target in targets:
             usable = [shift for shift in self.shifts if shift not in self.spent]
@@ -73,7 +75,7 @@ class Growth:
         if shift not in self._spaces:
             self._spaces[shift] = KrylovPair(model, shift, self._B, self._C)
         space = self._spaces[shift]
-        steps = math.ceil(vectors / max(1, space.width * (2 if shift.imag else 1)))
+        steps = math.ceil(vectors / model.blocks / max(1, space.width * (2 if shift.imag else 1)))
         before = space.solves
         X = space.advance(steps, self._search)
         if model.two_sided and not model.algebraic:  # Then extending the basis takes no solve.
@@ -81,7 +83,8 @@ class Growth:
                 self._search.step_alone(shift)
         else:
             self._basis.extend(X, shift)
-        if not space.width or space.solves >= _SOLVES_PER_SHIFT:
+        budget = max(_SOLVES_PER_SHIFT, model.patience * (shift == self.shifts[0]))
+        if not space.width or space.solves >= budget:
             self.spent.add(shift)
             del self._spaces[shift]
         return space.solves - before
@@ -100,10 +103,3 @@ class Growth:
         self._basis.extend(space.advance(steps, self._search, exact=True), shift)
         self.shifts.append(shift)
         self.spent.add(shift)
-
-
-def _independent(X: Array) -> Array:
-    columns = Columns(len(X), capacity=0).novel(X.copy())
-    if not columns.size:
-        raise ModelError("the transfer function is constant: no input reaches an output")
-    return X if columns.shape == X.shape else columns

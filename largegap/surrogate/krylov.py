@@ -6,6 +6,9 @@ from largegap.solvers.tall_blocks import real_parts, side_by_side
 from largegap.surrogate.orthonormal import Columns
 from largegap.surrogate.search.pole_search import PoleSearch
 
+# One pass of Gram-Schmidt keeps this many vectors orthogonal enough.
+_LONG = 64
+
 
 class KrylovPair:
     """The spaces of ``(σE − A)⁻¹ B`` under ``(σE − A)⁻¹ E``, and of their transposes with Cᵀ.
@@ -16,9 +19,9 @@ class KrylovPair:
 
     def __init__(self, model: FullModel, shift: complex, B: Array, C: Array) -> None:
         self._model, self._shift = model, shift
-        dtype = complex if shift.imag else float
-        self.sides = [Columns(model.size, dtype, 16 if shift.imag else 32) for _ in range(2)]
-        self._next = [B, C.T if model.two_sided else C.T[:, :0]]
+        self._next = [independent(X) for X in model.krylov_starts(B, C)]
+        rows, dtype = len(model.krylov_part(B)), complex if shift.imag else float
+        self.sides = [Columns(rows, dtype, 16 if shift.imag else 32) for _ in range(2)]
         self.solves = 0
 
     @property
@@ -38,9 +41,20 @@ class KrylovPair:
             search.receive(shift, solved[:, right.shape[1] :])
             for j, X in enumerate([solved[:, : right.shape[1]], left]):
                 side = self.sides[j]
-                self._next[j] = model.mass(side.append(side.novel(X)), transpose=bool(j))
-        right, left = (
-            real_parts(side.matrix[:, start:])
-            for side, start in zip(self.sides, starts, strict=True)
+                X = side.novel(model.krylov_part(X))
+                X = side.finish(X) if side.count > _LONG and X.size else side.append(X)
+                self._next[j] = model.krylov_next(X, bool(j))
+        return side_by_side(
+            [
+                model.as_basis(real_parts(side.matrix[:, starts[j] :]), bool(j))
+                for j, side in enumerate(self.sides)
+            ]
         )
-        return side_by_side([right, model.as_states(left)])
+
+
+def independent(X: Array) -> Array:
+    """Repeated and zero inputs or outputs would only repeat solves."""
+    if X.shape[1] < 2:
+        return X[:, X.any(axis=0)]
+    columns = Columns(len(X), capacity=0).novel(X.copy())
+    return X if columns.shape == X.shape else columns

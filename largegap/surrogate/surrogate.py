@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from largegap.dense.discrepancy import Size
-from largegap.dense.modes import Located, eigenvectors
+from largegap.dense.modes import Located, eigenvectors, on_axis
 from largegap.dense.statespace import Triangular
 from largegap.model.full_model import FullModel
 from largegap.model.time_scales import OFF_POLE
@@ -32,6 +32,10 @@ _SAMPLES = 6
 _BATCH = 24
 # A peak narrower than the search resolves gets a shift of its own, if there are just this many.
 _NEEDLES = 4
+# A rigid-body mode is taken to be known to this share of the slowest other one.
+_RIGID = 1e-7
+# A pole that the last round moved by less than this share is one of the model's own.
+_SETTLED = 1e-6
 
 
 class Surrogate:
@@ -70,7 +74,16 @@ class Surrogate:
     @property
     def error(self) -> Size:
         """An estimate, from above, of the gap to the full model."""
-        return Size(0.0, 0.0) if self.exact else self._estimate.change.error
+        if self.exact:
+            return Size(0.0, 0.0)
+        form, error = self.form, self._estimate.change.error
+        # However weak an undamped mode is, to misplace it costs all of its residue, and 1 in H∞.
+        if (loose := on_axis(form.poles) & ~self._is_confirmed(form.poles)).any():
+            residues = np.linalg.norm(form.B[loose], axis=1) @ np.linalg.norm(
+                form.C[:, loose], axis=0
+            )
+            return Size(max(error.h2, float(np.sqrt(2 * residues))), max(error.hinf, 1.0))
+        return error
 
     @property
     def exhausted(self) -> bool:
@@ -86,18 +99,18 @@ class Surrogate:
         log.info("searching for unstable poles")
         return self._search.finish(self.shifts)
 
-    def refine(self, tolerance: Size | float) -> None:
-        """Refine to an absolute tolerance, or to a number relative to the model's own norm."""
-        self.refine_response(tolerance)
+    def refine(self, tolerance: Size | float, most: float = LARGEST) -> None:
+        """Refine to an absolute or a relative tolerance, but not far past the order ``most``."""
+        self.refine_response(tolerance, most)
         if not self.exact:
             self.include(self.unstable.poles)
             if self._add_resonances():
                 self.refine_response(tolerance)
 
-    def refine_response(self, tolerance: Size | float) -> None:
+    def refine_response(self, tolerance: Size | float, most: float = LARGEST) -> None:
         """Refine by the response alone, with no regard to modes that it hardly shows."""
         estimate = self._estimate
-        while not self.exhausted:
+        while not self.exhausted and self.basis.size < most:
             goal = (
                 tolerance if isinstance(tolerance, Size) else estimate.change.norm.times(tolerance)
             )
@@ -144,6 +157,7 @@ class Surrogate:
     def _measure(self, solves: int) -> None:
         old, self.form = self.form, Triangular(self.basis.standard_form())
         self._estimate.record(self.form, old, solves)
+        self._earlier_poles = old.poles
         relative = self._estimate.relative[-1]
         log.info("surrogate of order %d, relative error %.1e", self.basis.size, relative)
 
@@ -174,18 +188,31 @@ class Surrogate:
         for batch in bands(len(missing), _BATCH):
             if self.exact or self.basis.size >= LARGEST:
                 break
-            self.basis.extend(real_parts(modes.vectors(missing[batch])))
+            self.basis.extend(self.model.as_basis(real_parts(modes.vectors(missing[batch]))))
             old, self.form = self.form, Triangular(self.basis.standard_form())
             if not self._estimate.record_surprise(self.form, old):
                 break
             mattered = True
         return mattered
 
+    def confirmed(self, poles: Array) -> Array:
+        """Drop the marginal poles that only stand in for many of an undamped structure's."""
+        return np.asarray(poles[self._is_confirmed(poles)])
+
+    def _is_confirmed(self, poles: Array) -> Array:
+        if self.exact or not self.model.passive:
+            return np.ones(len(poles), bool)
+        moves = abs(poles[:, None] - self._earlier_poles).min(axis=1)
+        return np.asarray((poles.imag == 0) | (moves <= _SETTLED * abs(poles)))
+
     def located_poles(self) -> Located:
         """Return the poles, each with its rounding error where that could decide its stability."""
         model, poles = self.model, self.form.poles
         errors = least_errors(model, poles)
-        near = np.flatnonzero(abs(poles.real) <= MOST_ERROR * model.scales.fastest)
+        # A pole of exactly 0 was put there. If it is a double one, no first-order bound applies.
+        errors[poles == 0] += _RIGID * abs(poles[poles != 0]).min(initial=model.scales.fastest)
+        doubt = 0 if model.passive else MOST_ERROR * model.scales.fastest
+        near = np.flatnonzero((abs(poles.real) <= doubt) & (poles.real != 0))
         for batch in (near[band] for band in bands(len(near), _BATCH)):
             right, left = eigenvectors(self.form, batch)
             right, left = self.basis.lift(right), self.basis.lift(left, left=True)

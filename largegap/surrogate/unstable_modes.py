@@ -5,7 +5,7 @@ import scipy.linalg as la
 from scipy.optimize import linear_sum_assignment
 
 from largegap.dense.discrepancy import denominator
-from largegap.dense.modes import Located, Part, couplings, split, without_hidden_modes
+from largegap.dense.modes import Located, Part, couplings, eigenvectors, split, without_hidden_modes
 from largegap.dense.statespace import Triangular
 from largegap.solvers.interface import Array
 from largegap.surrogate.search.pole_search import RESOLUTION
@@ -18,6 +18,8 @@ _WEAK_COUPLING = 1e-4
 _PLAIN_COUPLING = 1e-6
 # An unstable pole that weighs this many times the surrogate's error cannot be an artefact of it.
 _ESTABLISHED = 10.0
+# No Riccati equation resolves a residue below this share of the fastest pole.
+_FAINT = 1e-14
 
 
 def is_doubtful(form: Triangular, pole: complex) -> bool:
@@ -60,13 +62,25 @@ def trusted_part(
     suspects = np.flatnonzero(form.poles.real >= -margins)
     unstable = suspects[form.poles.real[suspects] > margins[suspects]]
     spurious = [j for j in unstable if not (found is None or _is_genuine(form, j, found, error))]
-    if spurious:
-        part = split(form.model, lambda pole: abs(form.poles - pole).argmin() in spurious)[1]
-    if any(_may_be_hidden(form, j) for j in np.setdiff1d(suspects, spurious)):
+    faint = _faint(form, np.setdiff1d(suspects, unstable))
+    hidden, gone = form.poles[faint], {*spurious, *faint}
+    if gone:
+        part = split(form.model, lambda pole: abs(form.poles - pole).argmin() in gone)[1]
+    if any(_may_be_hidden(form, j) for j in suspects if j not in gone):
         model, V, W = without_hidden_modes(part.model, located, resolution)
-        hidden = _removed(la.eigvals(part.model.A), np.linalg.eigvals(model.A))
-        return Part(model, part.V @ V, part.W @ W), located.not_stable(hidden)
-    return part, np.empty(0, complex)
+        hidden = np.r_[hidden, _removed(la.eigvals(part.model.A), np.linalg.eigvals(model.A))]
+        part = Part(model, part.V @ V, part.W @ W)
+    return part, located.not_stable(hidden)
+
+
+def _faint(form: Triangular, marginal: Array) -> Array:
+    """Return the undamped poles that feedback would move by no more than rounding error."""
+    least = _FAINT * abs(form.poles).max()
+    if not (marginal := marginal[abs(form.poles.imag[marginal]) > least]).size:
+        return marginal
+    right, left = eigenvectors(form, marginal)
+    weights = la.norm(form.model.C @ right, axis=0) * la.norm(left.T @ form.model.B, axis=1)
+    return np.asarray(marginal[weights < least * abs((left * right).sum(axis=0))])
 
 
 def _is_genuine(form: Triangular, index: int, found: Array, error: float) -> bool:

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..errors import BackendError, SolveError
 from ..interface import Array, Pencil, Sparse
+from ..quadratic import Quadratic
 from .multigrid import Hierarchy, LeastSquaresCommutator, Operator
 
 # A hierarchy serves the shifts whose modulus is within this ratio of its own.
@@ -38,6 +39,7 @@ class AMG:
     tolerance: float = 1e-10
     max_iterations: int = 600
     near_null_space: Array | None = None
+    quadratic = True
 
     def __call__(self, pencil: Pencil) -> "_Solver":
         return _Solver(pencil, self)
@@ -63,10 +65,11 @@ class _Solver:
                 )
             self._candidates = vectors.reshape(n, -1)
         self._hierarchies: WeakValueDictionary[float, Hierarchy] = WeakValueDictionary()
+        linear = not isinstance(pencil, Quadratic)
         mass = abs(self._E) @ np.ones(n)
         # A constant grows at this rate, so the pencil is definite only at shifts above it.
         rates = (self._A @ np.ones(n) * np.sign(self._E.diagonal()))[mass > 0] / mass[mass > 0]
-        self._growth = max(0.0, float(np.median(rates))) if rates.size else 0.0
+        self._growth = max(0.0, float(np.median(rates))) if rates.size and linear else 0.0
         self.schur = None
         if pencil.constraints:
             diagonal = abs(self._E.diagonal())
@@ -78,18 +81,18 @@ class _Solver:
         for built, hierarchy in self._hierarchies.items():
             if built / _REUSE <= wanted <= built * _REUSE:
                 return _Factors(self, shift, hierarchy, built)
-        matrix = wanted * self._E - self._A
+        matrix = self.pencil.at(wanted)[: self.states, : self.states]
         if not matrix.diagonal().all():
             raise SolveError(
                 f"multigrid does not apply at shift {shift:.6g}: the pencil has zeros on its "
                 "diagonal. Use a direct solver, such as superlu"
             )
-        hierarchy = Hierarchy(sp.diags_array(self.signs(wanted)) @ matrix, self._candidates)
+        hierarchy = Hierarchy(sp.diags_array(np.sign(matrix.diagonal())) @ matrix, self._candidates)
         self._hierarchies[wanted] = hierarchy
         return _Factors(self, shift, hierarchy, wanted)
 
     def signs(self, shift: float) -> Array:
-        return np.asarray(np.sign(shift * self._E.diagonal() - self._A.diagonal()))
+        return np.asarray(np.sign(self.pencil.at(shift).diagonal()[: self.states]))
 
 
 class _Factors:

@@ -20,6 +20,8 @@ Operator = Callable[[Array], Array]
 _COARSEST = 300
 # Classical coarsening needs nearly an M-matrix: at most this share of positive couplings.
 _POSITIVE_SHARE = 0.1
+# Displacements at a node, by the number of rigid-body modes.
+_NODE_SIZES = {3: 2, 6: 3}
 
 
 class Hierarchy:
@@ -39,6 +41,9 @@ class Hierarchy:
         else:
             # Local weights, since the default estimates a spectral radius from a random vector.
             smooth = ("jacobi", {"weighting": "local"})
+            if near_null_space is not None:  # A node's displacements are coarsened together.
+                node = _NODE_SIZES.get(near_null_space.shape[1], 1)
+                matrix = matrix.tobsr((1, 1) if matrix.shape[0] % node else (node, node))
             solver = pyamg.smoothed_aggregation_solver(
                 matrix, B=near_null_space, smooth=smooth, max_coarse=coarsest
             )

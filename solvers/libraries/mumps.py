@@ -21,7 +21,7 @@ _MATCHING, _ORDERING, _TRANSPOSE, _WORKSPACE, _OUT_OF_CORE = 6, 7, 9, 14, 22
 _FACTOR_ENTRIES, _MEGABYTES = 9, 16
 _MORE_WORKSPACE, _SINGULAR, _OUT_OF_MEMORY = (-8, -9, -11, -14, -17, -20), (-6, -10), (-5, -7, -13)
 _DISK, _AUTOMATIC, _GIVEN = -90, 7, 1
-_RETRIES = 8
+_SYMMETRIC, _RETRIES = 2, 8
 
 # The MUMPS instances of this rank. Every rank holds the same keys.
 _instances: dict[int, Any] = {}
@@ -42,6 +42,7 @@ class Mumps:
 
     out_of_core: bool = False
     workspace: int = 30
+    quadratic = True
 
     def __call__(self, pencil: Pencil) -> "_Solver":
         return _Solver(pencil, self)
@@ -58,7 +59,8 @@ class _Solver:
         )
         survive_forks()
         self._original, self._careful = pencil, careful
-        self._pencil = OrderedPencil(pencil, None if careful else nested_dissection(pencil))
+        order = None if careful else nested_dissection(pencil)
+        self._pencil = OrderedPencil(pencil, order, triangle=not careful)
         self._options, self._workspace = options, options.workspace
         # An instance holds one factorization. An evicted one keeps its analysis for the next shift.
         self._idle: dict[bool, list[int]] = {False: [], True: []}
@@ -68,7 +70,7 @@ class _Solver:
 
     def factorize(self, shift: complex) -> "_Factors":
         if communicator().size == 1 and not self._options.out_of_core:
-            require_fit(self._original, shift, self.name)
+            require_fit(self._original, shift, self.name, halved=self._pencil.triangle)
         if self._careful:  # A matching depends on the values, so no analysis serves twice.
             self.release()
         matrix, scaled = self._pencil.at(shift)
@@ -83,6 +85,7 @@ class _Solver:
                 complex_shift,
                 self._options.out_of_core,
                 self._careful,
+                self._pencil.triangle,
                 matrix=matrix,
             )
         for _ in range(_RETRIES if status >= 0 else 0):
@@ -167,12 +170,18 @@ def _run(instance: Any, job: int) -> int:
 
 
 def _analyze(
-    world: Any, key: int, is_complex: bool, out_of_core: bool, careful: bool, matrix: Sparse = None
+    world: Any,
+    key: int,
+    is_complex: bool,
+    out_of_core: bool,
+    careful: bool,
+    triangle: bool,
+    matrix: Sparse = None,
 ) -> int:
     import mumps
 
     context = mumps.ZMumpsContext if is_complex else mumps.DMumpsContext
-    instance = _instances[key] = context(comm=world)
+    instance = _instances[key] = context(sym=_SYMMETRIC * triangle, comm=world)
     instance.set_silent()
     instance.set_icntl(_OUT_OF_CORE, int(out_of_core))
     instance.set_icntl(_MATCHING, _AUTOMATIC if careful else 0)

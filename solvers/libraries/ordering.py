@@ -52,7 +52,7 @@ def inverse_permutation(order: Array) -> Array:
     return position
 
 
-def equilibrate(matrix: Sparse, late: Array) -> tuple[Array, Array]:
+def equilibrate(matrix: Sparse, late: Array, alike: bool = False) -> tuple[Array, Array]:
     """Return row and column scales that bring the entries of a CSC matrix to about 1.
 
     The multipliers, marked ``late``, are scaled last, against the scaled states. Otherwise a large
@@ -61,6 +61,9 @@ def equilibrate(matrix: Sparse, late: Array) -> tuple[Array, Array]:
     size = abs(matrix)
     states = (~late).astype(float)
     rows = _reciprocal(size @ states)
+    if alike:
+        rows = np.where(late, _reciprocal(size @ (np.sqrt(rows) * states)), np.sqrt(rows))
+        return rows, rows
     columns = _reciprocal(size.T @ (rows * states))
     if late.any():
         rows = np.where(late, _reciprocal(size @ (columns * states)), rows)
@@ -94,19 +97,35 @@ class Scaled:
 
 
 class OrderedPencil:
-    """A pencil in an elimination order that all shifts share; None keeps the order it has."""
+    """A pencil in an elimination order that all shifts share; None keeps the order it has.
 
-    def __init__(self, pencil: Pencil, order: Array | None) -> None:
-        self.order, self._pencil = order, pencil
-        self._multipliers = multipliers(pencil)
-        if order is not None:
-            self._pencil = Pencil(pencil.A[order][:, order], pencil.E[order][:, order])
-            self._multipliers = self._multipliers[order]
+    With ``triangle``, a symmetric pencil is scaled alike on both sides, and only its lower triangle
+    is given, with every diagonal entry stored.
+    """
+
+    def __init__(self, pencil: Pencil, order: Array | None, triangle: bool = False) -> None:
+        self.order, self.triangle = order, triangle and pencil.symmetric
+        self._pencil = pencil if order is None else pencil.permuted(order)
+        self._multipliers = multipliers(self._pencil)
 
     def at(self, shift: complex) -> tuple[Sparse, Scaled]:
         """Return the matrix to factorize, and the way back from its solutions."""
         matrix = self._pencil.at(shift)
-        rows, columns = equilibrate(matrix, self._multipliers)
+        rows, columns = equilibrate(matrix, self._multipliers, self.triangle)
+        if self.triangle:
+            places = self._lower_places
+            values = np.where(places.data < 0, 0, matrix.data.take(places.data))
+            matrix = sp.csc_array((values, places.indices, places.indptr), matrix.shape)
         matrix.data *= rows.take(matrix.indices)
         matrix.data *= np.repeat(columns, np.diff(matrix.indptr))
         return matrix, Scaled(self.order, rows, columns)
+
+    @cached_property
+    def _lower_places(self) -> Sparse:
+        """Where each entry of the triangle is in the whole matrix; −1 if nowhere."""
+        matrix = self._pencil.at(0.0)
+        matrix.data = np.arange(1.0, matrix.nnz + 1)
+        lower = sp.csc_array(sp.tril(matrix) + sp.eye_array(matrix.shape[0]) / 2)
+        lower.sum_duplicates()
+        lower.data = lower.data.astype(matrix.indptr.dtype) - 1
+        return lower

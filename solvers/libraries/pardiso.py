@@ -6,6 +6,7 @@ import importlib.metadata
 import os
 import sys
 import weakref
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..errors import OutOfMemoryError, SingularShiftError, SolveError
 from ..fill import require_fit, shortage
@@ -21,12 +23,13 @@ from ..interface import Array, Pencil, Sparse
 from ..threads import survive_forks
 from .ordering import OrderedPencil, Scaled, nested_dissection
 
-_REAL, _COMPLEX = 11, 13  # Matrix types: unsymmetric.
+# Matrix types, by whether the matrix is symmetric and whether it is complex.
+_KINDS = {(False, False): 11, (False, True): 13, (True, False): -2, (True, True): 6}
 _ANALYZE, _FACTORIZE, _SOLVE, _FREE_FACTORS, _FREE_ALL = 11, 22, 33, 0, -1
 # Positions in iparm, counted from 0.
 _NO_DEFAULTS, _ORDERING, _GIVEN_ORDER, _PERTURBATION, _SCALING, _TRANSPOSE = 0, 1, 4, 9, 10, 11
 _MATCHING, _PERTURBED_PIVOTS, _PERMANENT_KB, _FACTOR_KB, _ZERO_BASED = 12, 13, 15, 16, 34
-_METIS = 2
+_METIS, _BUNCH_KAUFMAN = 2, 20
 _OUT_OF_MEMORY, _ZERO_PIVOT = (-2, -9), (-4, -7)
 # A residual that iterative refinement can still remove.
 _HARMLESS = 1e-2
@@ -58,7 +61,9 @@ def _places() -> Iterator[str]:
 
 @dataclass(frozen=True)
 class Pardiso:
-    """Sparse LU by PARDISO, on all cores. Needs the ``pardiso`` extra, and an x86-64 processor."""
+    """Sparse LU or LDLᵀ by PARDISO, on all cores. Needs the ``pardiso`` extra, and x86-64."""
+
+    quadratic = True
 
     def __call__(self, pencil: Pencil) -> "_Solver":
         return _Solver(pencil)
@@ -74,11 +79,12 @@ class _Solver:
 
     def __init__(self, pencil: Pencil, matching: bool = False) -> None:
         _library()
-        require_fit(pencil, 0.0, self.name)
+        require_fit(pencil, 0.0, self.name, halved=pencil.symmetric)
         self._original, self._matching = pencil, matching
-        self._pencil = OrderedPencil(pencil, None if matching else nested_dissection(pencil))
+        order = None if matching else nested_dissection(pencil)
+        self._pencil = OrderedPencil(pencil, order, triangle=not matching)
         # A handle holds one factorization. An evicted one keeps its analysis for the next shift.
-        self._idle: dict[int, list[_Handle]] = {_REAL: [], _COMPLEX: []}
+        self._idle: dict[int, list[_Handle]] = defaultdict(list)
 
     @property
     def reason(self) -> str:
@@ -88,7 +94,7 @@ class _Solver:
         return None if self._matching else _Solver(self._original, matching=True)
 
     def factorize(self, shift: complex) -> "_Factors":
-        require_fit(self._original, shift, self.name)
+        require_fit(self._original, shift, self.name, halved=self._pencil.triangle)
         try:
             return self._factorize(shift, self._matching)
         except OutOfMemoryError as error:
@@ -102,14 +108,14 @@ class _Solver:
 
     def _factorize(self, shift: complex, matching: bool) -> "_Factors":
         matrix, scaled = self._pencil.at(shift)
-        kind = _COMPLEX if shift.imag else _REAL
+        kind = _KINDS[self._pencil.triangle, bool(shift.imag)]
         idle = [] if matching else self._idle[kind]
         handle = idle.pop() if idle else _Handle(kind, matrix, matching)
         handle.values, handle.where = matrix.data, f"at shift {shift:.6g}"
         handle.run(_FACTORIZE)
-        if handle.options[_PERTURBED_PIVOTS] and not handle.solves(matrix):
+        if handle.options[_PERTURBED_PIVOTS] and not handle.solves(matrix, self._pencil.triangle):
             raise SingularShiftError(f"the pencil is singular {handle.where}")
-        return _Factors(handle, scaled, idle)
+        return _Factors(handle, scaled, idle, self._pencil.triangle)
 
     def release(self) -> None:
         for handles in self._idle.values():
@@ -122,6 +128,7 @@ class _Handle:
     def __init__(self, kind: int, matrix: Sparse, matching: bool) -> None:
         self._state, self.options = np.zeros((2, 64), dtype=np.int64)
         self.options[[_NO_DEFAULTS, _ZERO_BASED, _ORDERING, _PERTURBATION]] = 1, 1, _METIS, 13
+        self.options[_BUNCH_KAUFMAN] = 1
         self.options[[_SCALING, _MATCHING] if matching else _GIVEN_ORDER] = 1
         self._kind, self.values, self.where = kind, matrix.data, "in its analysis"
         self._pattern = [
@@ -146,10 +153,12 @@ class _Handle:
             raise SolveError(f"PARDISO failed {self.where} with error {status}")
         return x
 
-    def solves(self, matrix: Sparse) -> bool:
+    def solves(self, matrix: Sparse, triangle: bool) -> bool:
         """PARDISO replaces a zero pivot and goes on; only a residual shows any harm."""
+        if triangle:
+            matrix = matrix + sp.tril(matrix, -1).T
         rhs = np.random.default_rng(0).random((matrix.shape[0], 1)).astype(matrix.dtype)
-        self.options[_TRANSPOSE] = 2
+        self.options[_TRANSPOSE] = 0 if triangle else 2
         return bool(abs(matrix @ self.run(_SOLVE, rhs) - rhs).max() < _HARMLESS)
 
 
@@ -172,13 +181,16 @@ def _call(
 
 
 class _Factors:
-    def __init__(self, handle: _Handle, scaled: Scaled, idle: list[_Handle]) -> None:
+    def __init__(
+        self, handle: _Handle, scaled: Scaled, idle: list[_Handle], symmetric: bool
+    ) -> None:
+        self._symmetric = symmetric
         self._handle, self._scaled, self._idle = handle, scaled, idle
         self.nbytes = int(1024 * handle.options[[_PERMANENT_KB, _FACTOR_KB]].sum() + handle.nbytes)
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         handle = self._handle
-        handle.options[_TRANSPOSE] = 0 if transpose else 2
+        handle.options[_TRANSPOSE] = 0 if transpose or self._symmetric else 2
         return self._scaled.solve(lambda block: handle.run(_SOLVE, block), rhs, transpose)
 
     def release(self) -> None:

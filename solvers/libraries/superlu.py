@@ -33,6 +33,7 @@ class SuperLU:
     """
 
     pivot_threshold: float = 1e-3
+    quadratic = True
 
     def __call__(self, pencil: Pencil) -> "_Solver":
         return _Solver(pencil, self.pivot_threshold)

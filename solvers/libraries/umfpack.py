@@ -20,6 +20,8 @@ _ORDERING, _ORDERING_NONE = 10, 5
 class Umfpack:
     """Sparse LU by UMFPACK. Needs the ``umfpack`` extra."""
 
+    quadratic = True
+
     def __call__(self, pencil: Pencil) -> "_Solver":
         return _Solver(pencil)
 

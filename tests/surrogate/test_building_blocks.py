@@ -54,7 +54,7 @@ def test_no_unstable_pole_lies_beyond_the_reach(seed):
     # Long enough for several bands of rows, with the unstable part in the last.
     A = sp.block_diag([-sp.eye_array(20_000), sp.csc_array(block)], format="csc")
     poles = la.eigvals(block)
-    reach = time_scales(A, 1.0, second_order=False).reach
+    reach = time_scales(A, 1.0).reach
     assert reach >= abs(poles[poles.real >= 0]).max(initial=0) and reach > 0
 
 

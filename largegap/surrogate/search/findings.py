@@ -16,6 +16,7 @@ class Searchable(Protocol):
     size: int
     scales: TimeScales
     resolution: float
+    slack: float
     tolerance: float | None
 
     def solve(

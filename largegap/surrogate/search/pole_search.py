@@ -26,8 +26,9 @@ from largegap.surrogate.search.rounding import least_errors
 _CONFIDENCE = 1e3
 # Poles are located to this relative accuracy.
 RESOLUTION = 1e-4
-# Poles below this share of the first shift cannot be told from zero.
-_SLOWEST = 1e-9
+# Poles below this share of the first shift cannot be told from zero. Nor can those below this
+# many times the frequency that rounding gives to a rigid body.
+_SLOWEST, _RIGID = 1e-9, 30.0
 _MOST_VECTORS = 500
 # Steps that cost about as much as a factorization. The first ones ride along; later, a new shift is
 # taken whenever this many have not gained a digit.
@@ -118,7 +119,7 @@ class PoleSearch:
         growth = space.growth(points)
         complete = bool(space.invariant or growth.min() >= enough)
         if complete or space.size >= self._most:
-            near = RESOLUTION * abs(values) + _SLOWEST * model.scales.start
+            near = RESOLUTION * abs(values) + _slowest(model)
             converged = residuals < near
             if complete:  # Whatever is still not ruled out must be a pole.
                 converged |= space.growth(_on_right(values)) < enough
@@ -155,6 +156,10 @@ class PoleSearch:
         return self._found
 
 
+def _slowest(model: Searchable) -> float:
+    return max(_SLOWEST * model.scales.start, _RIGID * math.sqrt(model.slack))
+
+
 def _on_right(values: Array) -> Array:
     return np.asarray(np.maximum(values.real, 0) + 1j * values.imag)
 
@@ -174,7 +179,7 @@ def _test_points(values: Array, model: Searchable) -> Array:
 
     It dips only near Ritz values, so a coarse grid does, with a point beside each of them.
     """
-    reach, slowest = model.scales.reach, _SLOWEST * model.scales.start
+    reach, slowest = model.scales.reach, _slowest(model)
     lowest = np.clip(abs(values).min() / 3, slowest, max(slowest, reach / 10))
     radii = np.geomspace(lowest, reach, 2 + int(8 * abs(np.log10(reach / lowest))))
     grid = np.outer(radii, np.exp(0.5j * np.pi * np.array([0.1, 0.6, 1]))).ravel()

@@ -1,0 +1,86 @@
+"""Find M, D and K in a first-order model."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from largegap.model.equations import Equations
+from largegap.solvers.interface import Array, Sparse, is_symmetric
+
+# An entry below this share of the geometric mean of its two diagonal ones may be rounding error.
+_SUBSTANTIAL = 1e-4
+
+
+class Layout(NamedTuple):
+    """The model with the states ``[q; q']`` and ``E = diag(I, M)``.
+
+    The user's equations are ``mixing`` times these, in the user's order; None if they are the same.
+    """
+
+    equations: Equations
+    mixing: Sparse | None
+
+
+def recognized(model: Equations) -> Layout | None:
+    """Look for half of the equations that read ``N q' = N v``, for any N."""
+    if model.second_order and is_symmetric(model.A[model.size // 2 :, : model.size // 2]):
+        return Layout(model, None)
+    for rows, columns in _orders(model):
+        parts, half = model.select(rows, columns), model.size // 2
+        N, zero = parts.E[:half, :half], sp.csc_array((half, half))
+        if (parts.A[:half] != sp.hstack([zero, N])).nnz or parts.E[:half, half:].count_nonzero():
+            continue
+        K, M, mixed = -parts.A[half:, :half], parts.E[half:, half:], parts.E[half:, :half]
+        scale = _symmetrizing(K) * np.sign(M.diagonal().sum() or 1)
+        forces, identity = sp.diags_array(scale), sp.eye_array(half)
+        K, D, M = (forces @ X for X in (K, mixed - parts.A[half:, half:], M))
+        equations = replace(
+            parts,
+            A=sp.block_array([[None, identity], [-K, -D]], format="csc"),
+            E=sp.block_diag([identity, M], format="csc"),
+            B=np.r_[scale, scale][:, None] * parts.B,
+        )
+        mixing = sp.block_array([[N, None], [mixed, sp.diags_array(1 / scale)]], format="csr")
+        back = np.argsort(rows)
+        return Layout(equations, mixing[back][:, back])
+    return None
+
+
+def _orders(model: Equations) -> Iterator[tuple[Array, Array]]:
+    """Yield the orders that may bring the kinematic equations and the positions to the front."""
+    if model.size % 2 or model.J.shape[0]:
+        return
+    every = np.arange(model.size)
+    for halves in every.reshape(2, -1), every.reshape(-1, 2).T:
+        for rows, (q, v) in product([halves, halves[::-1]], repeat=2):
+            A, E, first = model.A, model.E, rows[0, 0]
+            fits = A[first, q[0]] == E[first, v[0]] == 0 and A[first, v[0]] == E[first, q[0]]
+            if fits and E[first, q[0]] and not model.B[rows[0]].any():
+                yield rows.ravel(), np.r_[q, v]
+
+
+def _symmetrizing(K: Sparse) -> Array:
+    """Return row scales that make K symmetric, as the masses do for a lumped ``M⁻¹ K``; else 1."""
+    n, diagonal = K.shape[0], abs(K.diagonal())
+    if is_symmetric(K):
+        return np.ones(n)
+    pairs = sp.coo_array(K.multiply(K.T))
+    strong = pairs.data > _SUBSTANTIAL**2 * diagonal[pairs.row] * diagonal[pairs.col]
+    pairs.data *= strong
+    (graph := sp.csr_array(pairs)).eliminate_zeros()
+    # An extra vertex joins the components, so that one tree spans them all.
+    roots = np.unique(connected_components(graph)[1], return_index=True)[1]
+    hub = sp.csr_array((np.ones(len(roots)), (0 * roots, roots)), (1, n))
+    parents = breadth_first_order(sp.block_array([[graph, hub.T], [hub, None]]), n)[1]
+    scale, inner = np.ones(n + 1), np.flatnonzero(parents[:n] < n)
+    if inner.size:
+        scale[inner] = K[parents[inner], inner] / K[inner, parents[inner]]
+    parents[n] = n
+    while (parents < n).any():  # Multiply along each path, in strides that double.
+        scale, parents = scale * scale[parents], parents[parents]
+    return scale[:n] if is_symmetric(sp.diags_array(scale[:n]) @ K) else np.ones(n)
