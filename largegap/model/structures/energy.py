@@ -29,6 +29,8 @@ _PROPORTIONAL = 1e-12
 _ROUNDING = 1e-12
 # The controller's gain is only sampled, so it must fall short by this factor.
 _SAFETY = 1.5
+# Rates to try below, as multiples of the least. Each takes a factorization.
+_RATES = np.array([20.0, 400.0])
 
 
 class Structure(NamedTuple):
@@ -69,10 +71,21 @@ def loop_reach(
 
     Since ``|Bᵀq|² ≤ ‖BᵀD⁻¹B‖ d``, and likewise for C, a pole needs a gain of 1 through D⁻¹.
     """
-    D, excess = structure.D, 1.0
-    if rayleigh is not None and 0 <= rayleigh[0] < rayleigh[1] * least**2:
-        # This D leaves rigid motions free, but beyond ``least`` the balance of forces bounds m.
-        D, excess = D + rayleigh[1] * least**2 * structure.M, 2 + 2 * rayleigh[1] * least
+    reach = _reach(structure, structure.D, 1.0, K, least, solving)
+    if rayleigh is not None and min(rayleigh) >= 0:
+        # Beyond a rate r, the balance of forces bounds m by k, and with it ``d + b r² m`` by d.
+        # That helps where D is weak on slow or rigid motions.
+        a, b = rayleigh
+        for rate in least * _RATES:
+            if reach > 2 * rate and b * rate**2 > a:
+                D = structure.D + b * rate**2 * structure.M
+                reach = min(reach, _reach(structure, D, 2 + 2 * b * rate, K, rate, solving))
+    return reach
+
+
+def _reach(
+    structure: Structure, D: Sparse, excess: float, K: StateSpace, least: float, solving: Solving
+) -> float:
     if not (diagonal := D.diagonal()).any():
         return math.inf
     D = D + sp.diags_array(_ROUNDING * np.where(diagonal > 0, diagonal, _ROUNDING * diagonal.max()))

@@ -122,7 +122,8 @@ class PoleSearch:
             near = RESOLUTION * abs(values) + _slowest(model)
             converged = residuals < near
             if complete:  # Whatever is still not ruled out must be a pole.
-                converged |= space.growth(_on_right(values)) < enough
+                inside = abs(values) < (1 + SHARP) * model.scales.reach
+                converged |= inside & (space.growth(_on_right(values)) < enough)
             self._keep(modes, converged, np.minimum(_SLACK * residuals, near))
             if not complete:
                 window = abs(points[growth < enough]).min()
@@ -184,5 +185,5 @@ def _test_points(values: Array, model: Searchable) -> Array:
     radii = np.geomspace(lowest, reach, 2 + int(8 * abs(np.log10(reach / lowest))))
     grid = np.outer(radii, np.exp(0.5j * np.pi * np.array([0.1, 0.6, 1]))).ravel()
     near = values[(values.imag >= 0) & (abs(values) < 2 * reach) & (values.real > -values.imag)]
-    points = np.r_[grid, _on_right(near)]
+    points = np.r_[grid, _on_right(near) / np.maximum(1, abs(near) / ((1 + SHARP) * reach))]
     return np.asarray(points + np.maximum(RESOLUTION * abs(points), slowest))

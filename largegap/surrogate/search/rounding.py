@@ -37,7 +37,7 @@ def pole_errors(model: Searchable, poles: Array, right: Array, left: Array) -> A
 
 
 def polished(model: Searchable, pole: complex) -> tuple[complex, float] | None:
-    """Return the pole beside a guess and its error, by inverse iteration; None if it wanders."""
+    """Return the pole nearest a guess and its error, by inverse iteration; None if it wanders."""
     shift = pole + _ASIDE * max(abs(pole), _SETTLED * model.scales.start)
     shift = complex(shift) if shift.imag else float(shift.real)
     x = w = model.random_state()
@@ -52,4 +52,4 @@ def polished(model: Searchable, pole: complex) -> tuple[complex, float] | None:
     # At a multiple pole the values creep, and are still about as many changes away as were made.
     error = pole_errors(model, np.array([value]), x, w)[0] + len(values) * change
     near = _SETTLED * max(abs(pole), model.scales.start)
-    return (value, float(error)) if max(change, abs(value - pole)) <= near + error / 10 else None
+    return (value, float(error)) if change <= near + error / 10 else None
