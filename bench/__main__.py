@@ -8,6 +8,7 @@ from bench.headline import cases, headline
 from bench.jobs import Limits
 from bench.models import FAMILIES
 from bench.published import published
+from bench.reading import reading
 from bench.tables import tables
 from bench.trust import trust
 
@@ -52,6 +53,8 @@ def main() -> None:
     command = commands.add_parser("published", parents=[common], help="other people's models")
     command.set_defaults(run=published)
     command.add_argument("data", type=Path, help="the folder of published models")
+
+    commands.add_parser("reading", parents=[common], help="a large file").set_defaults(run=reading)
 
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)

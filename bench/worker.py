@@ -1,6 +1,7 @@
 """What a job's process does. Only the call itself is timed, never imports or assembly."""
 
 import json
+import re
 import resource
 import sys
 import threading
@@ -11,6 +12,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import scipy.io
 import scipy.sparse as sp
 from scipy.sparse.linalg import eigsh, splu
 
@@ -74,9 +76,9 @@ def _timed(function: Callable[[], Any]) -> tuple[Any, Row]:
     start = time.perf_counter()
     value = function()
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    if sys.platform == "linux":  # There, that figure includes the peak of the parent process.
+        peak = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
     return value, {"seconds": seconds, "peak_bytes": peak}
 
 
@@ -131,6 +133,12 @@ def one_splu(system: lg.System, job: Job) -> Row:
     return _timed(lambda: splu(matrix))[1]
 
 
+def reading(job: Job) -> Row:
+    path = Path(job.model)
+    read = {"load": lambda: lg.load(path), "mmread": lambda: scipy.io.mmread(path / "A.mtx")}
+    return _timed(read[job.task])[1] | {"status": "ok"}
+
+
 def _hide(extras: tuple[str, ...]) -> None:
     def missing() -> None:
         raise ImportError("hidden by the harness")
@@ -147,6 +155,9 @@ def main() -> None:
     try:
         if job.solver == "mumps":
             lg.solvers.join_mpi()
+        if job.task in ("load", "mmread"):
+            Path(sys.argv[2]).write_text(json.dumps(reading(job)))
+            return
         system = build(job.model)
         task = globals()[job.task]
         unknowns = system.order + (0 if system.J is None else system.J.shape[0])

@@ -16,7 +16,7 @@ from largegap.analysis.response import frequency_response
 from largegap.analysis.spectrum import poles, unstable_poles
 from largegap.control.controller import Design, design_controller
 from largegap.control.loop_check import LoopCheck, check_loop
-from largegap.errors import ConvergenceWarning, FileError, ModelError, NumericalError
+from largegap.errors import ConvergenceWarning, FileError, FileWarning, ModelError, NumericalError
 from largegap.files.loading import load, load_bases
 from largegap.files.saving import save
 from largegap.model.system import System
@@ -32,6 +32,7 @@ __all__ = [
     "ConvergenceWarning",
     "Design",
     "FileError",
+    "FileWarning",
     "LargeGapError",
     "LoopCheck",
     "ModelError",

@@ -25,6 +25,10 @@ class ConvergenceWarning(UserWarning):
     """A result was returned, but falls short of what was asked."""
 
 
+class FileWarning(UserWarning):
+    """A file was read, but could be meant otherwise."""
+
+
 def require_integer(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}")
@@ -35,10 +39,14 @@ def require_positive(name: str, value: object) -> None:
         raise ModelError(f"{name} must be a positive number, not {value!r}")
 
 
-def warn(message: str) -> None:
-    """Issue a ConvergenceWarning at the user's own line."""
+def warn_of_file(message: str) -> None:
+    warn(message, FileWarning)
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Issue a warning at the user's own line."""
     package = str(Path(__file__).parent)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

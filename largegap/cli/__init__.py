@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from largegap._command import FAILED, INTERRUPTED, say
 from largegap.cli.commands import BAD_INPUT
 from largegap.cli.parser import build_parser
-from largegap.errors import ConvergenceWarning, NumericalError
+from largegap.errors import ConvergenceWarning, FileWarning, NumericalError
 from largegap.solvers.errors import LargeGapError, SolveError
 
 
@@ -22,7 +22,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         reconfigure(errors="replace")  # Not every terminal can show "±" or "∞".
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("always", ConvergenceWarning)
+            for category in ConvergenceWarning, FileWarning:
+                warnings.simplefilter("always", category)
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
             code = int(options.run(options))
             sys.stdout.flush()

@@ -4,6 +4,7 @@ import json
 import os
 import sys
 from argparse import Namespace
+from dataclasses import fields
 from typing import Any
 
 import scipy.sparse as sp
@@ -13,8 +14,11 @@ from largegap.analysis import comparison
 from largegap.control.controller import design_controller
 from largegap.control.loop_check import check_loop
 from largegap.errors import FileError, ModelError
+from largegap.files import variables
 from largegap.files.atomic import require_writable
 from largegap.files.loading import Reading, read
+from largegap.files.options import Options
+from largegap.files.roles import fits
 from largegap.files.saving import require_saveable, save
 from largegap.model.equations import row_sizes
 from largegap.model.kinds import as_meant
@@ -59,7 +63,7 @@ def reduce(options: Namespace) -> int:
 def check(options: Namespace) -> int:
     """search the full model's closed loop, u = K y, for unstable poles"""
     start_solver(options)
-    controller = read(options.controller).system
+    controller = read(options.controller, Options()).system
     found = check_loop(
         _read(options).system, controller, solver=options.solver, progress=sys.stderr.isatty()
     )
@@ -95,8 +99,24 @@ def compare(options: Namespace) -> int:
 def info(options: Namespace) -> int:
     """show how a model is read"""
     reading = _read(options)
-    system = reading.system
-    rows = [("format", reading.format), ("read as", reading.equation), ("model", system.describe())]
+    rows = [("format", reading.format), ("read as", reading.equation)]
+    if reading.nodes:
+        rows.append(("map", f"{plural(len(reading.nodes.labels), 'equation')}, by node"))
+    if not isinstance(system := reading.outcome, System):
+        with variables.reading(options.model):
+            values = {name: read() for name, read in reading.matrices.items()}
+        rows += [
+            (name, _describe(value))
+            for name, value in values.items()
+            if fits(value) and 0 not in value.shape
+        ]
+        rows += [
+            ("still needed", str(system)),
+            ("ignored", ", ".join(reading.ignored) or "nothing"),
+        ]
+        show(options, rows, {name.replace(" ", "_"): text for name, text in rows})
+        return SUCCESS
+    rows.append(("model", system.describe()))
     for name in "ABCDEJ":
         if (matrix := getattr(system, name)) is not None:
             rows.append((name, _describe(matrix)))
@@ -146,16 +166,15 @@ def _describe(matrix: Any) -> str:
 
 
 def _read(options: Namespace) -> Reading:
-    names = dict(options.var)
-    return read(
-        options.model,
-        names,
-        options.struct,
-        options.form,
-        options.collocated,
-        options.decimal,
-        options.header,
-    )
+    given: dict[str, Any] = {
+        field.name: getattr(options, field.name, None) for field in fields(Options)
+    }
+    for name in "inputs", "outputs", "damping", "damping_ratio":
+        given[name] = given[name] and [
+            part for word in given[name] for part in word.split(",") if part
+        ]
+    given["names"] = dict(options.var)
+    return read(options.model, Options(**given))
 
 
 def _check_outputs(options: Namespace) -> None:

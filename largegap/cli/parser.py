@@ -10,7 +10,7 @@ from largegap._version import __version__
 from largegap.analysis.comparison import PAPER_METHODS
 from largegap.cli import commands
 from largegap.cli.demo import demo
-from largegap.files.equations import FORMS
+from largegap.files.options import FORMS
 from largegap.reduction.fixed_points import MAX_SWEEPS
 from largegap.reduction.methods import METHODS
 from largegap.surrogate.standard_form import DENSE_LIMIT
@@ -20,6 +20,7 @@ _EXAMPLES = {
   largegap reduce model.mat --order 20 --out rom.mat
   largegap reduce model.mat --max-gap 1e-4 --out rom.mat --controller k.mat --report rom.html
   largegap reduce matrices/ --var E=mass --collocated --order 8 --out rom.npz --json
+  largegap reduce job --inputs 1204.UZ --outputs 88.UZ --damping 20 2e-7 --order 20
   mpirun -n 4 largegap reduce model.mat --order 20 --solver mumps --out rom.mat""",
     "check": "  largegap check model.mat k.mat",
     "compare": "  largegap compare model.mat --orders 2:20:2 30 40",
@@ -145,7 +146,10 @@ def _add_reduce_flags(parser: argparse.ArgumentParser) -> None:
 
 def _add_model_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "model", type=Path, metavar="MODEL", help="a file, a folder, or a common base name"
+        "model",
+        type=Path,
+        metavar="MODEL",
+        help="a file, a folder, an archive, or a common base name",
     )
     add = parser.add_argument_group("reading the model").add_argument
     add(
@@ -158,17 +162,23 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--struct", metavar="NAME", help="the MATLAB struct that holds the model")
     add("--form", choices=FORMS, help="how to read M and K")
+    add("--inputs", nargs="+", metavar="PORT", help="1204.UZ or 1204.3, or a row counted from 0")
+    add("--outputs", nargs="+", metavar="PORT", help="likewise")
+    add("--damping", nargs="+", metavar="X", help="a and b, for a M + b K")
+    add("--damping-ratio", nargs="+", metavar="X", help="a ratio, and two frequencies in Hz")
+    add("--ignore", action="append", default=[], metavar="NAME", help="a variable to leave out")
+    for flag, question in (
+        ("--mirror", "whether a matrix that holds one triangle is symmetric"),
+        ("--numbered", "whether B and C begin with a column of node numbers"),
+        ("--header", "whether a row 0, 1, 2, ... is column numbers"),
+    ):
+        add(flag, action=argparse.BooleanOptionalAction, help=question)
     add("--collocated", action="store_true", help="take C as the transpose of B")
     add(
         "--decimal",
         choices=(".", ","),
         metavar="MARK",
         help="the decimal mark of text files: . or ,",
-    )
-    add(
-        "--header",
-        action=argparse.BooleanOptionalAction,
-        help="whether a row 0, 1, 2, ... is column numbers",
     )
 
 

@@ -2,47 +2,219 @@
 
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from largegap.errors import FileError, ModelError
+from largegap.files import doubts
+from largegap.files.names import alias
+from largegap.files.options import Options
+from largegap.files.ports import NodeMap, selection
 from largegap.files.roles import Matrices, fits, is_scalar, option, same
-from largegap.model.matrices import numeric_matrix, port_matrix
+from largegap.model.matrices import dense, numeric_matrix, port_matrix, square_matrix
 from largegap.model.system import System
 
-FORMS = ("first-order", "second-order")
 _CHOOSE_FORM = 'Set form="first-order" or "second-order" (--form)'
+_HINTS = {
+    "B": "Name the inputs, as inputs=[...] (--inputs). ",
+    "C": "Name the outputs, as outputs=[...] (--outputs), or for C = Bᵀ set collocated=True "
+    "(--collocated). ",
+}
 
 
-def build(matrices: Matrices, form: str | None, collocated: bool) -> tuple[System, str]:
-    """Return the model, and its equation in the file's own names."""
-    if form not in (None, *FORMS):
-        raise ModelError(f"form must be {' or '.join(FORMS)}, not {form!r}")
-    role, matrix = _leading_matrix(matrices, form)
-    _refuse_discrete_time(matrices)
-    n = (1, *matrix.shape)[-1]
-    if (B := matrices.find("B", (n, None), (1, n))) is None:
-        raise _missing(matrices, "B")
-    B = port_matrix("B", B, n, axis=0)
-    if role == "K" and form != "first-order":
-        return _second_order(matrices, matrix, B, collocated, form)
-    if role == "K":
-        matrix = -numeric_matrix("K", matrix)
-    elif form is None and not matrices.is_named("A") and _has_mass_and_stiffness(matrices, n):
-        raise FileError(f"both A, and M with K, could be the model. {_CHOOSE_FORM}")
-    return _first_order(matrices, matrix, B, collocated, role)
+class Incomplete(FileError):
+    """The matrices were read, but do not make a whole model."""
+
+
+class Builder:
+    """The model in some variables, and its equation in their own names."""
+
+    def __init__(self, matrices: Matrices, options: Options, nodes: NodeMap | None) -> None:
+        self._matrices, self._options, self._nodes = matrices, options, nodes
+        self._role, self._leading = _leading_matrix(matrices, options.form)
+        self._n = (1, *self._leading.shape)[-1]
+
+    def build(self) -> tuple[System, str]:
+        matrices, options, n = self._matrices, self._options, self._n
+        _refuse_discrete_time(matrices)
+        second = self._role == "K" and options.form != "first-order" and not self._is_diffusion()
+        if self._role == "A" and options.form is None and not matrices.is_named("A"):
+            if _has_mass_and_stiffness(matrices, n):
+                raise FileError(f"both A, and M with K, could be the model. {_CHOOSE_FORM}")
+            if matrices.has("aux.M"):
+                raise FileError(f"beside a mass M, this A may be a stiffness. {_CHOOSE_FORM}")
+        if options.rayleigh() and not second:
+            raise ModelError(
+                "damping goes with a mass M and a stiffness K, and this model is of first order"
+            )
+        built = self._second_order() if second else self._first_order()
+        doubts.warn_of_leftovers(matrices, self._leading, "D" if second else "E")
+        return built
+
+    def _square(self, role: str) -> Any:
+        """Return a matrix of the model's size, and pass over anything else."""
+        if not fits(value := self._matrices.find(role, (self._n,) * 2), (self._n,) * 2):
+            self._matrices.drop(role)
+            return None
+        return value
+
+    def _is_diffusion(self) -> bool:
+        """Tell whether the model is ``D x' + K x = B u``, as for heat in COMSOL and Ansys."""
+        if self._options.form is not None:
+            return False
+        M, E, D = (
+            value is not None and bool(abs(value).sum()) for value in map(self._square, "MED")
+        )
+        self._matrices.drop("M", "E", "D")
+        return (D and not (M or E) and self._n > 1) or self._is_thermal()
+
+    def _is_thermal(self) -> bool:
+        return bool(self._nodes and len(self._nodes.labels) == self._n and self._nodes.thermal)
+
+    def _port(self, role: str, axis: int) -> Any:
+        n, matrices = self._n, self._matrices
+        value = matrices.find(role, *[[(n, None), (1, n)], [(None, n), (n, 1)]][axis])
+        if value is not None and matrices.has("Null") and n not in value.shape:
+            null = matrices.value("Null")  # COMSOL's basis of the unknowns that are left free.
+            value = port_matrix(role, value, null.shape[0], axis)
+            value = value @ null if axis else null.T @ value
+        return None if value is None else port_matrix(role, value, n, axis)
+
+    def _ports(self, *outputs: str) -> tuple[Any, list[Any]]:
+        """Return B, and the output matrices with these roles. The user's choices go first."""
+        options = self._options
+        B, C = (
+            None
+            if ports is None
+            else selection(kind, ports, square_matrix("the matrix", self._leading), self._nodes)
+            for kind, ports in (("inputs", options.inputs), ("outputs", options.outputs))
+        )
+        B = self._port("B", 0) if B is None else B
+        if C is not None:
+            return self._required(B, [C.T] + [None] * (len(outputs) - 1))
+        found = [self._port(role, 1) if role else None for role in outputs[options.collocated :]]
+        return self._required(B, [True if B is None else B.conj().T] * options.collocated + found)
+
+    def _required(self, B: Any, outputs: list[Any]) -> tuple[Any, list[Any]]:
+        missing = ["B"] * (B is None) + ["C"] * all(C is None for C in outputs)
+        if missing:
+            raise _missing(self._matrices, *missing)
+        return B, outputs
+
+    def _first_order(self) -> tuple[System, str]:
+        matrices, n, name = self._matrices, self._n, self._matrices.used.get
+        A, rate, mirror = self._leading, matrices.used[self._role], self._options.mirror
+        mass, E = _mass(matrices, n)
+        if (
+            self._role == "K"
+            and (E is None or not abs(E).sum())
+            and n > 1
+            and self._square("D") is not None
+        ):
+            mass, E = "D", self._square("D")
+        B, (C,) = self._ports("C")
+        if self._role == "K":
+            A, rate = -numeric_matrix("K", doubts.symmetric(A, rate, mirror)), f"−{rate}"
+            E = doubts.symmetric(E, name(mass, ""), mirror)
+        else:
+            A, E = doubts.first_order_pair(A, E, (rate, name(mass, "")), mirror)
+        D = None if mass == "D" else _feedthrough(matrices, (len(C), B.shape[1]))
+        J, constraint = matrices.find("J", (None, n)), f"{name('J')}"
+        if J is None and (G := _gradient(matrices, n)) is not None:
+            J, constraint = G.conj().T, f"{name('G')}ᵀ"
+        try:
+            system = System(A, B, C, E=E, D=0 if D is None else D, J=J)
+        except ModelError as error:
+            # An optional matrix of the wrong size may be an unrelated variable.
+            role = {"E": mass, "D": "D", "J": "J"}.get(str(error).partition(" must ")[0])
+            if role is None:
+                raise
+            raise ModelError(
+                f"{error}. If {name(role)} is something else, {option(role)}"
+            ) from error
+        pressure = "" if J is None else f" + {constraint}ᵀ p".replace("ᵀᵀ", "")
+        equations = [f"{name(mass, '')} x' = {rate} x{pressure} + {name('B', 'B')} u".strip()]
+        equations += [f"{constraint} x = 0"] * (J is not None)
+        equations += [f"y = {self._output_name('C')} x" + f" + {name('D')} u" * (D is not None)]
+        return system, f"first order: {', '.join(equations)}"
+
+    def _output_name(self, role: str) -> str:
+        return self._matrices.used.get(role, "Bᵀ" if self._options.collocated else "C")
+
+    def _second_order(self) -> tuple[System, str]:
+        matrices, options, n, name = self._matrices, self._options, self._n, self._matrices.used.get
+        mass, M = "M", matrices.find("M", (n, n))
+        if M is None and (options.form or self._square("D") is not None):  # COMSOL's E.
+            mass, M = "E", self._square("E")
+        damping, D = _damping(matrices, n, "DE" if mass == "M" else "D")
+        if D is None and n > 1 and not matrices.is_named("C") and self._square("C") is not None:
+            damping, D = "C", self._square("C")
+        exported = alias(matrices.used["K"].rpartition(".")[2]) or self._nodes
+        certain = options.form or options.rayleigh() or exported or matrices.is_present("D")
+        if M is None or (D is None and not certain):
+            raise Incomplete(
+                f"there is a K but no {'mass M' if M is None else 'damping D'}, so it may be "
+                f"M x' = −K x + B u, or M q'' + K q = B u. {_CHOOSE_FORM}, give "
+                "damping=(a, b) (--damping), or name the missing matrix (--var)"
+            )
+        if matrices.find("J", (None, n)) is not None:
+            raise FileError(
+                f"a constraint J on a second-order model is not supported; {option('J')}"
+            )
+        K, M, D = (
+            doubts.symmetric(X, name(role, ""), options.mirror)
+            for role, X in (("K", self._leading), (mass, M), (damping, D))
+        )
+        roles = [
+            "Cp" if matrices.is_present("Cp") and not matrices.is_named("C") else "C",
+            "Cv",
+            "Ca",
+        ]
+        if roles[0] == "C" and (
+            damping == "C" or (matrices.has("F") and self._port("C", 1) is None)
+        ):
+            # MATLAB's mechss. Elsewhere F is a load, and so a column.
+            rows = [matrices.has(x) and fits(matrices.value(x), (None, n)) for x in "FG"]
+            roles[:2] = "F" * rows[0], "G" if rows[1] and not matrices.is_present("Cv") else "Cv"
+        B, outputs = self._ports(*roles)
+        drag = name(damping)
+        if rayleigh := options.rayleigh():
+            M, K = (sp.csc_array(square_matrix(role, X, n)) for role, X in (("M", M), ("K", K)))
+            D, drag = rayleigh[0] * M + rayleigh[1] * K, "({:g} M + {:g} K)".format(*rayleigh)
+            matrices.drop(damping)
+        system = System.second_order(M, D, K, B, *outputs)
+
+        def terms(*parts: tuple[Any, str]) -> str:
+            return " + ".join(text for matrix, text in parts if matrix is not None)
+
+        forces = terms((M, f"{name(mass)} q''"), (D, f"{drag} q'"), (K, f"{name('K')} q"))
+        sensed = terms(
+            *(
+                (C, self._output_name(role) + " q" + "'" * j)
+                for j, (role, C) in enumerate(zip(roles, outputs, strict=True))
+            )
+        )
+        if "F" in roles and fits(through := matrices.find("D", system.D.shape), system.D.shape):
+            system = System(system.A, system.B, system.C, system.E, system.D + dense(through))
+            sensed += f" + {name('D')} u" * bool(np.any(dense(through)))
+        equation = f"{forces} = {name('B', 'B')} u, y = {sensed}"
+        return system, f"second order (mass, damping, stiffness): {equation}"
 
 
 def _leading_matrix(matrices: Matrices, form: str | None) -> tuple[str, Any]:
     """Return A, or else K. Beside a matrix K, a scalar A is an area or the like."""
-    A = None if form == "second-order" else matrices.find("A")
-    if A is not None and not is_scalar(A):
+    A = None if form == "second-order" and matrices.is_present("K") else matrices.find("A")
+    if A is not None and form == "second-order" and matrices.has("aux.M"):
+        matrices.used["K"] = matrices.used.pop("A")  # As the SuiteSparse collection has it.
+        return "K", A
+    if A is not None and not is_scalar(A) and form != "second-order":
         return "A", A
     K = matrices.find("K")
-    if A is not None and (K is None or is_scalar(K)):
+    if A is not None and form != "second-order" and (K is None or is_scalar(K)):
         matrices.drop("K")
         return "A", A
     if K is None:
-        raise _missing(matrices, "A", "Save a MATLAB ss object as its matrices, by ssdata. ")
+        raise _missing(matrices, "K" if form == "second-order" else "A")
     matrices.drop("A")
     return "K", K
 
@@ -64,17 +236,13 @@ def _refuse_discrete_time(matrices: Matrices) -> None:
         matrices.drop(role)
 
 
-def _missing(matrices: Matrices, role: str, hint: str = "") -> FileError:
-    if role == "C":
-        hint = "For C = Bᵀ set collocated=True (--collocated). "
-    return FileError(
-        f"there is no {role}; {matrices.listing()}. {hint}"
-        f"Give another name with names={{{role!r}: ...}} (--var {role}=...)"
+def _missing(matrices: Matrices, *roles: str) -> FileError:
+    hints = "".join(_HINTS.get(role, "") for role in roles)
+    damping = "; C is square, and so the damping" * ("C" in roles and "C" in matrices.used)
+    return Incomplete(
+        f"there is no {' and no '.join(roles)}{damping}; {matrices.listing()}. {hints}"
+        f"Give another name with names={{{roles[0]!r}: ...}} (--var {roles[0]}=...)"
     )
-
-
-def _output(matrices: Matrices, B: Any, role: str) -> Any:
-    return matrices.find(role, (None, len(B)), (len(B), 1))
 
 
 def _mass(matrices: Matrices, n: int) -> tuple[str, Any]:
@@ -111,70 +279,15 @@ def _gradient(matrices: Matrices, n: int) -> Any:
     return None
 
 
-def _first_order(
-    matrices: Matrices, A: Any, B: Any, collocated: bool, source: str
-) -> tuple[System, str]:
-    n, name = len(B), matrices.used.get
-    rate = "−" * (source == "K") + matrices.used[source]
-    if (C := B.conj().T if collocated else _output(matrices, B, "C")) is None:
-        raise _missing(matrices, "C")
-    C = port_matrix("C", C, n, axis=1)
-    mass, E = _mass(matrices, n)
-    D, J = _feedthrough(matrices, (len(C), B.shape[1])), matrices.find("J", (None, n))
-    constraint = f"{name('J')}"
-    if J is None and (G := _gradient(matrices, n)) is not None:
-        J, constraint = G.conj().T, f"{name('G')}ᵀ"
-    try:
-        system = System(A, B, C, E=E, D=D, J=J)
-    except ModelError as error:
-        # An optional matrix of the wrong size may be an unrelated variable.
-        role = {"E": mass, "D": "D", "J": "J"}.get(str(error).partition(" must ")[0])
-        if role is None:
-            raise
-        raise ModelError(f"{error}. If {name(role)} is something else, {option(role)}") from error
-    pressure = "" if J is None else f" + {constraint}ᵀ p".replace("ᵀᵀ", "")
-    equations = [f"{name(mass, '')} x' = {rate} x{pressure} + {name('B')} u".strip()]
-    equations += [f"{constraint} x = 0"] * (J is not None)
-    equations += [f"y = {name('C', 'Bᵀ')} x" + f" + {name('D')} u" * (D is not None)]
-    return system, f"first order: {', '.join(equations)}"
-
-
-def _damping(matrices: Matrices, n: int) -> tuple[str, Any]:
+def _damping(matrices: Matrices, n: int, roles: str) -> tuple[str, Any]:
     found = {}
-    for role in "DE":  # The Oberwolfach collection calls the damping E.
+    for role in roles:  # The Oberwolfach collection calls the damping E.
         value = matrices.find(role, (n, n))
-        if value is not None and (fits(value, (n, n)) or abs(value).sum()):
+        through = role == "D" and matrices.has("F") and not fits(value, (n, n))  # As in mechss.
+        if value is not None and not through and (fits(value, (n, n)) or abs(value).sum()):
             found[role] = value
         else:
             matrices.drop(role)
     if len(found) > 1:
         raise FileError(f"both D and E could be the damping; to keep D, {option('E')}")
     return next(iter(found.items()), ("D", None))
-
-
-def _second_order(
-    matrices: Matrices, K: Any, B: Any, collocated: bool, form: str | None
-) -> tuple[System, str]:
-    n, name = len(B), matrices.used.get
-    M, (damping, D) = matrices.find("M", (n, n)), _damping(matrices, n)
-    if M is None or (form is None and D is None and not matrices.is_present("D")):
-        raise FileError(
-            f"there is a K but no {'mass M' if M is None else 'damping D'}, so the model may be "
-            f"M x' = −K x + B u, or M q'' + K q = B u. {_CHOOSE_FORM}, "
-            "or name the missing matrix (--var)"
-        )
-    if matrices.find("J", (None, n)) is not None:
-        raise FileError(f"a constraint J on a second-order model is not supported; {option('J')}")
-    position = "Cp" if matrices.is_present("Cp") and not matrices.is_named("C") else "C"
-    C, Cv = B.conj().T if collocated else _output(matrices, B, position), _output(matrices, B, "Cv")
-    if C is None and Cv is None:
-        raise _missing(matrices, "C")
-
-    def terms(*parts: tuple[Any, str]) -> str:
-        return " + ".join(text for matrix, text in parts if matrix is not None)
-
-    forces = terms((M, f"{name('M')} q''"), (D, f"{name(damping)} q'"), (K, f"{name('K')} q"))
-    outputs = terms((C, f"{name(position, 'Bᵀ')} q"), (Cv, f"{name('Cv')} q'"))
-    equation = f"{forces} = {name('B')} u, y = {outputs}"
-    system = System.second_order(M, D, K, B, C, Cv)
-    return system, f"second order (mass, damping, stiffness): {equation}"

@@ -1,115 +1,161 @@
-"""Models kept as a file for each matrix: ``A.mtx``, ``rail.A``, ``rail_A.csv`` and the like."""
+"""Models kept as a file for each matrix: ``A.mtx``, ``rail.A``, ``job_STIF1.mtx`` and the like."""
 
-import gzip
-import io
 import re
-from collections import defaultdict
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
+from functools import cache, cached_property, partial
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
+
 from largegap.errors import FileError
-from largegap.files.matlab import read_matlab
-from largegap.files.matrix_market import BANNER, read_matrix_market
-from largegap.files.numpy_files import read_npy, read_npz
-from largegap.files.text import Table, decode
-from largegap.files.variables import FORMAT_NAME, Variables, reading
+from largegap.files import tables
+from largegap.files.formats.coordinates import Labelled, has_indices
+from largegap.files.formats.detection import PLAIN, Numbers, format_of, text_of
+from largegap.files.formats.text import Table
+from largegap.files.locating import Found
+from largegap.files.names import role_of
+from largegap.files.options import Options
+from largegap.files.ports import NodeMap, read_node_map
+from largegap.files.sources import Source
+from largegap.files.variables import Variables, reading
+from largegap.solvers.interface import Array
 
-_SUFFIXES = re.compile(r"(\.(mtx|mm|csv|tsv|txt|dat|npy|npz|mat))?(\.gz)?$", re.IGNORECASE)
-# A gzipped file may expand to this many bytes.
-_MOST_TEXT = 8_000_000_000
-
-
-def stem(path: Path) -> str:
-    return _SUFFIXES.sub("", path.name, count=1)
-
-
-def split_name(path: Path, bases: tuple[str, ...] = ()) -> tuple[str, str]:
-    """Return the base name of a file's set, and the variable that the file holds."""
-    name = stem(path)
-    if name == FORMAT_NAME:
-        return "", name
-    for base in bases:
-        if name.startswith(base) and name[len(base) : len(base) + 1] in (".", "_", "-"):
-            return base, name[len(base) + 1 :]
-    match = re.fullmatch(r"(.+)[._-]([^._-]+)", name)
-    return (match[1], match[2]) if match else ("", name)
+# Two exports of one matrix agree to this, in each entry.
+_SAME = 1e-10
+_PORTS = ("B", "C", "Cp", "Cv", "Ca")
 
 
-def sets_in(folder: Path, bases: tuple[str, ...] = ()) -> dict[str, dict[str, list[Path]]]:
-    """Return ``sets[base][variable]``, the files that hold that variable."""
-    sets: dict[str, dict[str, list[Path]]] = defaultdict(lambda: defaultdict(list))
-    for path in sorted(folder.iterdir()):
-        if not path.name.startswith(".") and not path.is_dir():
-            base, variable = split_name(path, bases)
-            sets[base][variable].append(path)
-    return sets
-
-
-@dataclass(frozen=True)
 class FileSet:
-    """The files of one model, with the user's answers for ambiguous text."""
+    """The files of one model. A table in one is read in the light of the others."""
 
-    files: dict[str, list[Path]]
-    decimal: str | None
-    header: bool | None
+    def __init__(self, found: Found, options: Options) -> None:
+        self._files, self._options, self.formats = found.files | found.beside, options, list[str]()
+        self._content, self._value = cache(self._parsed), cache(lambda name: self._raw[name]())
+        self._named = {name: role_of(role) for role, name in options.names.items() if name}
+        self._raw: Variables = {name: partial(self._single, name) for name in self._files}
+        if found.container:
+            self._raw |= self._content(found.container)
+        self._own = [name for name in self._raw if name not in found.beside]
+        self._first: int | None = None
 
     def variables(self) -> Variables:
-        return {name: partial(self._read, name) for name in self.files}
+        return {
+            name: partial(self._matrix, name)
+            for name in self._raw
+            if name not in self._files or self._role(name) not in ("map", "deck")
+        }
 
-    def _read(self, name: str) -> Any:
-        path, *others = self.files[name]
-        if others:
-            raise FileError(
-                f"both {path.name} and {others[0].name} hold {name}; move one of them away"
-            )
-        with reading(path):
-            content = _content(path)
-            if not isinstance(content, Table):
-                return content
-            mark = (
-                self.decimal or content.decimal_mark(name.upper() in "AEMK") or self._shared_mark()
-            )
-            return content.matrix(mark, self.header)
+    def node_map(self) -> NodeMap | None:
+        texts = {
+            self._role(name): files[0] for name, files in self._files.items() if name in self._own
+        }
+        if source := texts.get("map"):
+            with reading(source.path):
+                deck = text_of(texts["deck"]) if "deck" in texts else None
+                return read_node_map(text_of(source.expanded()), deck)
+        return NodeMap(self._labels) if self._labels.size else None
+
+    def _role(self, name: str) -> str | None:
+        return self._named.get(name) or role_of(name)
+
+    def _with_roles(self, roles: str) -> list[str]:
+        """Return the variables with these roles, in that order, and the user's choices first."""
+        names = [name for role in roles for name in self._own if self._role(name) == role]
+        return sorted(names, key=lambda name: name not in self._named)
+
+    def _parsed(self, source: Source) -> Any:
+        with reading(source.path):
+            kind = format_of(source := source.expanded())
+            self.formats += [kind.title] * (kind.title not in self.formats)
+            content = kind.read(source)
+            if kind is PLAIN and re.search(r"\.(mtx|mm|npy)(\.gz)?$", source.name.lower()):
+                table = self._numbers(content, "")
+                if not (has_indices(table, 2) or has_indices(table, 4)) or _has_size_line(table):
+                    raise FileError("it lacks the header of its format: it is truncated or damaged")
+            return content
+
+    def _numbers(self, content: Any, name: str) -> Array:
+        if not isinstance(content, Table):
+            return np.asarray(content)
+        square = self._role(name) in ("A", "E", "M", "K")
+        mark = self._options.decimal or content.decimal_mark(square) or self._shared_mark()
+        return content.matrix(mark, self._options.header)
 
     def _shared_mark(self) -> str | None:
         """Return the decimal mark that the other files of the set agree on."""
         marks = set()
-        for name, (path, *_) in self.files.items():
-            with suppress(FileError), reading(path):  # That file's own turn will report it.
-                if len(name) == 1 and isinstance(table := _content(path), Table):
-                    marks.add(table.decimal_mark(name.upper() in "AEMK"))
+        for name in self._with_roles("ABCDEJKM"):
+            for source in self._files.get(name, [])[:1]:
+                with suppress(FileError), reading(source.path):  # Its own turn will report it.
+                    if format_of(source := source.expanded()) is PLAIN:
+                        table = PLAIN.read(source)
+                        square = self._role(name) in ("A", "E", "M", "K")
+                        marks.add(table.decimal_mark(square) if isinstance(table, Table) else ".")
         marks.discard(None)
         return marks.pop() if len(marks) == 1 else None
 
+    def _single(self, name: str) -> Any:
+        first, *others = (self._from_file(name, source) for source in self._files[name])
+        if not all(_agree(first, other) for other in others):
+            one, other = (source.name for source in self._files[name][:2])
+            raise FileError(f"both {one} and {other} hold {name}; move one of them away")
+        return first
 
-def _content(path: Path) -> Any:
-    """Return the matrix in a file, or its table if it is plain text. The content tells which."""
-    if path.suffix.lower() in (".npz", ".mat"):
-        variables = read_npz(path) if path.suffix.lower() == ".npz" else read_matlab(path)[0]
-        if "" not in variables and len(variables) != 1:
-            raise FileError("a file of a set must hold a single matrix")
-        return (variables.get("") or next(iter(variables.values())))()
-    data = path.read_bytes()
-    if data.startswith(b"\x1f\x8b"):
-        data = _gunzipped(data)
-    if data.startswith(b"\x93NUMPY"):
-        return read_npy(path.name, io.BytesIO(data), len(data))
-    text = decode(data)
-    if text[:1000].lstrip().lower().startswith(BANNER):
-        return read_matrix_market(text)
-    if re.search(r"\.(mtx|mm|npy)(\.gz)?$", path.name.lower()) or "\0" in text:
-        raise FileError("the file lacks the header of its format: it is truncated or damaged")
-    return Table.parse(text)
+    def _from_file(self, name: str, source: Source) -> Any:
+        with reading(source.path):
+            content = self._content(source)
+            if isinstance(content, dict):
+                if "" not in content and len(content) != 1:
+                    raise FileError("a file of a set must hold a single matrix")
+                return (content.get("") or next(iter(content.values())))()
+            if not isinstance(content, Table | Numbers):
+                return content
+            role, leading = self._role(name), self._with_roles("AK")[:1]
+            if leading in ([], [name]):
+                matrix, self._first = tables.as_leading(self._numbers(content, name))
+                return matrix
+            titles = ""
+            if isinstance(content, Table):
+                if (vector := content.counted_vector(self._leading.size)) is not None:
+                    return vector
+                titles = "\n".join(line for _, line in content.lines[:3])
+            labelled = isinstance(self._value(leading[0]), Labelled)
+            matrix = tables.as_other(self._numbers(content, name), role, self._leading, labelled)
+            if role not in _PORTS or not isinstance(matrix, np.ndarray):
+                return matrix
+            return tables.without_numbering(
+                matrix, role, self._leading.size, titles, self._options.numbered
+            )
+
+    @cached_property
+    def _leading(self) -> tables.Leading:
+        value = self._value(self._with_roles("AK")[0])
+        size = (
+            len(np.unique(value.places)) if isinstance(value, Labelled) else (1, *value.shape)[-1]
+        )
+        return tables.Leading(size, self._first)
+
+    @cached_property
+    def _labels(self) -> Array:
+        values = map(self._value, self._with_roles("AKMDE"))
+        places = [value.places.ravel() for value in values if isinstance(value, Labelled)]
+        return np.unique(np.concatenate([np.empty(0, np.int64), *places]))
+
+    def _matrix(self, name: str) -> Any:
+        value = self._value(name)
+        return value.numbered(self._labels) if isinstance(value, Labelled) else value
 
 
-def _gunzipped(data: bytes) -> bytes:
-    pieces: list[bytes] = []
-    with gzip.open(io.BytesIO(data)) as file:
-        while piece := file.read(1 << 24):
-            pieces.append(piece)
-            if len(pieces) << 24 > _MOST_TEXT:
-                raise FileError(f"the file expands past the limit of {_MOST_TEXT:,} bytes")
-    return b"".join(pieces)
+def _has_size_line(table: Array) -> bool:
+    """Tell whether triplets are a Matrix Market file that has lost its banner."""
+    return bool(
+        table.shape[1] == 3 and table[0, 2] == len(table) - 1 and table[0, 0] == table[:, 0].max()
+    )
+
+
+def _agree(one: Any, other: Any) -> bool:
+    if isinstance(one, Labelled) or isinstance(other, Labelled) or one.shape != other.shape:
+        return False
+    one, other = sp.csc_array(one), sp.csc_array(other)
+    return bool((abs(one - other) - _SAME * abs(one)).max() <= 0)

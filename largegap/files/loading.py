@@ -1,17 +1,19 @@
 """Read a model from disk."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
-from largegap.errors import FileError, ModelError
-from largegap.files.equations import build
+from largegap.errors import FileError
+from largegap.files.equations import Builder, Incomplete
 from largegap.files.file_sets import FileSet
 from largegap.files.locating import locate
-from largegap.files.matlab import read_matlab
-from largegap.files.numpy_files import read_npz
+from largegap.files.options import Options, Ports
+from largegap.files.ports import NodeMap
 from largegap.files.roles import Matrices
 from largegap.files.variables import FORMAT_NAME, FORMAT_VERSION, Variables, reading
 from largegap.model.matrices import dense
@@ -22,12 +24,20 @@ log = logging.getLogger(__name__)
 
 
 class Reading(NamedTuple):
-    """A model, and how it was read."""
+    """How a model was read. If it is not whole, ``outcome`` says what it needs."""
 
-    system: System
+    outcome: System | Incomplete
     format: str
     equation: str
+    matrices: Variables
+    nodes: NodeMap | None
     ignored: list[str]
+
+    @property
+    def system(self) -> System:
+        if isinstance(self.outcome, Incomplete):
+            raise self.outcome
+        return self.outcome
 
 
 def load(
@@ -39,19 +49,27 @@ def load(
     collocated: bool = False,
     decimal: str | None = None,
     header: bool | None = None,
+    inputs: Ports = None,
+    outputs: Ports = None,
+    damping: Sequence[float] | None = None,
+    damping_ratio: Sequence[float] | None = None,
+    mirror: bool | None = None,
+    numbered: bool | None = None,
+    ignore: Sequence[str] = (),
 ) -> System:
-    """Read a model from MATLAB, Matrix Market, NumPy, CSV or text files.
+    """Read a model from MATLAB, NumPy or text files, or from a finite-element program's export.
 
-    An ordinary file needs no option. An ambiguous one raises an error that names the option.
+    An ordinary file needs no option. An ambiguous one raises an error, or a ``FileWarning``, that
+    names the option.
 
     Parameters
     ----------
     path
-        A ``.mat`` or ``.npz`` file, a folder, or the common base name of a set of files.
+        A file, a folder, a ``.zip`` or ``.tar.gz``, or the common base name of a set of files.
     names
         The variable for a matrix, as in ``{"A": "Aflow"}``. ``{"E": None}`` ignores one.
     struct
-        The MATLAB struct that holds the model, if there are several.
+        The MATLAB struct or object that holds the model, if there are several.
     form
         ``"first-order"`` or ``"second-order"``.
     collocated
@@ -60,14 +78,29 @@ def load(
         The decimal mark of text files, ``"."`` or ``","``.
     header
         Whether a first row of text that reads 0, 1, 2, ... holds column numbers.
+    inputs, outputs
+        Forces, and displacements, in the place of B and C. Each is ``"1204.UZ"`` or ``"1204.3"``
+        for a node and a degree of freedom, or an integer for a row, counted from 0.
+    damping, damping_ratio
+        ``(a, b)`` for ``a M + b K``; or ``(ratio, f1, f2)`` for that ratio at two frequencies in
+        Hz.
+    mirror
+        Whether a matrix that holds one triangle is symmetric.
+    numbered
+        Whether the first column of B or C, as text, holds node or row numbers.
+    ignore
+        Variables that are no part of the model.
     """
-    return read(path, names, struct, form, collocated, decimal, header).system
+    asked = inputs, outputs, damping, damping_ratio, mirror, numbered, ignore
+    options = Options(names or {}, struct, form, collocated, decimal, header, *asked)
+    return read(path, options).system
 
 
 def load_bases(path: str | PathLike[str]) -> tuple[Array, Array]:
     """Return the bases V and W that were saved with a reduced model."""
     with reading(Path(path)):
-        variables, _ = _variables(Path(path), {}, None, None)
+        variables = FileSet(locate(Path(path), {}), Options()).variables()
+        _is_ours(variables)
         if not {"V", "W"} <= variables.keys():
             raise FileError(
                 "there are no bases; reduce with bases=True (--bases), and save the result"
@@ -75,43 +108,35 @@ def load_bases(path: str | PathLike[str]) -> tuple[Array, Array]:
         return dense(variables["V"]()), dense(variables["W"]())
 
 
-def read(
-    path: str | PathLike[str],
-    names: Mapping[str, str | None] | None = None,
-    struct: str | None = None,
-    form: str | None = None,
-    collocated: bool = False,
-    decimal: str | None = None,
-    header: bool | None = None,
-) -> Reading:
+def read(path: str | PathLike[str], options: Options) -> Reading:
     if not isinstance(path, str | PathLike):
         raise FileError(f"the model's path must be a string or a Path, not {type(path).__name__}")
-    if decimal not in (None, ".", ","):
-        raise ModelError(f'decimal must be "." or ",", not {decimal!r}')
     with reading(Path(path)):
-        variables, kind = _variables(Path(path), names or {}, decimal, header)
-        matrices = Matrices(variables, names or {}, struct)
-        system, equation = build(matrices, form, collocated)
+        found = locate(Path(path), {name: role for role, name in options.names.items() if name})
+        files = FileSet(found, options)
+        if ours := _is_ours(variables := files.variables()):  # It holds just what was meant.
+            options = replace(options, mirror=False, ignore=[*options.ignore, "V", "W"])
+        matrices = Matrices(variables, options, found.beside)
+        nodes = files.node_map()
+        outcome: System | Incomplete
+        try:
+            outcome, equation = Builder(matrices, options, nodes).build()
+        except Incomplete as error:
+            outcome, equation = Incomplete(f"{path}: {error}"), "not yet a whole model"
+        listed = matrices.used.values() or [n for n in matrices.unused if n not in found.beside]
+        used: Variables = {name: partial(matrices.value, name) for name in listed}
     log.info("read %s as %s", path, equation)
-    return Reading(system, kind, equation, matrices.unused)
+    kind = ", ".join(files.formats + [f"largegap format {FORMAT_VERSION}"] * ours)
+    return Reading(outcome, kind, equation, used, nodes, matrices.unused)
 
 
-def _variables(
-    path: Path, names: Mapping[str, str | None], decimal: str | None, header: bool | None
-) -> tuple[Variables, str]:
-    found = locate(path, [name for name in names.values() if name])
-    if isinstance(found, dict):
-        variables, kind = FileSet(found, decimal, header).variables(), "a file for each matrix"
-    elif found.suffix.lower() == ".npz":
-        variables, kind = read_npz(found), "NumPy archive"
-    else:
-        variables, kind = read_matlab(found)
-    if FORMAT_NAME in variables:
-        version = dense(variables.pop(FORMAT_NAME)()).item()
-        if version != FORMAT_VERSION:
-            raise FileError(
-                f"it has format version {version:g}, and this largegap reads version "
-                f"{FORMAT_VERSION}; upgrade largegap"
-            )
-        kind += f", largegap format {FORMAT_VERSION}"
-    return variables, kind
+def _is_ours(variables: Variables) -> bool:
+    """Take out the mark of a saved file, and check its version."""
+    if FORMAT_NAME not in variables:
+        return False
+    if (version := dense(variables.pop(FORMAT_NAME)()).item()) != FORMAT_VERSION:
+        raise FileError(
+            f"it has format version {version:g}, and this largegap reads version "
+            f"{FORMAT_VERSION}; upgrade largegap"
+        )
+    return True

@@ -1,71 +1,165 @@
 """Find the file, or the set of files, that a path stands for."""
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from largegap.errors import FileError
-from largegap.files.file_sets import sets_in, split_name, stem
-from largegap.files.matlab import read_matlab
-from largegap.files.numpy_files import read_npz
+from largegap.files.formats.detection import format_of, looks_like_a_matrix
+from largegap.files.names import alias, has_unknown_suffix, role_of, split_name, stem
+from largegap.files.sources import Source, files_in, folders_in, is_archive
 
-_CONTAINERS = (".mat", ".npz", ".h5", ".hdf5")
+Given = Mapping[str, str]
+Files = dict[str, list[Source]]
+# Other files are looked at for a matrix that may belong to the model: this many, and none that is
+# this many times larger than the model's own, give or take a megabyte.
+_MOST_BESIDE, _LARGER = 50, 4
+_WHOLE_MODELS = ("MATLAB", "NumPy archive")
 
 
-def locate(path: Path, given: list[str]) -> Path | dict[str, list[Path]]:
-    """Return the one file that holds the model, or the files of its set by variable."""
+class Found(NamedTuple):
+    """A file of several matrices, the files of a set by variable, and other files by name."""
 
-    def is_model(files: Mapping[str, object]) -> bool:
-        return len(files) > 1 and any(name.upper() in ("A", "K") or name in given for name in files)
+    container: Source | None
+    files: Files
+    beside: Files
+    title: str
 
-    def containers(folder: Path) -> list[Path]:
-        return [file for file in sorted(folder.iterdir()) if file.suffix.lower() in _CONTAINERS]
 
+def locate(path: Path, given: Given) -> Found:
+    """``given`` has the role of each variable that the user has named."""
     if path.is_dir():
-        sets = sets_in(path)
-        # A name that the user gave may hold a separator, as "mass_matrix.mtx" does.
-        sets[""] |= {
-            stem(file): [file]
-            for file in path.iterdir()
-            if stem(file) in given and split_name(file)[0]
-        }
-        models = {base: files for base, files in sets.items() if is_model(files)}
-        options: list[Path | dict[str, list[Path]]] = [*models.values()] or [*containers(path)]
-        if len(options) == 1:
-            return options[0]
-        if not options:
-            raise FileError(
-                "the folder has no model: no .mat or .npz file, and no set such as A.mtx, B.mtx"
-            )
-        listed = [base or "A.*" for base in models] or [file.name for file in containers(path)]
-        raise FileError(
-            f"the folder has several models; add one of these to the path: {', '.join(listed)}"
-        )
+        return _only(_models(files_in(path), given), "the folder", "add one of these to the path")
     if path.is_file():
-        base, variable = split_name(path)
-        files = sets_in(path.parent)[base]
-        member = is_model(files) and (len(variable) <= 2 or variable in given)
-        if path.suffix.lower() in _CONTAINERS and not (member and _holds_one_matrix(path)):
-            return path
-        if member:
-            return files | {variable: [path]}
-        with path.open("rb") as file:
-            if file.read(6) == b"MATLAB":
-                return path
-        raise FileError(
-            "this is no .mat or .npz file, and not one of a set such as A.mtx, B.mtx, C.mtx"
-        )
+        return _from_file(Source(path), given)
     if path.parent.is_dir():
-        base = re.sub(r"[._-]$", "", path.name)
-        options = [file for file in containers(path.parent) if file.stem == base]
-        options += [files] if is_model(files := sets_in(path.parent, (base,))[base]) else []
-        if len(options) == 1:
-            return options[0]
-        if options:
+        base, files = re.sub(r"[._-]$", "", path.name), files_in(path.parent)
+        found = [model for model in _sets(files, given, (base,)) if model.title == base]
+        found += _containers([file for file in files if file.path.stem == base], files)
+        if len(found) == 1:
+            return found[0]
+        if found:
             raise FileError("several models have this base name; give one of their files")
     raise FileError("no such file or folder, and no files with that base name")
 
 
-def _holds_one_matrix(path: Path) -> bool:
-    variables = read_npz(path) if path.suffix.lower() == ".npz" else read_matlab(path)[0]
+def _from_file(source: Source, given: Given) -> Found:
+    if is_archive(source):
+        found = [model for files in folders_in(source) for model in _models(files, given)]
+        return _only(found, "the archive", "unpack it, and choose from")
+    kind, variable = format_of(source), split_name(source.name)[1]
+    if kind.title in _WHOLE_MODELS and not (role_of(variable) or variable in given):
+        return Found(source, {}, {}, source.name)
+    files = files_in(source.path.parent)
+    if not kind.names or _holds_one_matrix(source):
+        for model in _sets(files, given):
+            for name, sources in model.files.items():
+                if source in sources:
+                    return model._replace(files=model.files | {name: [source]})
+    if kind.names:
+        return _with_companions(source, files)
+    if looks_like_a_matrix(source) and stem(source.name) in given:
+        return Found(None, {stem(source.name): [source]}, {}, source.name)
+    raise FileError(
+        "this holds no model, and is not one of a set such as A.mtx, B.mtx, C.mtx. If it is the "
+        f"stiffness, say so with names={{'K': {stem(source.name)!r}}} (--var K={stem(source.name)})"
+    )
+
+
+def _only(found: list[Found], place: str, advice: str) -> Found:
+    if not found:
+        raise FileError(
+            f"{place} has no model: no .mat or .npz file, and no set such as A.mtx, B.mtx"
+        )
+    if len(found) > 1:
+        titles = ", ".join(model.title or "A.*" for model in found)
+        raise FileError(f"{place} has several models; {advice}: {titles}")
+    return found[0]
+
+
+def _models(files: list[Source], given: Given) -> list[Found]:
+    sets = _sets(files, given)
+    if several := [model for model in sets if len(model.files) > 1]:
+        # A set under the usual letters goes before a stray "stiffness.txt".
+        return [model for model in several if not all(map(alias, model.files))] or several
+    return _containers(files, files) or sets
+
+
+def _sets(files: list[Source], given: Given, bases: tuple[str, ...] = ()) -> list[Found]:
+    sets: dict[str, Files] = defaultdict(lambda: defaultdict(list))
+    for file in sorted(files, key=lambda file: has_unknown_suffix(file.name)):
+        base, variable = split_name(file.name, bases)
+        if stem(file.name) in given and variable not in given:  # Such a name may hold a separator.
+            base, variable = "", stem(file.name)
+        if not has_unknown_suffix(file.name) or (variable not in sets[base] and _is_matrix(file)):
+            sets[base][variable].append(file)
+
+    def is_model(own: Files) -> bool:
+        return any(role_of(given.get(name, name)) in ("A", "K") for name in own)
+
+    for base, own in list(sets.items()):  # The SuiteSparse collection gives A the bare base name.
+        bare = [file for file in files if stem(file.name) == base != file.name]
+        ported = {role_of(name) for name in own} & {"B", "E", "M"}
+        if bare and not is_model(own) and ported and not format_of(bare[0]).names:
+            own["A"] = bare
+    models = {base: dict(own) for base, own in sets.items() if is_model(own)}
+    taken = {file for own in models.values() for sources in own.values() for file in sources}
+    rest = [file for file in files if file not in taken]
+    if len(models) == 1:  # Ports that the user wrote beside an export need not share its base name.
+        (own,) = models.values()
+        own |= _ports(rest, {role_of(name) for name in own})
+        own |= {stem(file.name): [file] for file in rest if stem(file.name) in given}
+    return [Found(None, own, _beside(rest, own), base) for base, own in models.items()]
+
+
+def _ports(files: list[Source], present: set[str | None]) -> Files:
+    wanted = {"B", "map"} | (
+        set() if present & {"C", "Cp", "Cv", "Ca"} else {"C", "Cp", "Cv", "Ca"}
+    )
+    named = ((split_name(file.name), file) for file in files)
+    return {
+        variable: [file]
+        for (base, variable), file in named
+        if not base and role_of(variable) in wanted - present
+    }
+
+
+def _beside(files: list[Source], own: Files) -> Files:
+    members = [file for sources in own.values() for file in sources]
+    with suppress(OSError, ValueError):
+        most = _LARGER * max(file.size for file in members) + 1e6
+        others = [file for file in files if file not in members and file.size <= most]
+        found = {stem(file.name): [file] for file in others[:_MOST_BESIDE] if _is_matrix(file)}
+        return {name: sources for name, sources in found.items() if name not in own}
+    return {}
+
+
+def _containers(candidates: list[Source], files: list[Source]) -> list[Found]:
+    found = []
+    for file in candidates:
+        with suppress(OSError, EOFError):
+            if format_of(file).names and file.path.suffix.lower() != ".zip":
+                found.append(_with_companions(file, files))
+    return found
+
+
+def _with_companions(container: Source, files: list[Source]) -> Found:
+    if format_of(container).title in _WHOLE_MODELS:
+        return Found(container, {}, {}, container.name)
+    others = [file for file in files if file != container]
+    return Found(container, _ports(others, set()), {}, container.name)
+
+
+def _is_matrix(source: Source) -> bool:
+    try:
+        return looks_like_a_matrix(source)
+    except Exception:  # A stranger's file must not stop the model from loading.
+        return False
+
+
+def _holds_one_matrix(source: Source) -> bool:
+    variables = format_of(source).read(source.expanded())
     return "" in variables or len(variables) == 1

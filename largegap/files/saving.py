@@ -7,7 +7,7 @@ import numpy as np
 
 from largegap.errors import FileError
 from largegap.files.atomic import replacing, replacing_folder, require_writable
-from largegap.files.numpy_files import write_npz
+from largegap.files.formats.numpy_files import write_npz
 from largegap.files.variables import FORMAT_NAME, FORMAT_VERSION
 from largegap.model.system import System, require_system
 from largegap.reduction.result import Result

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import scipy.sparse as sp
 
-from largegap.errors import FileError
+from largegap.errors import FileError, FileWarning, ModelError
 from largegap.model.matrices import MOST_ENTRIES
 from largegap.solvers.errors import LargeGapError, OutOfMemoryError
 from largegap.solvers.interface import Sparse
@@ -18,9 +18,15 @@ from largegap.solvers.interface import Sparse
 Variables: TypeAlias = dict[str, Callable[[], Any]]
 
 FORMAT_NAME, FORMAT_VERSION = "largegap_format", 1
+# The field that marks a struct as made from a MATLAB object.
+OBJECT = "(object)"
 MOST_ROWS = 100_000_000
 # Deflate cannot compress by more than this.
 MOST_COMPRESSION = 1032
+
+
+class _BadModel(FileError, ModelError):
+    """The matrices in a file make no model. It may be damaged, or the model may be wrong."""
 
 
 def require_size(
@@ -56,13 +62,12 @@ def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except LargeGapError as error:
-        if str(path) in str(error):
-            raise
-        raise type(error)(f"{path}: {error}") from error
+        kind = _BadModel if type(error) is ModelError else type(error)
+        raise kind(str(error) if str(path) in str(error) else f"{path}: {error}") from error
     except MemoryError as error:
         raise OutOfMemoryError(f"out of memory while reading {path}") from error
     except Exception as error:
-        if isinstance(error, ImportError):
+        if isinstance(error, ImportError | FileWarning):
             raise
         if isinstance(error, OSError) and error.filename:
             raise FileError(f"cannot read {path}: {error.strerror}") from error

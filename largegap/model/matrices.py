@@ -47,14 +47,16 @@ def numeric_matrix(name: str, value: Any) -> Any:
     if matrix.ndim < 2:
         matrix = matrix.reshape(1, -1)
     if sparse:
-        matrix = sp.csc_array(matrix.astype(np.result_type(matrix.dtype, float)), copy=True)
+        matrix = sp.csc_array(matrix.astype(np.result_type(matrix.dtype, float)))
         matrix.sum_duplicates()
     values: Any = matrix.data if sparse else matrix
     if not np.isfinite(values).all():
         raise ModelError(f"{name} contains NaN or infinity")
     if np.iscomplexobj(values) and values.imag.any():
         return matrix.astype(complex)
-    return matrix.real.astype(float, copy=not sparse or np.iscomplexobj(values))
+    if sparse and values.dtype == float:
+        return matrix
+    return matrix.real.astype(float)
 
 
 def square_matrix(name: str, value: Any, size: int | None = None) -> Any:

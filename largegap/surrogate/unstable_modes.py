@@ -66,7 +66,7 @@ def trusted_part(
     hidden, gone = form.poles[faint], {*spurious, *faint}
     if gone:
         part = split(form.model, lambda pole: abs(form.poles - pole).argmin() in gone)[1]
-    if any(_may_be_hidden(form, j) for j in suspects if j not in gone):
+    if any(_may_be_hidden(form, j) for j in suspects.tolist() if j not in gone):
         model, V, W = without_hidden_modes(part.model, located, resolution)
         hidden = np.r_[hidden, _removed(la.eigvals(part.model.A), np.linalg.eigvals(model.A))]
         part = Part(model, part.V @ V, part.W @ W)

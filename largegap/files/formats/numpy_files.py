@@ -6,7 +6,6 @@ and ``A_format``. Without the prefix, those are what ``scipy.sparse.save_npz`` w
 
 import zipfile
 from functools import partial
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -14,6 +13,7 @@ import scipy.sparse as sp
 from numpy.lib import format as npy
 
 from largegap.errors import FileError
+from largegap.files.sources import Source
 from largegap.files.variables import MOST_COMPRESSION, Variables, checked_sparse, require_size
 from largegap.solvers.interface import Array, Sparse
 
@@ -33,13 +33,13 @@ def read_npy(name: str, file: IO[bytes], size: int) -> Array:
     return npy.read_array(file, allow_pickle=False)
 
 
-def read_npz(path: Path) -> Variables:
+def read_npz(source: Source) -> Variables:
     """Return the variables. The matrix of a ``save_npz`` file has the empty name."""
-    with zipfile.ZipFile(path) as archive:
+    with source.open() as whole, zipfile.ZipFile(whole) as archive:
         for member in archive.infolist():
             archive.open(member).close()  # A damaged name would otherwise drop a matrix unseen.
         names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
-    variables: Variables = {name: partial(_member, path, name) for name in names}
+    variables: Variables = {name: partial(_member, source, name) for name in names}
     for name in names:
         prefix = name.removesuffix("data")
         if (not prefix or prefix.endswith("_")) and f"{prefix}shape" in names:
@@ -47,10 +47,10 @@ def read_npz(path: Path) -> Variables:
     return variables
 
 
-def _member(path: Path, name: str) -> Array:
-    with zipfile.ZipFile(path) as archive:
+def _member(source: Source, name: str) -> Array:
+    with source.open() as whole, zipfile.ZipFile(whole) as archive:
         info = archive.getinfo(f"{name}.npy")
-        size = min(info.file_size, MOST_COMPRESSION * path.stat().st_size)
+        size = min(info.file_size, MOST_COMPRESSION * source.size)
         with archive.open(info) as file:
             array = read_npy(name, file, size)
             file.read(1)  # The checksum is tested on reaching the end.

@@ -2,46 +2,70 @@
 
 import warnings
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.io
 import scipy.sparse as sp
 
 from largegap.errors import FileError
-from largegap.files import matlab_layout
+from largegap.files.formats import matlab_layout
+from largegap.files.formats.matlab_objects import read_objects
+from largegap.files.sources import Source
 from largegap.files.variables import MOST_COMPRESSION, Variables, checked_sparse, require_size
 
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 _DEEPEST_STRUCT = 4
 _NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
 
 
-def read_matlab(path: Path) -> tuple[Variables, str]:
-    """Return the variables and the name of the format."""
-    import h5py
-    import scipy.io
+def read_matlab(source: Source) -> Variables:
+    if source.head(1024).startswith(_HDF5, 512) or source.head(8) == _HDF5:
+        variables, objects = _read_version_7_3(source)
+    else:
+        variables, objects = _read_earlier_version(source)
+    return variables | read_objects(source, objects)
 
-    if h5py.is_hdf5(path):
-        with h5py.File(path, "r") as file:
-            names = _hdf5_names(file, "", 0)
-        readers = {name.replace("/", "."): partial(_hdf5_matrix, path, name) for name in names}
-        return dict(readers), "MATLAB 7.3"
-    version = matlab_layout.checked_version(path)
-    with warnings.catch_warnings():
+
+def _read_version_7_3(source: Source) -> tuple[Variables, dict[str, str]]:
+    import h5py
+
+    with source.open() as whole, h5py.File(whole, "r") as file:
+        names = _hdf5_names(file, "", 0)
+        objects = {
+            name: _hdf5_class(file[name])
+            for name in names
+            if "/" not in name and "MATLAB_object_decode" in file[name].attrs
+        }
+    return {name.replace("/", "."): partial(_hdf5_matrix, source, name) for name in names}, objects
+
+
+def _read_earlier_version(source: Source) -> tuple[Variables, dict[str, str]]:
+    objects = matlab_layout.checked_objects(memoryview(source.read()))
+    with warnings.catch_warnings(), source.open() as file:
         warnings.simplefilter("ignore")
-        warnings.filterwarnings("error", "Unreadable|Duplicate")
-        contents = scipy.io.loadmat(str(path), appendmat=False, spmatrix=False)
+        # SciPy calls every object "None".
+        warnings.filterwarnings("error", 'Unreadable|Duplicate variable name "(?!None")')
+        contents = scipy.io.loadmat(file, spmatrix=False)
     variables: Variables = {}
     for name, value in contents.items():
-        if not name.startswith("__"):
+        if not name.startswith("__") and name != "None":
             _collect(variables, name, value)
-    return variables, f"MATLAB {version}"
+    return variables, objects
+
+
+def _hdf5_class(node: Any) -> str:
+    return str(np.asarray(node.attrs.get("MATLAB_class", "")).astype(str).item())
 
 
 def _collect(variables: Variables, name: str, value: Any) -> None:
     if sp.issparse(value):
         variables[name] = partial(checked_sparse, name, value)
-    elif type(value) is np.ndarray and value.dtype.names and value.size:
+    elif (
+        type(value) in (np.ndarray, scipy.io.matlab.MatlabObject)
+        and value.dtype.names
+        and value.size
+    ):
         for j, element in enumerate(value.flat):
             prefix = name if value.size == 1 else f"{name}({j + 1})"
             for field in value.dtype.names:
@@ -66,12 +90,12 @@ def _hdf5_names(group: Any, prefix: str, depth: int) -> list[str]:
     return names
 
 
-def _hdf5_matrix(path: Path, name: str) -> Any:
+def _hdf5_matrix(source: Source, name: str) -> Any:
     import h5py
 
-    with h5py.File(path, "r") as file:
+    with source.open() as whole, h5py.File(whole, "r") as file:
         node = file[name]
-        kind = np.asarray(node.attrs.get("MATLAB_class", "")).astype(str).item()
+        kind = _hdf5_class(node)
         if not kind:
             raise FileError(
                 f"{name} was not written by MATLAB, so it may or may not be transposed; "
@@ -95,7 +119,7 @@ def _hdf5_matrix(path: Path, name: str) -> Any:
 def _hdf5_array(name: str, dataset: Any) -> Any:
     if dataset.external or dataset.is_virtual:
         raise FileError(f"{name} keeps its data in another file")
-    stored = min(dataset.id.get_storage_size(), Path(dataset.file.filename).stat().st_size)
+    stored = min(dataset.id.get_storage_size(), dataset.file.id.get_filesize())
     require_size(name, dataset.shape, room=MOST_COMPRESSION * stored)
     values = np.asarray(dataset[()])
     return values["real"] + 1j * values["imag"] if values.dtype.names else values

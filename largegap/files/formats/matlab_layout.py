@@ -8,7 +8,6 @@ import math
 import struct
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
 
 from largegap.errors import FileError
 from largegap.files.variables import require_size
@@ -21,11 +20,12 @@ _COMPLEX = 0x800
 _VERSION_4_SIZES = (8, 4, 4, 2, 2, 1)
 
 
-def checked_version(path: Path) -> str:
-    data = memoryview(path.read_bytes())
+def checked_objects(data: memoryview) -> dict[str, str]:
+    """Check the file, and return the class of each variable that is an object."""
+    objects = {}
     if len(data) >= 4 and 0 in data[:4]:
         _check_version_4(data)
-        return "4"
+        return {}
     order = {b"IM": "<", b"MI": ">"}.get(bytes(data[_HEADER - 2 : _HEADER]))
     if order is None:
         raise FileError(
@@ -37,7 +37,10 @@ def checked_version(path: Path) -> str:
         if kind != _MATRIX:
             raise ValueError("a variable has an unknown type")
         _check_matrix(body, order)
-    return "5 to 7"
+        parts = [part for _, part in _elements(body, order)]
+        if parts and struct.unpack_from(f"{order}I", parts[0])[0] & 0xFF == _OPAQUE:
+            objects[bytes(parts[1]).decode("latin-1")] = bytes(parts[3]).decode("latin-1")
+    return objects
 
 
 def _elements(

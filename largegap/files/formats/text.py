@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from largegap.errors import FileError
-from largegap.files import numerals
+from largegap.files.formats import numerals
 from largegap.solvers.interface import Array
 
 _MARKS = (
@@ -77,6 +77,15 @@ class Table:
 
         rows = [(number, [cell.strip() for cell in cells(line)]) for number, line in self.lines]
         return [row for row in rows if any(row[1])]
+
+    def counted_vector(self, length: int) -> Array | None:
+        """Return a vector as FreeFEM writes it: its length, and then its entries in any layout."""
+        if not self.lines or self.lines[0][1].strip() != str(length):
+            return None
+        cells = " ".join(line for _, line in self.lines[1:]).split()
+        if len(cells) != length or not all(numerals.is_number(cell, ".") for cell in cells):
+            return None
+        return np.array([[numerals.value(cell, ".")] for cell in cells])
 
     def _may_be_one_column(self) -> bool:
         """Tell whether every comma could be a decimal comma, as in the lines ``1,5`` and ``2``."""
