@@ -11,6 +11,7 @@ FAMILIES: dict[str, Callable[[float], lg.System]] = {
     "fem2d": lambda k: problems.reaction_diffusion(int(k)),
     "fem3d": lambda k: problems.reaction_diffusion(int(k), dim=3),
     "bracket": problems.bracket,
+    "cavity": lambda refinement: problems.open_cavity(refinement=refinement),
     "wake": lambda refinement: problems.cylinder_wake(refinement=refinement),
 }
 

@@ -16,6 +16,8 @@ from largegap.analysis.response import frequency_response
 from largegap.analysis.spectrum import poles, unstable_poles
 from largegap.control.controller import Design, design_controller
 from largegap.control.loop_check import LoopCheck, check_loop
+from largegap.control.simulation import Simulation, simulate
+from largegap.control.stabilization import stabilize
 from largegap.errors import ConvergenceWarning, FileError, FileWarning, ModelError, NumericalError
 from largegap.files.loading import load, load_bases
 from largegap.files.saving import save
@@ -38,6 +40,7 @@ __all__ = [
     "ModelError",
     "NumericalError",
     "Result",
+    "Simulation",
     "SolveError",
     "System",
     "__version__",
@@ -59,7 +62,9 @@ __all__ = [
     "reduce",
     "reduce_orders",
     "save",
+    "simulate",
     "solvers",
+    "stabilize",
     "theory",
     "unstable_poles",
     "write_report",

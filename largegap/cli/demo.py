@@ -23,8 +23,8 @@ from largegap.reporting.report import picture, write_report
 log = getLogger(__name__)
 
 _MAX_GAP = 1e-2
-# About 20 periods of the shedding, in 110 steps each, after a push of half a period.
-_DURATION, _STEP, _PUSH = 12.0, 5e-3, 0.25
+# About 20 periods of the shedding, in 14 samples each, after a push of half a period.
+_DURATION, _STEP, _PUSH = 12.0, 0.04, 0.28
 
 
 def demo(options: Namespace) -> int:
@@ -42,10 +42,11 @@ def demo(options: Namespace) -> int:
         result = reduce(system, max_gap=_MAX_GAP, solver=options.solver)
         design = design_controller(result)
         log.info("simulating the full model, without and with the controller")
-        times = np.arange(_STEP, _DURATION, _STEP)
+        times = np.arange(0, _DURATION, _STEP)
         push = np.outer(np.sin(np.pi * np.minimum(times / _PUSH, 1)) ** 2, np.ones(system.inputs))
         free, held = (
-            simulate(system, push, _STEP, K, options.solver) for K in (None, design.controller)
+            simulate(system, times, push, K, rtol=1e-2, solver=options.solver).y
+            for K in (None, design.controller)
         )
     draw = partial(plots.feedback, times, free, held)
     save(folder / "rom.mat", result)

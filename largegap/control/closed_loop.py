@@ -1,11 +1,14 @@
 """The full model in feedback with a small controller, as something to search for poles."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.linalg as la
 
 from largegap.dense.statespace import EPS, StateSpace, state_scales
 from largegap.errors import ModelError
 from largegap.model.full_model import FullModel
+from largegap.model.time_scales import TimeScales
 from largegap.solvers.interface import Array
 
 # With an eigenvalue of ``I − K(∞) G(∞)`` below this, the loop's signals are not determined.
@@ -25,6 +28,27 @@ def absorbing(controller: StateSpace, D: Array) -> StateSpace:
     return StateSpace(controller.A + into @ C, controller.B + into @ gain, C, gain)
 
 
+def signal_maps(C: Array, D: Array, K: StateSpace) -> tuple[Array, Array, Array]:
+    """Return the maps of the loop ``u = d + K (y − r)``, for a K that has absorbed D.
+
+    They lead from ``[x; z]`` and from ``[d; r]`` to ``[y; u]``, and from ``[d; r]`` to z'.
+    """
+    (p, m), error = D.shape, np.hstack([D, -np.eye(len(D))])
+    by_states, by_inputs = np.hstack([K.D @ C, K.C]), np.eye(m, m + p) + K.D @ error
+    y = np.pad(C, ((0, 0), (0, K.order))) + D @ by_states
+    return np.vstack([y, by_states]), np.vstack([D @ by_inputs, by_inputs]), K.B @ error
+
+
+def small_loop(plant: StateSpace, controller: StateSpace) -> StateSpace:
+    """Return the loop ``u = d + K (y − r)`` of two small models, from ``[d; r]`` to ``[y; u]``."""
+    K, p = absorbing(controller, plant.D), len(plant.C)
+    C, D, into = signal_maps(plant.C, plant.D, K)
+    A = np.vstack(
+        [np.pad(plant.A, ((0, 0), (0, K.order))) + plant.B @ C[p:], np.hstack([K.B @ plant.C, K.A])]
+    )
+    return StateSpace(A, np.vstack([plant.B @ D[p:], into]), C, D)
+
+
 class ClosedLoop:
     """The states are the model's, and then the controller's.
 
@@ -38,14 +62,18 @@ class ClosedLoop:
         into, out = (np.asarray(np.linalg.qr(X, "r")) for X in (model.input_rates(), model.C.T))
         if K.order:  # Units for the controller's states that make the two couplings alike.
             K = K.scaled(state_scales(K._replace(B=K.B @ out.T, C=into @ K.C)))
-        self._K = K
+        self.controller, self._ports = K, (into, out)
+        self.resolution = max(model.resolution, la.norm(K.A, 1) if K.order else 0)
+        self._responses: dict[tuple[complex, bool], Array] = {}
+
+    @cached_property
+    def scales(self) -> TimeScales:
+        model, K, (into, out) = self._model, self.controller, self._ports
         change = np.block([[into @ K.D @ out.T, into @ K.C], [K.B @ out.T, K.A]])
         size, scales = la.norm(change, 2), model.scales
         fastest = scales.fastest + scales.spread * size
         reach = max(min(scales.reach_with(size), fastest, model.loop_reach(K)), scales.start)
-        self.scales = scales._replace(fastest=fastest, reach=reach)
-        self.resolution = max(model.resolution, la.norm(K.A, 1) if K.order else 0)
-        self._responses: dict[tuple[complex, bool], Array] = {}
+        return scales._replace(fastest=fastest, reach=reach)
 
     def actual_shift(self, shift: complex) -> complex:
         return self._model.actual_shift(shift)
@@ -53,7 +81,7 @@ class ClosedLoop:
     def solve(
         self, shift: complex, rhs: Array, transpose: bool = False, tolerance: float | None = None
     ) -> Array:
-        model, K = self._model, self._K.dual() if transpose else self._K
+        model, K = self._model, self.controller.dual() if transpose else self.controller
         C = model.B.T if transpose else model.C
         forced = self.response(shift, transpose)
         free = model.solve(shift, rhs[: model.size], transpose, tolerance)
@@ -65,16 +93,16 @@ class ClosedLoop:
         return np.vstack([free + forced @ signals[K.order :], signals[: K.order]])
 
     def response(self, shift: complex, transpose: bool = False) -> Array:
-        """Return the model's states under its inputs. Those of the last shift are kept."""
+        """Return the model's states under its inputs. The last two are kept."""
         if (shift, transpose) not in self._responses:
-            self._responses = {key: X for key, X in self._responses.items() if key[0] == shift}
+            self._responses = dict([*self._responses.items()][-1:])
             ports = self._model.C.T if transpose else self._model.B
             self._responses[shift, transpose] = self._model.solve(shift, ports, transpose)
         return self._responses[shift, transpose]
 
     def gains(self, shift: complex) -> Array:
         """Return the norms of the four maps from disturbances on u and y to u and y."""
-        K, G = self._K, self._model.C @ self.response(shift)
+        K, G = self.controller, self._model.C @ self.response(shift)
         m = G.shape[1]
         disturbances = np.block([[np.zeros((K.order, m)), K.B], [np.eye(m), K.D]])
         u = _solved(_signal_equations(K, G, self.actual_shift(shift)), disturbances)[K.order :]
@@ -85,25 +113,25 @@ class ClosedLoop:
         return np.vstack([self._model.mass(X[:n], transpose), X[n:]])
 
     def force(self, X: Array) -> Array:
-        model, K = self._model, self._K
+        model, K = self._model, self.controller
         x, z = X[: model.size], X[model.size :]
         y = model.C @ x
         return np.vstack([model.force(x) + model.B @ (K.C @ z + K.D @ y), K.A @ z + K.B @ y])
 
     def magnitudes(self, X: Array, shifts: Array | complex) -> Array:
-        model, K = self._model, StateSpace(*map(abs, self._K))
+        model, K = self._model, StateSpace(*map(abs, self.controller))
         x, z = abs(X[: model.size]), abs(X[model.size :])
         y = abs(model.C) @ x
         plant = model.magnitudes(x, shifts) + abs(model.B) @ (K.C @ z + K.D @ y)
         return np.vstack([plant, K.A @ z + K.B @ y + z * np.abs(shifts)])
 
     def random_state(self) -> Array:
-        z = np.random.default_rng(1).standard_normal((self._K.order, 1))
+        z = np.random.default_rng(1).standard_normal((self.controller.order, 1))
         x = np.vstack([self._model.random_state(), z / np.sqrt(self._model.size)])
         return np.asarray(x / np.linalg.norm(x))
 
     def all_states(self) -> Array:
-        return np.asarray(la.block_diag(self._model.all_states(), np.eye(self._K.order)))
+        return np.asarray(la.block_diag(self._model.all_states(), np.eye(self.controller.order)))
 
 
 def _signal_equations(K: StateSpace, G: Array, shift: complex) -> Array:

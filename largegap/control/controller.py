@@ -2,11 +2,14 @@
 
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Literal
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 
+from largegap.control.blame import blame
 from largegap.control.loop_check import LoopCheck, examine_loop
+from largegap.control.margins import Margins, is_stable_sampled, margins
 from largegap.dense.loop_shaping import central_controller, stability_margin
 from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError, NumericalError, require_positive, warn
@@ -22,6 +25,8 @@ from largegap.surrogate.surrogate import Surrogate
 from largegap.wording import format_poles
 
 Status = Literal["covered", "not covered", "unverified"]
+# The share of the delay margin that sampling may take.
+_HOLD_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +52,9 @@ class Design:
         The search of the full model's loop; None if the margin had already fallen short.
     result
         The reduction that the design rests on.
+    pre, post
+        The weights of :func:`stabilize`, each a ``System`` or a matrix. The margin, the gap and
+        the result are then those of the shaped plant ``post G pre``.
     """
 
     controller: System
@@ -56,6 +64,48 @@ class Design:
     verdict: str
     check: LoopCheck | None = None
     result: Result | None = None
+    pre: System | Array | None = None
+    post: System | Array | None = None
+
+    @property
+    def gain_margin(self) -> tuple[float, float]:
+        """The least and the greatest factor on all channels that leave the loop stable."""
+        return self._margins.gain
+
+    @property
+    def phase_margin(self) -> float:
+        """The same for a turn of the phase, in degrees."""
+        return self._margins.phase
+
+    @property
+    def delay_margin(self) -> float:
+        """The longest delay that the loop tolerates, in the model's unit of time."""
+        return self._margins.delay
+
+    @cached_property
+    def _margins(self) -> Margins:
+        with single_threaded_blas():
+            return margins(*loop_of(self))
+
+    def sampled(self, dt: float) -> Any:
+        """Return the controller as a discrete ``scipy.signal.StateSpace``, by Tustin's rule.
+
+        Its output is to be held between samples. A warning says if that is too slow for the loop.
+        """
+        from scipy.signal import StateSpace as Discrete
+        from scipy.signal import cont2discrete
+
+        require_positive("dt", dt)
+        plant, controller = loop_of(self)
+        discrete = StateSpace(*cont2discrete(tuple(controller), dt, "bilinear")[:4])
+        longest = 2 * _HOLD_SHARE * self.delay_margin  # The hold delays by half a step.
+        with single_threaded_blas():
+            stable = is_stable_sampled(plant, discrete, dt)
+        if dt > longest or not stable:
+            harm = "the hold uses up much of the delay margin" if stable else "it is unstable"
+            advice = f" Use {longest:.3g} at most." * (0 < longest < dt)
+            warn(f"A step of {dt:g} is too slow for the loop: {harm}.{advice}")
+        return Discrete(*discrete, dt=dt)
 
     @property
     def status(self) -> Status:
@@ -69,6 +119,13 @@ class Design:
             f"Design(order {self.controller.order}, margin {self.margin:.3g}, "
             f"H∞-gap estimate {self.gap:.3g}, {status})"
         )
+
+
+def loop_of(design: Design) -> tuple[StateSpace, StateSpace]:
+    """Return the surrogate of the plant, and the controller, in the user's units."""
+    if design.result is None:
+        raise ModelError("this design does not hold the reduction that it rests on")
+    return reference_of(design.result).open_loop, standard_form(design.controller, "a controller")
 
 
 def design_controller(result: Result, *, relaxation: float = 1.1) -> Design:
@@ -113,16 +170,20 @@ def judged(result: Result, relaxation: float, model: FullModel | None = None) ->
     if not margin:
         raise NumericalError(
             f"the best possible stability margin is {best:.1e}, too small to compute a controller: "
-            "an unstable mode is barely controllable or observable. Rescale the inputs and outputs"
+            "an unstable mode is barely controllable or observable. Call stabilize, which scales "
+            "the inputs and outputs"
         )
+    weights = [as_system(w) if w.order else w.D for w in reference.weights or ()]
+    if reference.weights:
+        controller = reference.weights.unshaped(controller)
 
     def design(verdict: str, check: LoopCheck | None = None, covered: bool = False) -> Design:
-        return Design(as_system(controller), margin, gap, covered, verdict, check, result)
+        return Design(as_system(controller), margin, gap, covered, verdict, check, result, *weights)
 
     if (hidden := reference.hidden[reference.hidden.real > 0]).size:
         return design(
             "Not covered. No controller can stabilize the full model: its inputs or outputs do not "
-            f"see the unstable poles {format_poles(hidden)}. Move or add an actuator or a sensor."
+            f"see the unstable poles {format_poles(hidden)}. {blame(reference.whole.model, hidden)}"
         )
     if margin <= gap + reference.error.hinf:
         room = f" and that estimate's error, {reference.error.hinf:.2g}" * (margin > gap)
@@ -163,5 +224,7 @@ def _corrected_gap(model: FullModel, old: Reference, poles: Array, plant: StateS
     """Estimate the H∞-gap again, on a surrogate with the modes beside the loop's unstable poles."""
     known = old.search._replace(poles=np.r_[poles[poles.imag >= 0], old.search.poles])
     surrogate = Surrogate(model, model.size if old.exact else 0, known)
+    if old.weights:
+        surrogate.reweigh(old.weights)
     surrogate.refine(old.error)
     return Reference(surrogate).hinf_gap(plant)

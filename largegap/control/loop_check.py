@@ -9,6 +9,7 @@ import numpy as np
 from largegap.control.closed_loop import ClosedLoop
 from largegap.dense.modes import Located, rightmost_first
 from largegap.dense.statespace import StateSpace
+from largegap.dense.weights import constant
 from largegap.errors import ModelError
 from largegap.model.full_model import FullModel, Solving
 from largegap.model.kinds import open_model
@@ -96,17 +97,18 @@ def check_loop(
         return examine_loop(model, K)
 
 
+def small_model(name: str, model: Any) -> StateSpace:
+    """Return a small ``System``, or a constant gain, as dense arrays."""
+    if isinstance(model, System):
+        return standard_form(model, name)
+    if isinstance(model, np.ndarray | list | tuple | float | int):
+        return constant(dense(real_matrix(name, model)))
+    raise ModelError(f"{name} must be a largegap.System or a matrix, not {type(model).__name__}")
+
+
 def small_controller(system: System, controller: Any) -> StateSpace:
     """Return a user's controller as dense arrays, or say why it does not fit the model."""
-    if isinstance(controller, System):
-        K = standard_form(controller, "a controller")
-    elif isinstance(controller, np.ndarray | list | tuple | float | int):
-        D = dense(real_matrix("the controller's gain", controller))
-        K = StateSpace(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
-    else:
-        raise ModelError(
-            f"the controller must be a largegap.System or a matrix, not {type(controller).__name__}"
-        )
+    K = small_model("the controller", controller)
     if K.D.shape != system.D.T.shape:
         raise ModelError(
             f"the controller does not fit: the model has {plural(system.outputs, 'output')} to "

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from largegap.dense.statespace import Triangular
+from largegap.dense.weights import Weights
 from largegap.solvers.interface import Array
 
 _POINTS_PER_DECADE = 6
@@ -76,13 +77,16 @@ def denominator(response: Array) -> Array:
     return np.asarray(axes.conj().swapaxes(1, 2) / np.hypot(1, gains)[:, :, None])
 
 
-def discrepancy(new: Triangular, old: Triangular) -> Discrepancy:
-    frequencies = frequency_grid(np.r_[new.poles, old.poles])
+def discrepancy(new: Triangular, old: Triangular, weights: Weights | None = None) -> Discrepancy:
+    frequencies = frequency_grid(np.r_[new.poles, old.poles, weights.poles if weights else []])
     points = (_OFFSET + 1j) * frequencies
-    response = new.response(points)
-    M = denominator(response + new.model.D)
+    response, D = new.response(points), new.model.D
+    change = response - old.response(points)
+    if weights:
+        response, change, D = (weights.shaped_response(G, points) for G in (response, change, D))
+    M = denominator(response + D)
     right = denominator(response.swapaxes(1, 2) / _HIGH_GAIN).swapaxes(1, 2)
-    values = np.linalg.norm(M @ (response - old.response(points)) @ right, axis=(1, 2))
+    values = np.linalg.norm(M @ change @ right, axis=(1, 2))
     gains = np.linalg.norm(M @ response, axis=(1, 2))
 
     def size(samples: Array) -> Size:

@@ -1,5 +1,6 @@
 """Small models in standard form, and their triangular form for cheap shifted solves."""
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +74,14 @@ class Triangular:
         self.C = model.C @ self.Z
         self.poles: Array = self.T.diagonal().copy()
         self._shifted = np.asfortranarray(-self.T)
+
+    def with_ports(self, inputs: Array, outputs: Array) -> "Triangular":
+        """Return the same form with its inputs and outputs scaled."""
+        A, B, C, D = self.model
+        other = copy(self)
+        other.model = StateSpace(A, B * inputs, outputs[:, None] * C, outputs[:, None] * D * inputs)
+        other.B, other.C = self.B * inputs, outputs[:, None] * self.C
+        return other
 
     def solve(self, shift: complex, rhs: Array, transpose: bool = False) -> Array:
         """Return ``(shift I − T)⁻¹ rhs``. On a pole, that is a huge multiple of its eigenvector."""

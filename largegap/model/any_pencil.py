@@ -100,7 +100,7 @@ class AnyPencil(FullModel):
             size = la.norm(G)
             if size <= _CANCELLED * la.norm(abs(self.C) @ abs(x)):
                 return False
-            return bool(size > 1 or np.vdot(G / size, decay / size) < 0.5)
+            return bool(size > self.solving.crossover or np.vdot(G / size, decay / size) < 0.5)
 
         upwards = rises(rate)
         stride = _STRIDE if upwards else 1 / _STRIDE

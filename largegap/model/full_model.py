@@ -30,10 +30,18 @@ class Unsuited(Exception):
 
 
 class Solving(NamedTuple):
-    """The user's choice of a backend, and of a budget for its factorizations."""
+    """The user's choice of a backend, a budget for its factorizations, and the gain's scale.
+
+    Unless the ports are ``scaled``, a gain of 1 means nothing.
+    """
 
     solver: str | Backend = "auto"
     cache_bytes: float | None = None
+    scaled: bool = True
+
+    @property
+    def crossover(self) -> float:
+        return 1.0 if self.scaled else np.inf
 
 
 class Units(NamedTuple):
@@ -96,7 +104,7 @@ class FullModel(ABC):
 
     def __init__(self, original: Original, pencil: Pencil, solving: Solving, size: int) -> None:
         self.original, self.solving, self.size = original, solving, size
-        self.cache = FactorizationCache(pencil, *solving)
+        self.cache = FactorizationCache(pencil, solving.solver, solving.cache_bytes)
         self._nudged: dict[complex, complex] = {}
         self._pinned = np.empty(0, int)  # States that a constraint of their own holds at zero.
 
@@ -245,7 +253,7 @@ class FullModel(ABC):
         points = np.geomspace(top / _STIFFNESS**2, top, 33) * np.exp(0.25j * np.pi)
         states = [form.solve(point, form.B) for point in points]
         gains = np.array([la.norm(form.C @ X) for X in states])
-        peak = int((np.sqrt(abs(points)) * np.minimum(gains, 1)).argmax())
+        peak = int((np.sqrt(abs(points)) * np.minimum(gains, self.solving.crossover)).argmax())
         terms = la.norm(form.C) * la.norm(states[peak])
         return bool(terms <= CANCELLATION * gains[peak] and top <= _STIFFNESS * abs(points[peak]))
 

@@ -102,12 +102,13 @@ def as_result(
     asked: int,
     bases: bool,
     failure: str | None = None,
+    quiet: bool = False,
 ) -> Result:
     reference, model = workspace.reference, candidate.model
     if not (math.isfinite(candidate.gap) and all(np.isfinite(part).all() for part in model)):
         raise NumericalError(f"no stabilizable and detectable model of order {asked} was found")
     notes = ([failure] if failure else []) + list(_shortfalls(workspace, candidate, asked))
-    for note in notes:
+    for note in [] if quiet else notes:
         warn(note)
     data = mirrored_poles(model if method == "irka" else coprime.numerator(model)).with_conjugates()
     V, W = _bases(workspace, candidate) if bases else (None, None)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.dense.statespace import Triangular
+from largegap.dense.weights import response
 from largegap.reduction.interpolation import Interpolation
 from largegap.solvers import tall_blocks as tall
 from largegap.solvers.interface import Array
@@ -38,14 +39,21 @@ class Check(NamedTuple):
 
 def check_interpolation(surrogate: Surrogate, reduced: Triangular, data: Interpolation) -> Check:
     """Compare the reduced model with the full one at the shifts, along the right directions."""
-    form, groups = surrogate.form, defaultdict(list)
+    form, groups, weights = surrogate.form, defaultdict(list), surrogate.weights
+    seen = data  # By the plant itself.
+    if weights:
+        seen = data._replace(
+            right=np.einsum("jik,jk->ji", response(weights.pre, data.shifts), data.right)
+        )
     for j, shift in enumerate(data.shifts):
         groups[shifts.nearest(shift or surrogate.shifts[0], surrogate.shifts)].append(j)
     full, violation = np.empty((len(form.C), len(data.shifts)), complex), 0.0
     for near, members in groups.items():
-        part = Interpolation(*(field[members] for field in data))
+        part = Interpolation(*(field[members] for field in seen))
         full[:, members], off = _full_response(surrogate, near, part)
         violation = max(violation, off)
+    if weights:
+        full = np.einsum("jik,kj->ij", response(weights.post, data.shifts), full)
     instant = reduced.model.D @ data.right.T
     full -= instant
     misses, sizes = np.empty(len(data.shifts)), la.norm(full, axis=0)

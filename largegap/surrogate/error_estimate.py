@@ -7,6 +7,7 @@ import scipy.linalg as la
 
 from largegap.dense.discrepancy import Discrepancy, Size, discrepancy
 from largegap.dense.statespace import Triangular
+from largegap.dense.weights import Weights
 
 # A round adds at least this many vectors and this share, so that its effect measures the error.
 LEAST_GROWTH, GROWTH = 6, 0.15
@@ -23,13 +24,15 @@ _RUNNER_UP = 1 / 30
 class ErrorEstimate:
     """The last ``change``, and the absolute and relative size of each one so far."""
 
-    def __init__(self) -> None:
+    def __init__(self, weights: Weights | None = None) -> None:
+        self.weights = weights
         self.relative: list[float] = []
         self.sizes: list[Size] = []
         self._idle_rounds = 0
 
     def record(self, new: Triangular, old: Triangular, solves: int) -> None:
-        self.change: Discrepancy = discrepancy(new, old)
+        self.change: Discrepancy = discrepancy(new, old, self.weights)
+        self._pair = new, old
         self._solves = solves
         error = self.change.error.over(self.change.norm)
         if error < min(self.relative, default=math.inf):
@@ -39,9 +42,15 @@ class ErrorEstimate:
         self.relative.append(error)
         self.sizes.append(self.change.error)
 
+    def reweigh(self, weights: Weights) -> None:
+        """Measure the last change again, for another shape of the plant, and forget the rest."""
+        self.weights, self._idle_rounds = weights, 0
+        self.relative.clear()
+        self.record(*self._pair, self._solves)
+
     def record_surprise(self, new: Triangular, old: Triangular) -> bool:
         """Record a change that no round made, if it is larger than the last, and tell if it is."""
-        if surprise := discrepancy(new, old).error.over(self.change.error) > 1:
+        if surprise := discrepancy(new, old, self.weights).error.over(self.change.error) > 1:
             self.relative.clear()
             self.record(new, old, self._solves)
         return surprise

@@ -10,6 +10,7 @@ import scipy.linalg as la
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size
 from largegap.dense.gramians import balance
+from largegap.dense.modes import Part
 from largegap.dense.norms import H2Distance, h2_norm, hinf_norm
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import ModelError, NumericalError
@@ -31,7 +32,9 @@ class Reference:
     model
         The surrogate in LQG-balanced states, less the negligible ones.
     open_loop
-        The same before balancing.
+        The same before balancing, and without the ``weights`` that shape all the rest.
+    whole
+        The surrogate with its hidden modes.
     factors, values
         The balanced G_F, and the Hankel singular values of that.
     V, W
@@ -53,8 +56,9 @@ class Reference:
         if surrogate.exact:
             self.search = Findings(self.search.poles[:0])
         found, resolution = self.search.poles, surrogate.model.resolution
+        self.weights, self.whole = surrogate.weights, surrogate.scaled_form
         part, self.hidden = trusted_part(
-            surrogate.form,
+            self.whole,
             located,
             None if surrogate.exact else found,
             surrogate.error.hinf,
@@ -65,13 +69,17 @@ class Reference:
         )
         if not part.model.order:
             raise ModelError("the transfer function is constant: no input reaches an output")
-        raw = surrogate.form
+        raw = self.whole
         poles = raw.poles if part.model is raw.model else la.eigvals(part.model.A)
         self.unstable = surrogate.confirmed(located.not_stable(poles))
         self.hidden = surrogate.confirmed(self.hidden)
         self.undamped = int(np.count_nonzero(self.unstable.imag[self.unstable.real == 0]))
         self.error, self.exact = surrogate.error, surrogate.exact
         self.open_loop, self.rounds = part.model, len(surrogate.changes)
+        if self.weights:
+            self.open_loop = surrogate.form.model.project(part.V, part.W)
+            rows = (0, 0), (self.weights.post.order, self.weights.pre.order)
+            part = Part(self.weights.shaped(self.open_loop), *(np.pad(X, rows) for X in part[1:]))
         factors, V, W = coprime.factorize(part.model)
         self._form = Triangular(factors)
         balanced = balance(self._form)

@@ -3,11 +3,12 @@
 import logging
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from operator import mul
 
 from largegap.dense.discrepancy import Size
+from largegap.dense.weights import Weights
 from largegap.model.full_model import FullModel, Solving
 from largegap.model.kinds import open_model
 from largegap.model.system import System, require_system
@@ -45,6 +46,10 @@ class Workspace:
         self.share = SHARE.times(_PASSIVE_SLACK if self.model.passive else 1)
         self._steady_gap = math.inf
         self.reference = Reference(surrogate)
+
+    def reweigh(self, weights: Weights) -> None:
+        self.surrogate.reweigh(weights)
+        self.reference, self._steady_gap = Reference(self.surrogate), math.inf
 
     def is_stale(self) -> bool:
         """Tell whether later rounds changed the surrogate by more than the reference's error."""
@@ -99,21 +104,32 @@ def open_workspace(
     cache_bytes: float | None = None,
     progress: bool = False,
     whole_up_to: float = SMALL,
+    look: Callable[[Surrogate], None] | None = None,
 ) -> Iterator[Workspace]:
+    """A caller that gives the first ``look`` itself will choose its own scale for the gain."""
     require_system("system", system)
     started = time.perf_counter()
     with showing_progress(progress), single_threaded_blas():
         log.info("setting up the solver for %r", system)
-        with open_surrogate(system, Solving(solver, cache_bytes), whole_up_to) as surrogate:
+        with open_surrogate(
+            system, Solving(solver, cache_bytes, look is None), whole_up_to, look
+        ) as surrogate:
             yield Workspace(surrogate, started)
 
 
 @contextmanager
-def open_surrogate(system: System, solving: Solving, whole_up_to: float) -> Iterator[Surrogate]:
+def open_surrogate(
+    system: System,
+    solving: Solving,
+    whole_up_to: float,
+    look: Callable[[Surrogate], None] | None = None,
+) -> Iterator[Surrogate]:
     """Take a first look at the model, and another as the general kind if the first calls for it."""
     for general in False, True:
         with open_model(system, solving, general) as model:
             surrogate = Surrogate(model, whole_up_to)
+            if look:
+                look(surrogate)
             surrogate.refine_response(_FIRST_LOOK, _first_stage(model))
             if model.suits(surrogate.form):
                 yield surrogate

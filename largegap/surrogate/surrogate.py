@@ -8,6 +8,7 @@ import numpy as np
 from largegap.dense.discrepancy import Size
 from largegap.dense.modes import Located, eigenvectors, on_axis
 from largegap.dense.statespace import Triangular
+from largegap.dense.weights import Weights
 from largegap.model.full_model import FullModel
 from largegap.model.time_scales import OFF_POLE
 from largegap.solvers.interface import Array
@@ -55,6 +56,7 @@ class Surrogate:
         self._search = PoleSearch(model)
         self._growth = Growth(model, self.basis, self._search)
         self._estimate = ErrorEstimate()
+        self.weights: Weights | None = None
         self._resolved: list[complex] = []
         self.shifts, self.changes = self._growth.shifts, self._estimate.sizes
         if model.size <= whole_up_to:
@@ -76,7 +78,7 @@ class Surrogate:
         """An estimate, from above, of the gap to the full model."""
         if self.exact:
             return Size(0.0, 0.0)
-        form, error = self.form, self._estimate.change.error
+        form, error = self.scaled_form, self._estimate.change.error
         # However weak an undamped mode is, to misplace it costs all of its residue, and 1 in H∞.
         if (loose := on_axis(form.poles) & ~self._is_confirmed(form.poles)).any():
             residues = np.linalg.norm(form.B[loose], axis=1) @ np.linalg.norm(
@@ -98,6 +100,17 @@ class Surrogate:
             return self._findings
         log.info("searching for unstable poles")
         return self._search.finish(self.shifts)
+
+    def reweigh(self, weights: Weights) -> None:
+        """From now on, errors and gaps are those of the shaped plant."""
+        self.weights = weights
+        if not self.exact:
+            self._estimate.reweigh(weights)
+
+    @property
+    def scaled_form(self) -> Triangular:
+        """The form, with each port about as large as the weights make it."""
+        return self.form.with_ports(*self.weights.port_sizes()) if self.weights else self.form
 
     def refine(self, tolerance: Size | float, most: float = LARGEST) -> None:
         """Refine to an absolute or a relative tolerance, but not far past the order ``most``."""

@@ -7,7 +7,6 @@ from oracles import Gaps, loop_matrix, random_system, transfer
 
 import largegap as lg
 from largegap import theory
-from largegap.control.simulation import simulate
 
 
 def test_the_full_grid_model_is_stabilized(grid):
@@ -47,7 +46,7 @@ def test_simulation_follows_the_matrix_exponential():
     K = lg.design_controller(lg.reduce(system, 6)).controller
     loop, B = loop_matrix(system, K), np.r_[system.B.sum(axis=1), np.zeros(6)]
     state = np.linalg.solve(loop, (la.expm(loop) - np.eye(12)) @ B)
-    outputs = simulate(system, np.ones((4000, 2)), 1 / 4000, K)
+    outputs = lg.simulate(system, [0, 1], np.ones(2), K).y
     assert outputs[-1] == pytest.approx(system.C @ state[:6], rel=2e-3)
 
 

@@ -90,7 +90,9 @@ def _reach(
         return math.inf
     D = D + sp.diags_array(_ROUNDING * np.where(diagonal > 0, diagonal, _ROUNDING * diagonal.max()))
     try:
-        with FactorizationCache(Pencil(-D, sp.csc_array(D.shape)), *solving) as cache:
+        with FactorizationCache(
+            Pencil(-D, sp.csc_array(D.shape)), solving.solver, solving.cache_bytes
+        ) as cache:
             into, out = (_root(X.T @ cache.solve(0.0, X)) for X in (structure.B, structure.C.T))
     except SolveError:
         return math.inf

@@ -14,11 +14,12 @@ class Searchable(Protocol):
     """A pencil, known by the operations that ``FullModel`` describes."""
 
     size: int
-    scales: TimeScales
     resolution: float
     slack: float
     tolerance: float | None
 
+    @property
+    def scales(self) -> TimeScales: ...
     def solve(
         self, shift: complex, rhs: Array, transpose: bool = False, tolerance: float | None = None
     ) -> Array: ...

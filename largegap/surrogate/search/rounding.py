@@ -37,13 +37,17 @@ def pole_errors(model: Searchable, poles: Array, right: Array, left: Array) -> A
 
 
 def polished(model: Searchable, pole: complex) -> tuple[complex, float] | None:
-    """Return the pole nearest a guess and its error, by inverse iteration; None if it wanders."""
+    """Return the pole nearest a guess and its error, by inverse iteration.
+
+    That is −∞ if there is none near, and None if the iteration wanders.
+    """
     shift = pole + _ASIDE * max(abs(pole), _SETTLED * model.scales.start)
     shift = complex(shift) if shift.imag else float(shift.real)
     x = w = model.random_state()
     values = []
     for _ in range(_INVERSE_STEPS):
         x, w = model.solve(shift, model.mass(x)), model.solve(shift, model.mass(w, True), True)
+        distance = 1 / np.linalg.norm(x)
         x, w = x / np.linalg.norm(x), w / np.linalg.norm(w)
         values.append(complex((w.T @ model.force(x)).item() / ((w.T @ model.mass(x)).item() or 1)))
         value, change = values[-1], np.ptp(np.abs(np.subtract(values[-3:], values[-1])))
@@ -52,4 +56,7 @@ def polished(model: Searchable, pole: complex) -> tuple[complex, float] | None:
     # At a multiple pole the values creep, and are still about as many changes away as were made.
     error = pole_errors(model, np.array([value]), x, w)[0] + len(values) * change
     near = _SETTLED * max(abs(pole), model.scales.start)
-    return (value, float(error)) if change <= near + error / 10 else None
+    if change <= near + error / 10:
+        return value, float(error)
+    # A pole at the guess would by now have made the vector grow.
+    return (-np.inf, 0.0) if distance > near else None

@@ -1,0 +1,88 @@
+"""The classical margins of a small loop, and how it fares when it is sampled."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+from scipy.optimize import brentq
+
+from largegap.control.closed_loop import small_loop
+from largegap.dense.discrepancy import frequency_grid
+from largegap.dense.statespace import StateSpace, Triangular
+from largegap.solvers.interface import Array
+
+_POINTS = 600
+# An eigenvalue whose angle is below this is real. Else its sign changed at a pole or a zero.
+_REAL = 1e-3
+
+
+class Margins(NamedTuple):
+    """What the loop tolerates, one at a time, in all channels at once.
+
+    ``gain`` is the least and the greatest factor, and ``phase`` is in degrees.
+    """
+
+    gain: tuple[float, float]
+    phase: float
+    delay: float
+
+
+def margins(plant: StateSpace, controller: StateSpace) -> Margins:
+    """A change c makes the loop unstable where ``c K G`` has the eigenvalue 1 on the axis."""
+    closed = la.eigvals(small_loop(plant, controller).A)
+    if (closed.real >= 0).any():
+        return Margins((1.0, 1.0), 0.0, 0.0)
+    forms = Triangular(plant), Triangular(controller)
+
+    def values(frequency: float) -> Array:
+        G, K = (form.response(np.array([1j * frequency]))[0] + form.model.D for form in forms)
+        found = la.eigvals(K @ G if len(K) < len(G) else G @ K)
+        return np.asarray(found[np.argsort(abs(found))])
+
+    grid = frequency_grid(np.r_[closed, *(form.poles for form in forms)])
+    grid = np.union1d(grid, np.geomspace(grid[0] / 100, grid[-1], _POINTS))
+    samples = np.array([values(frequency) for frequency in grid])
+
+    def roots(measure: Callable[[Array], Array]) -> list[float]:
+        changes = np.flatnonzero(np.diff(measure(samples) > 0))
+        return [
+            brentq(lambda w: measure(values(w)), *grid[j : j + 2], xtol=1e-9 * grid[j])
+            for j in changes
+        ]
+
+    crossings = [
+        (frequency, float(np.angle(values(frequency)[j])))
+        for j in range(samples.shape[1])
+        for frequency in roots(lambda found, j=j: abs(found[..., j]) - 1)  # type: ignore[misc]
+    ]
+    instant = la.eigvals(controller.D @ plant.D)
+    places = [grid[0] / 1e4, *roots(lambda found: np.sin(np.angle(found)).prod(axis=-1))]
+    real = np.concatenate([instant, *map(values, places)])
+    factors = 1 / real.real[(abs(np.angle(real)) < _REAL) & (real != 0)]
+    delay = min(
+        (angle % (2 * np.pi) / frequency for frequency, angle in crossings), default=math.inf
+    )
+    return Margins(
+        (
+            float(factors[factors < 1].max(initial=0)),
+            float(factors[factors > 1].min(initial=np.inf)),
+        ),
+        math.degrees(min((abs(angle) for _, angle in crossings), default=math.pi)),
+        0.0 if (abs(instant) >= 1).any() else float(delay),
+    )
+
+
+def held(model: StateSpace, dt: float) -> StateSpace:
+    """Return the model from sample to sample, under inputs that are held in between."""
+    n, m = model.B.shape
+    with np.errstate(all="ignore"):
+        step = la.expm(dt * np.pad(np.hstack([model.A, model.B]), ((0, m), (0, 0))))
+    return StateSpace(step[:n, :n], step[:n, n:], model.C, model.D)
+
+
+def is_stable_sampled(plant: StateSpace, controller: StateSpace, dt: float) -> bool:
+    """The controller is in discrete time."""
+    loop = small_loop(held(plant, dt), controller).A
+    return bool(np.isfinite(loop).all() and abs(la.eigvals(loop)).max() < 1)

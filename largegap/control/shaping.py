@@ -1,0 +1,162 @@
+"""Choose the weights: the units of the ports, the gain, and integral action.
+
+Each choice is made from the transfer function alone, so the user's own units drop out.
+"""
+
+import logging
+from contextlib import suppress
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.dense import coprime
+from largegap.dense.discrepancy import Size, frequency_grid
+from largegap.dense.gramians import balance
+from largegap.dense.statespace import StateSpace, Triangular
+from largegap.dense.weights import Weights, series
+from largegap.errors import ModelError, NumericalError
+from largegap.model.scaling import sinkhorn
+from largegap.solvers.interface import Array
+from largegap.surrogate.refinement import Workspace
+from largegap.surrogate.surrogate import Surrogate
+
+log = logging.getLogger(__name__)
+
+# Sizes are taken this far to the right of the axis, relatively, so that no sharp peak decides.
+_SMOOTHING = 0.02
+# Poles below this share of the fastest are at zero.
+_ZERO = 1e-12
+# A channel this far below what its ports could give is rounding error.
+_NOISE = 1e-11
+# The units settle while the surrogate grows to this relative accuracy, in at most so many stages.
+_ROUGH, _STAGES = 0.02, 4
+# Gains to try around the present one, on the states above this Hankel singular value.
+_GAINS, _RELEVANT, _MOST_STATES = 10 ** (np.arange(-8, 9) / 4), 1e-7, 80
+# The lowest gain is taken whose margin is within this share of the best.
+_NEARLY = 0.9
+# A stable plant gets this peak gain. A free body crosses over this far below its first resonance.
+_PEAK, _BELOW = 4.0, 10.0
+# The corner of the integral action is this factor away from the crossover.
+_CORNER = 5.0
+# Without a bandwidth it is lowered further, up to this often, until this share of the margin is
+# left.
+_LOWERINGS, _KEPT = 8, 0.6
+
+
+def first_look(surrogate: Surrogate) -> None:
+    """Grow the surrogate in units that make all channels alike, and the peak gain 1."""
+    for _ in range(_STAGES):
+        size = surrogate.basis.size
+        surrogate.reweigh(_even_units(surrogate.form))
+        surrogate.refine_response(_ROUGH, 2 * size)
+        if surrogate.basis.size == size:
+            return
+
+
+def _points(form: Triangular) -> Array:
+    rates = abs(form.poles)
+    slowest = rates[rates > _ZERO * rates.max()].min(initial=rates.max() or 1)
+    grid = frequency_grid(form.poles - _SMOOTHING * rates)
+    return np.asarray((_SMOOTHING + 1j) * grid[grid > slowest / _BELOW])
+
+
+def _even_units(form: Triangular) -> Weights:
+    points = _points(form)
+    G = abs(form.response(points) + form.model.D)
+    # The least of each three samples, since one may fall on an unstable pole.
+    sizes = np.minimum.reduce([G[:-2], G[1:-1], G[2:]]).max(axis=0)
+    inputs, outputs = (
+        1 / np.where(n > 0, n, 1) for n in (la.norm(form.B, axis=0), la.norm(form.C, axis=1))
+    )
+    sizes = outputs[:, None] * sizes * inputs
+    if not sizes.any():
+        return Weights.scales(inputs, outputs)
+    sizes /= (largest := sizes.max())
+    rows, columns = map(np.sqrt, sinkhorn((sizes * (sizes > _NOISE)) ** 2))
+    gain = la.norm(rows[:, None] * sizes * columns, 2) * largest
+    return Weights.scales(inputs * columns / gain, outputs * rows)
+
+
+def with_gain(workspace: Workspace, weights: Weights, bandwidth: float | None) -> Weights:
+    """Return the weights with the gain for that bandwidth, or else the one that suits the plant."""
+    reference = workspace.reference
+    form = Triangular(reference.open_loop)
+    if bandwidth is None and reference.growing:
+        return _most_robust(workspace, weights)
+    if bandwidth is None and not (reference.unstable == 0).any():
+        return weights.times(_PEAK / _gains(form, weights, _points(form)).max())
+    if bandwidth is None:
+        poles = form.poles[np.argsort(abs(form.poles))][np.count_nonzero(reference.unstable == 0) :]
+        poles = np.r_[poles[abs(poles.imag) > abs(poles.real)], poles, _BELOW]
+        bandwidth = float(abs(poles[0]) / _BELOW)
+    for _ in range(_STAGES):  # The surrogate may not yet be accurate at that frequency.
+        gain = _gains(
+            Triangular(workspace.reference.open_loop), weights, np.array([1j * bandwidth])
+        )[0]
+        if not 0 < gain < np.inf:
+            raise ModelError(f"the model has a pole or a zero at the bandwidth {bandwidth:g}")
+        workspace.reweigh(weights := weights.times(1 / gain))
+        if not workspace.sharpen(Size(np.inf, _ROUGH)):
+            break
+    return weights
+
+
+def _gains(form: Triangular, weights: Weights, points: Array) -> Array:
+    G = weights.shaped_response(form.response(points) + form.model.D, points)
+    return np.asarray(np.linalg.norm(G, 2, axis=(1, 2)))
+
+
+def best_margin(values: Array) -> float:
+    """No controller has a larger margin on a plant with these Hankel singular values of G_F."""
+    return float(np.sqrt(max(1 - values[0] ** 2, 0)))
+
+
+def _most_robust(workspace: Workspace, weights: Weights) -> Weights:
+    for _ in range(_STAGES):
+        reference = workspace.reference
+        count = max(reference.growing, min(_MOST_STATES, int((reference.values > _RELEVANT).sum())))
+        plant, margins = reference.model.select(slice(count)), np.zeros(len(_GAINS))
+        for j, gain in enumerate(_GAINS):
+            with suppress(NumericalError, la.LinAlgError):
+                scaled = plant._replace(B=gain * plant.B, D=gain * plant.D)
+                margins[j] = best_margin(
+                    balance(Triangular(coprime.factorize(scaled).factors)).values
+                )
+        gain = (
+            _GAINS[np.argmax(margins >= _NEARLY * margins.max())] if margins.any() else _GAINS[-1]
+        )
+        log.info("with %.3g times the gain, the best margin is %.3g", gain, margins.max())
+        if gain != 1:
+            workspace.reweigh(weights := weights.times(gain))
+        if 1 / 30 < gain < 30:
+            break
+    return weights
+
+
+def with_integrators(workspace: Workspace, weights: Weights, bandwidth: float | None) -> Weights:
+    """Add ``1 + corner / s`` to each input or, if those are more, to each output."""
+    form = Triangular(workspace.reference.open_loop)
+    points = _points(form)
+    gains = _gains(form, weights, points)
+    crossover = bandwidth or abs(points[gains >= min(1, gains.max())]).max()
+    if (growing := abs(workspace.reference.unstable)).any():
+        corner = min(crossover, growing[growing > 0].min()) / _CORNER
+    else:  # Where the plant is flat, the integrator itself must make the slope.
+        below, above = _gains(form, weights, 1j * crossover * np.array([0.5, 2]))
+        corner = crossover * _CORNER if bandwidth and below < 2 * above else crossover / _CORNER
+    before = best_margin(workspace.reference.values)
+    for _ in range(_LOWERINGS):
+        workspace.reweigh(shaped := _integrating(weights, corner))
+        if bandwidth or best_margin(workspace.reference.values) >= _KEPT * before:
+            break
+        corner /= _CORNER
+    return shaped
+
+
+def _integrating(weights: Weights, corner: float) -> Weights:
+    m, p = weights.pre.D.shape[1], len(weights.post.D)
+    identity = np.eye(min(m, p))
+    action = StateSpace(0 * identity, corner**0.5 * identity, corner**0.5 * identity, identity)
+    if m <= p:
+        return weights._replace(pre=series(weights.pre, action))
+    return weights._replace(post=series(action, weights.post))

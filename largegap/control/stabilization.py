@@ -1,0 +1,196 @@
+"""From a large unstable model to a checked controller."""
+
+import logging
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from largegap.control import shaping
+from largegap.control.blame import blame
+from largegap.control.controller import Design, judged
+from largegap.control.loop_check import small_model
+from largegap.dense.discrepancy import Size, frequency_grid
+from largegap.dense.modes import not_stable
+from largegap.dense.statespace import StateSpace, Triangular
+from largegap.dense.weights import Weights
+from largegap.errors import ModelError, NumericalError, require_integer, require_positive, warn
+from largegap.model.system import System, require_system
+from largegap.reduction.candidates import cross_checked, settled, truncation
+from largegap.reduction.shortfalls import as_result
+from largegap.solvers.interface import Backend
+from largegap.surrogate.gap_reference import Reference
+from largegap.surrogate.refinement import Workspace, open_workspace
+
+log = logging.getLogger(__name__)
+
+# The controller aims at the best margin over the first, and that is to be the second times the gap.
+_RELAXATION, _ROOM = 1.1, 2.0
+# The surrogate's error, as a share of the margin.
+_ERROR_SHARE = 0.05
+# A design that the full loop refutes is repeated with the modes that were missed, this often.
+_ATTEMPTS = 3
+# Below this margin the verdict says what keeps it so low.
+_FRAGILE = 0.01
+
+
+def stabilize(
+    system: System,
+    *,
+    bandwidth: float | None = None,
+    integral: bool = False,
+    max_order: int | None = None,
+    pre: Any = None,
+    post: Any = None,
+    solver: str | Backend = "auto",
+    cache_bytes: float | None = None,
+    progress: bool = False,
+) -> Design:
+    """Return a small controller, for ``u = K y`` in the model's own units, checked on the model.
+
+    It scales the inputs and outputs, reduces the scaled plant to the least order whose gap is half
+    the margin, designs the Glover-McFarlane controller, and searches the full model's loop. Any
+    verdict but "covered" comes with a warning.
+
+    Parameters
+    ----------
+    bandwidth
+        The frequency, in radians per unit time, at which the shaped plant's gain is 1. By default
+        an unstable plant gets the lowest gain with nearly the best margin.
+    integral
+        Leave no steady-state error under constant disturbances.
+    max_order
+        The most states that the controller may have, those of the weights included.
+    pre, post
+        Weights of your own, before and after the plant: small ``System`` objects, or matrices.
+        They take the place of the automatic scaling.
+    solver, cache_bytes, progress
+        As for :func:`gap_irka`.
+
+    Examples
+    --------
+    >>> from largegap import problems
+    >>> stabilize(problems.convection_diffusion(20)).covered
+    True
+    """
+    require_system("system", system)
+    if bandwidth is not None:
+        require_positive("bandwidth", bandwidth)
+    if max_order is not None:
+        require_integer("max_order", max_order)
+    own = _own_weights(system, pre, post)
+
+    with open_workspace(
+        system, solver, cache_bytes, progress, look=shaping.first_look
+    ) as workspace:
+        try:
+            _shape(workspace, own, bandwidth, integral)
+        except NumericalError as error:
+            if not (integral or (own and own.order)):
+                raise
+            raise ModelError(
+                "a pole of the weights is cancelled by a zero of the model. For integral action, "
+                "the inputs must be able to hold the outputs at any constant value"
+            ) from error
+        design = _least_design(workspace, max_order or math.inf)
+    if not design.covered:
+        warn(design.verdict)
+    return design
+
+
+def _own_weights(system: System, pre: Any, post: Any) -> Weights | None:
+    if pre is None and post is None:
+        return None
+    parts = []
+    for name, given, axis, size in (
+        ("pre", pre, 0, system.inputs),
+        ("post", post, 1, system.outputs),
+    ):
+        weight = small_model(name, 1.0 if given is None else given)
+        if weight.D.shape == (1, 1):  # It is for each channel.
+            weight = StateSpace(*(np.kron(np.eye(size), part) for part in weight))
+        if weight.D.shape[axis] != size:
+            ports = ("outputs, one for each input", "inputs, one for each output")[axis]
+            raise ModelError(f"{name} must have {size} {ports} of the model")
+        parts.append(weight)
+    return Weights(*parts)
+
+
+def _shape(
+    workspace: Workspace, own: Weights | None, bandwidth: float | None, integral: bool
+) -> None:
+    weights = own or workspace.surrogate.weights
+    assert weights is not None
+    if bandwidth or not own:
+        weights = shaping.with_gain(workspace, weights, bandwidth)
+    if integral:
+        if weights is not workspace.reference.weights:
+            workspace.reweigh(weights)
+        weights = shaping.with_integrators(workspace, weights, bandwidth)
+        weights = shaping.with_gain(workspace, weights, bandwidth) if bandwidth else weights
+    if weights is not workspace.reference.weights:
+        workspace.reweigh(weights)
+
+
+def _least_design(workspace: Workspace, max_order: float) -> Design:
+    weights = workspace.reference.weights
+    assert weights is not None
+    if (highest := max_order - weights.order) < 1:
+        raise ModelError(f"max_order must be above the {weights.order} states of the weights")
+    for _ in range(_ATTEMPTS):
+        while workspace.sharpen(Size(np.inf, _ERROR_SHARE * _margin(workspace.reference))):
+            if workspace.surrogate.error.hinf >= 1 and workspace.reference.undamped:
+                break  # No surrogate holds all the modes of an undamped structure.
+        order = _least_order(workspace.reference, highest)
+        log.info("designing for order %d", order)
+        candidate = settled(workspace, order, lambda order: truncation(workspace.reference, order))
+        result = as_result(
+            workspace, cross_checked(workspace, candidate), "lqg-bt", order, False, quiet=True
+        )
+        try:
+            design = judged(result, _RELAXATION, workspace.model)
+        except NumericalError as error:
+            raise NumericalError(
+                f"no controller can be computed. {_trouble(workspace.reference, highest)}"
+            ) from error
+        if design.check is None or design.check.stable is not False:
+            break
+        workspace.surrogate.include(design.check.poles[design.check.poles.imag >= 0])
+        workspace.refresh()
+    poor = design.status == "not covered" or design.margin < _FRAGILE
+    if poor and not (workspace.reference.hidden.real > 0).any():
+        return replace(
+            design, verdict=f"{design.verdict} {_trouble(workspace.reference, highest)}".strip()
+        )
+    return design
+
+
+def _margin(reference: Reference) -> float:
+    return shaping.best_margin(reference.values) / _RELAXATION
+
+
+def _least_order(reference: Reference, highest: float) -> int:
+    """Return the least order with room to spare; failing that, the allowed one of least gap."""
+    top, full = int(min(highest, reference.model.order)), reference.factors_form
+    points = 1j * np.r_[0, frequency_grid(full.poles)]
+    response, gaps = full.response(points), {}
+    allowed = _margin(reference) / _ROOM - min(reference.error.hinf, _ERROR_SHARE)
+    for order in range(1, top + 1):
+        if order == top or reference.values[order] <= allowed:
+            error = response - Triangular(reference.factors.select(slice(order))).response(points)
+            gaps[order] = np.linalg.norm(error, 2, axis=(1, 2)).max()
+            if gaps[order] <= allowed:
+                return order
+    return min(gaps, key=gaps.__getitem__)
+
+
+def _trouble(reference: Reference, highest: float) -> str:
+    poles = reference.unstable
+    poles = poles[poles.real > 0] if reference.growing else poles[poles.imag != 0]
+    if not poles.size:
+        return ""
+    order, needed = int(min(highest, reference.model.order)), len(reference.unstable)
+    kept = len(not_stable(np.linalg.eigvals(reference.model.A[:order, :order])))
+    count = f"The allowed order holds {kept} of the {needed} unstable poles. " * (kept < needed)
+    return count + blame(reference.whole.model, poles)
