@@ -5,7 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from largegap.control.closed_loop import small_loop
+from largegap.control.controller import Design, loop_of
+from largegap.control.margins import held
 from largegap.dense.discrepancy import frequency_grid
+from largegap.dense.loop_shaping import central_controller
 from largegap.dense.statespace import Triangular
 from largegap.reduction.result import Result, reference_of
 from largegap.solvers.interface import Array
@@ -18,7 +22,7 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "gap_against_order", "poles_and_shifts", "singular_values"]
 
 _FULL, _REDUCED, _ACCENT, _FAINT = "#1f4e79", "#e07b00", "#b02a30", "#8a8f98"
-_MOST_SINGULAR_VALUES = 3
+_MOST_SINGULAR_VALUES, _SAMPLES = 3, 2000
 
 
 def _axes(ax: "Axes | None", title: str, x: str, y: str) -> "Axes":
@@ -137,3 +141,67 @@ def feedback(
     ax.set_ylim(bottom=sizes[1][len(times) // 2 :].min() / 3)
     ax.legend()
     return ax
+
+
+def closed_loop_poles(design: Design, ax: "Axes | None" = None) -> "Axes":
+    """Plot the slower poles of the surrogate, alone and in the loop."""
+    ax = _axes(ax, "Closed-loop poles", "real part", "imaginary part")
+    plant, controller = loop_of(design)
+    with single_threaded_blas():
+        alone, closed = (np.linalg.eigvals(X.A) for X in (plant, small_loop(plant, controller)))
+    radius = 1.5 * abs(_design_poles(design)).max()
+    ax.axvline(0, color=_FAINT, lw=1)
+    for poles, marker, color, label in (
+        (alone, "o", _ACCENT, "open loop"),
+        (closed, "x", _FULL, "closed loop"),
+    ):
+        poles = poles[abs(poles) < radius]
+        ax.plot(poles.real, poles.imag, marker, color=color, mfc="none", label=label)
+    ax.legend()
+    return ax
+
+
+def sensitivity(design: Design, ax: "Axes | None" = None) -> "Axes":
+    """Plot the largest singular values of ``S = (I − G K)⁻¹`` and of ``T = I − S``."""
+    ax = _axes(ax, "Sensitivity", "frequency (rad per unit time)", "gain")
+    rates = abs(_design_poles(design))
+    with single_threaded_blas():
+        plant, controller = loop_of(design)
+        form, (p, m) = Triangular(small_loop(plant, controller)), plant.D.shape
+        grid = np.geomspace(rates.min() / 30, rates.max() * 30, 400)
+        peaks = frequency_grid(form.poles)
+        grid = np.union1d(grid, peaks[(peaks > grid[0]) & (peaks < grid[-1])])
+        T = (form.response(1j * grid) + form.model.D)[:, :p, m:]
+    for response, color, label in (np.eye(p) - T, _FULL, "S"), (T, _REDUCED, "T"):
+        ax.loglog(grid, np.linalg.norm(response, 2, axis=(1, 2)), color=color, label=label)
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-3))
+    ax.legend()
+    return ax
+
+
+def step_response(design: Design, ax: "Axes | None" = None) -> "Axes":
+    """Plot the loop's outputs and its control effort, after a unit step on the first input."""
+    ax = _axes(ax, "A step disturbance on the first input", "time", "outputs")
+    plant, controller = loop_of(design)
+    poles, p = _design_poles(design), len(plant.C)
+    step = 10 / max(-poles.real.max(), 0.01 * abs(poles).min()) / _SAMPLES
+    with single_threaded_blas(), np.errstate(all="ignore"):
+        A, B, C, D = held(small_loop(plant, controller), step)
+        states = [0 * B[:, 0]]
+        for _ in range(_SAMPLES):
+            states.append(A @ states[-1] + B[:, 0])
+        signals = np.array(states) @ C.T + D[:, 0]
+    signals[:, p] -= 1
+    times, other = step * np.arange(_SAMPLES + 1), ax.twinx()
+    ax.plot(times, signals[:, :p], color=_FULL, lw=1)
+    other.plot(times, signals[:, p:], color=_REDUCED, lw=1)
+    ax.yaxis.label.set_color(_FULL)
+    other.set_ylabel("control effort", color=_REDUCED)
+    return ax
+
+
+def _design_poles(design: Design) -> Array:
+    """Return the poles of the loop with the reduced model, which set the time scales."""
+    assert design.result is not None
+    plant = standard_form(design.result.rom, "a plot")
+    return np.linalg.eigvals(small_loop(plant, central_controller(plant, 1.1)[0]).A)

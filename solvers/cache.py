@@ -84,6 +84,7 @@ class FactorizationCache:
         self._lock = threading.Lock()
         self._bytes_per_real = math.inf
         self._singular: complex | None = None
+        self._shared = False  # While several threads solve, the entries must stay as they are.
         start = time.perf_counter()
         self._solver = bind(resolve(backend), pencil)
         self._stats.setup_seconds = time.perf_counter() - start
@@ -138,8 +139,26 @@ class FactorizationCache:
                 self._singular = None
                 return solutions
 
+    def side_by_side(self, work: Callable[[complex], T], shifts: Sequence[complex]) -> list[T]:
+        """Map work that solves at one shift each. It is repeated in turn if a solve needs help."""
+        if len(shifts) > 1 and self._threaded and all(map(self.holds, shifts)):
+            self._shared = True
+            try:
+                return on_two_cores(work, shifts)
+            except SolveError:
+                pass
+            finally:
+                self._shared = False
+        return [work(shift) for shift in shifts]
+
+    def discard(self, shift: complex) -> None:
+        """Free a factorization that nothing will ask for again."""
+        release(self._entries.pop(_canonical(shift), None))
+
     def _climb(self, error: SolveError) -> bool:
         """Hand over to a safer solver, if there is one."""
+        if self._shared:
+            return False
         if safer := getattr(self._solver, "safer", lambda: None)():
             self.close()
             self._solver = safer
@@ -179,7 +198,7 @@ class FactorizationCache:
 
         start, iterations = time.perf_counter(), getattr(factors, "iterations", 0)
         solutions = self._map(lambda request: run(*request), requests)
-        self._stats.solve_seconds += time.perf_counter() - start
+        self._stats.solve_seconds += (time.perf_counter() - start) / (1 + self._shared)
         self._stats.iterations += getattr(factors, "iterations", 0) - iterations
         return solutions
 
@@ -189,8 +208,11 @@ class FactorizationCache:
         if len(keys) > 1 and self._expected_bytes(keys) > self.budget:
             keys = keys[:1]
         missing = [key for key in keys if key not in self._entries]
-        self._stats.hits += len(keys) - len(missing)
-        self._stats.misses += len(missing)
+        if missing and self._shared:
+            raise SolveError("a new factorization must wait for the other threads")
+        with self._lock:
+            self._stats.hits += len(keys) - len(missing)
+            self._stats.misses += len(missing)
         for key in keys:
             if key in self._entries:
                 self._entries.move_to_end(key)
@@ -239,9 +261,13 @@ class FactorizationCache:
             release(self._entries.popitem(last=False)[1])
             self._stats.evictions += 1
 
+    @property
+    def _threaded(self) -> bool:
+        concurrent = getattr(self._solver, "concurrent", False)
+        return bool(concurrent and cores() > 1 and self.pencil.size >= _THREADED_SIZE)
+
     def _map(self, function: Callable[..., T], items: Sequence[object]) -> list[T]:
-        threaded = getattr(self._solver, "concurrent", False) and cores() > 1
-        if len(items) < 2 or not threaded or self.pencil.size < _THREADED_SIZE:
+        if len(items) < 2 or not self._threaded:
             return [function(item) for item in items]
         return on_two_cores(function, items)
 

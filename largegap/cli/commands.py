@@ -11,7 +11,8 @@ import scipy.sparse as sp
 
 from largegap import solvers
 from largegap.analysis import comparison
-from largegap.control.controller import design_controller
+from largegap.control import stabilization
+from largegap.control.controller import Design, design_controller
 from largegap.control.loop_check import check_loop
 from largegap.errors import FileError, ModelError
 from largegap.files import variables
@@ -46,6 +47,35 @@ def reduce(options: Namespace) -> int:
     design = design_controller(result) if options.controller else None
     if design:
         save(options.controller, design.controller)
+    _finish(options, reading, result, design)
+    return SUCCESS if result.converged and (design is None or design.covered) else NOT_MET
+
+
+def stabilize(options: Namespace) -> int:
+    """design a small controller, u = K y, and check it on the full model"""
+    start_solver(options)
+    _check_outputs(options)
+    reading = _read(options)
+    pre, post = (path and read(path, Options()).system for path in (options.pre, options.post))
+    design = stabilization.stabilize(
+        reading.system,
+        bandwidth=options.bandwidth,
+        integral=options.integral,
+        max_order=options.max_order,
+        pre=pre,
+        post=post,
+        solver=options.solver,
+        progress=sys.stderr.isatty(),
+    )
+    assert design.result is not None
+    if options.out:
+        save(options.out, design.controller)
+    _finish(options, reading, design.result, design)
+    return SUCCESS if design.covered else NOT_MET
+
+
+def _finish(options: Namespace, reading: Reading, result: Result, design: Design | None) -> None:
+    system = reading.system
     if options.report:
         write_report(options.report, system, result, design, title=options.model.name)
     written = [str(path) for path in (options.out, options.controller, options.report) if path]
@@ -57,7 +87,6 @@ def reduce(options: Namespace) -> int:
         rows,
         summary.as_data(system, result, design) | {"read_as": reading.equation, "written": written},
     )
-    return SUCCESS if result.converged and (design is None or design.covered) else NOT_MET
 
 
 def check(options: Namespace) -> int:

@@ -16,6 +16,9 @@ from largegap.reduction.methods import METHODS
 from largegap.surrogate.standard_form import DENSE_LIMIT
 
 _EXAMPLES = {
+    "stabilize": """\
+  largegap stabilize model.mat --out k.mat --report k.html
+  largegap stabilize model.mat --bandwidth 20 --integral --max-order 12 --out k.mat""",
     "reduce": """\
   largegap reduce model.mat --order 20 --out rom.mat
   largegap reduce model.mat --max-gap 1e-4 --out rom.mat --controller k.mat --report rom.html
@@ -64,6 +67,8 @@ def build_parser() -> argparse.ArgumentParser:
         subparser.add_argument("--json", action="store_true", help="print JSON instead of text")
         return subparser
 
+    stabilize = command(commands.stabilize)
+    _add_stabilize_flags(stabilize)
     reduce, check = command(commands.reduce), command(commands.check)
     compare, info = command(commands.compare), command(commands.info)
     command(commands.backends)
@@ -92,17 +97,29 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="FOLDER",
         help="default: %(default)s",
     )
-    for subparser in reduce, check, compare, demonstrate:
+    for subparser in stabilize, reduce, check, compare, demonstrate:
         subparser.add_argument(
             "--solver",
             default="auto",
             metavar="NAME",
             help="see `largegap backends`; default: auto",
         )
-    for subparser in reduce, check, compare, info:
+    for subparser in stabilize, reduce, check, compare, info:
         _add_model_flags(subparser)
     check.add_argument("controller", type=Path, metavar="CONTROLLER", help="K, with its sign")
     return parser
+
+
+def _add_stabilize_flags(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(controller=None)
+    add = parser.add_argument
+    add("--out", type=Path, metavar="FILE", help="write the controller: .mat, .npz or .mtx")
+    add("--report", type=Path, metavar="FILE.html", help="write a page with margins and plots")
+    add("--bandwidth", type=float, metavar="W", help="the crossover, in radians per unit time")
+    add("--integral", action="store_true", help="leave no steady-state error")
+    add("--max-order", type=int, metavar="R", help="the most states of the controller")
+    add("--pre", type=Path, metavar="FILE", help="your own weight, before the plant")
+    add("--post", type=Path, metavar="FILE", help="your own weight, after the plant")
 
 
 def _add_reduce_flags(parser: argparse.ArgumentParser) -> None:

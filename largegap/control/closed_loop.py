@@ -1,6 +1,6 @@
 """The full model in feedback with a small controller, as something to search for poles."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.linalg as la
@@ -64,7 +64,7 @@ class ClosedLoop:
             K = K.scaled(state_scales(K._replace(B=K.B @ out.T, C=into @ K.C)))
         self.controller, self._ports = K, (into, out)
         self.resolution = max(model.resolution, la.norm(K.A, 1) if K.order else 0)
-        self._responses: dict[tuple[complex, bool], Array] = {}
+        self.response, self.at_each = lru_cache(3)(self._response), model.at_each
 
     @cached_property
     def scales(self) -> TimeScales:
@@ -92,13 +92,10 @@ class ClosedLoop:
         )
         return np.vstack([free + forced @ signals[K.order :], signals[: K.order]])
 
-    def response(self, shift: complex, transpose: bool = False) -> Array:
-        """Return the model's states under its inputs. The last two are kept."""
-        if (shift, transpose) not in self._responses:
-            self._responses = dict([*self._responses.items()][-1:])
-            ports = self._model.C.T if transpose else self._model.B
-            self._responses[shift, transpose] = self._model.solve(shift, ports, transpose)
-        return self._responses[shift, transpose]
+    def _response(self, shift: complex, transpose: bool = False) -> Array:
+        """Return the model's states under its inputs."""
+        model = self._model
+        return model.solve(shift, model.C.T if transpose else model.B, transpose)
 
     def gains(self, shift: complex) -> Array:
         """Return the norms of the four maps from disturbances on u and y to u and y."""
@@ -125,9 +122,9 @@ class ClosedLoop:
         plant = model.magnitudes(x, shifts) + abs(model.B) @ (K.C @ z + K.D @ y)
         return np.vstack([plant, K.A @ z + K.B @ y + z * np.abs(shifts)])
 
-    def random_state(self) -> Array:
-        z = np.random.default_rng(1).standard_normal((self.controller.order, 1))
-        x = np.vstack([self._model.random_state(), z / np.sqrt(self._model.size)])
+    def random_state(self, seed: int = 0) -> Array:
+        z = np.random.default_rng([1, seed]).standard_normal((self.controller.order, 1))
+        x = np.vstack([self._model.random_state(seed), z / np.sqrt(self._model.size)])
         return np.asarray(x / np.linalg.norm(x))
 
     def all_states(self) -> Array:

@@ -162,8 +162,8 @@ def design_controller(result: Result, *, relaxation: float = 1.1) -> Design:
     return design
 
 
-def judged(result: Result, relaxation: float, model: FullModel | None = None) -> Design:
-    """Design and judge. ``model`` is the result's own, if it is still open."""
+def judged(result: Result, relaxation: float, surrogate: Surrogate | None = None) -> Design:
+    """Design and judge. ``surrogate`` is the result's own, if it is still open."""
     plant, reference = standard_form(result.rom, "design_controller"), reference_of(result)
     controller, best = central_controller(plant, relaxation)
     margin, gap = stability_margin(plant, controller), reference.hinf_gap(plant)
@@ -194,8 +194,8 @@ def judged(result: Result, relaxation: float, model: FullModel | None = None) ->
     if (origin := origin_of(result)) is None:
         unknown = LoopCheck(None, np.empty(0, complex), "The result does not hold its full model.")
         return design(f"Unverified. {unknown.verdict} Call check_loop.", unknown)
-    with nullcontext(model) if model else open_model(*origin) as full:
-        check = examine_loop(full, controller)
+    with nullcontext(surrogate.model) if surrogate else open_model(*origin) as full:
+        check = examine_loop(full, controller, surrogate.all_shifts if surrogate else ())
         if check.stable is False:
             # The loop proves that the gap is at least the margin.
             gap = max(margin, _corrected_gap(full, reference, check.poles, plant))

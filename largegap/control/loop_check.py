@@ -1,6 +1,7 @@
 """Decide whether a controller stabilizes the full model, by searching the loop for its poles."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -118,9 +119,11 @@ def small_controller(system: System, controller: Any) -> StateSpace:
     return K
 
 
-def examine_loop(model: FullModel, controller: StateSpace) -> LoopCheck:
+def examine_loop(
+    model: FullModel, controller: StateSpace, at_hand: Sequence[complex] = ()
+) -> LoopCheck:
     log.info("searching the closed loop for unstable poles")
-    loop, shifts = ClosedLoop(model, controller), list[complex]([model.scales.start])
+    loop, shifts = ClosedLoop(model, controller), [model.scales.start, *at_hand]
     miss = _miss(model, shifts[0], loop.response(shifts[0]))
     found = PoleSearch(loop).finish(shifts)
     located, doubtful = _settle(loop, found.poles)

@@ -149,7 +149,7 @@ def _least_design(workspace: Workspace, max_order: float) -> Design:
             workspace, cross_checked(workspace, candidate), "lqg-bt", order, False, quiet=True
         )
         try:
-            design = judged(result, _RELAXATION, workspace.model)
+            design = judged(result, _RELAXATION, workspace.surrogate)
         except NumericalError as error:
             raise NumericalError(
                 f"no controller can be computed. {_trouble(workspace.reference, highest)}"

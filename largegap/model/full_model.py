@@ -1,8 +1,8 @@
 """The large model as the algorithms see it: shifted solves, and products with A and E."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import scipy.linalg as la
@@ -16,6 +16,8 @@ from largegap.solvers.cache import FactorizationCache
 from largegap.solvers.errors import SingularShiftError
 from largegap.solvers.interface import Array, Backend, Pencil, Sparse
 from largegap.solvers.tall_blocks import product
+
+T = TypeVar("T")
 
 # Relative steps away from a shift at which the pencil is singular.
 _NUDGES = (0.0, 1e-8, 1e-4, 1e-1)
@@ -167,6 +169,17 @@ class FullModel(ABC):
         except SingularShiftError:
             return  # The solve at that shift will step aside.
 
+    def at_each(
+        self, shifts: list[complex], work: Callable[[complex], T], kept: Sequence[complex]
+    ) -> list[T]:
+        """Do some work at each shift, side by side. Only those ``kept`` will be needed again."""
+        self.prepare(shifts)
+        done = self.cache.side_by_side(work, shifts)
+        for shift in shifts:
+            if shift not in kept and self.solving.scaled:
+                self.cache.discard(self.actual_shift(shift))
+        return done
+
     def _to_pencil(self, rhs: Array, transpose: bool) -> Array:
         if self._unscaled and self.cache.pencil.size == len(rhs):
             return rhs
@@ -191,8 +204,8 @@ class FullModel(ABC):
         """Return ``|A| |X| + |E| |X| |shifts|``, the scale of the rounding error in a residual."""
         return product(abs(self.A), abs(X)) + product(abs(self.E), abs(X)) * np.abs(shifts)
 
-    def random_state(self) -> Array:
-        x = np.random.default_rng(0).standard_normal((self.size, 1))
+    def random_state(self, seed: int = 0) -> Array:
+        x = np.random.default_rng(seed).standard_normal((self.size, 1))
         x = self.constrain(x / np.linalg.norm(x))
         return np.asarray(x / (np.linalg.norm(x) or 1))
 

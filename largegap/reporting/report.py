@@ -39,7 +39,12 @@ def write_report(
 ) -> None:
     """Write the summary and the plots. Each of ``extra_plots`` is called with axes to draw on."""
     own = plots.singular_values, plots.gap_against_order, plots.poles_and_shifts, plots.convergence
-    images = [*map(_image, extra_plots), *(_image(partial(plot, result)) for plot in own)]
+    loop = plots.closed_loop_poles, plots.sensitivity, plots.step_response
+    drawings: list[Callable[[Any], object]] = [
+        *extra_plots,
+        *(partial(plot, design) for plot in loop if design and design.result),
+    ]
+    images = map(_image, drawings + [partial(plot, result) for plot in own])
     rows = [
         f"<tr><th>{escape(name)}</th><td>{escape(text)}</td></tr>"
         for name, text in as_rows(system, result, design)

@@ -1,16 +1,17 @@
 """What a run did, as data for JSON and as rows for people."""
 
+import math
 from dataclasses import asdict
 from typing import Any
 
 from largegap.control.controller import Design
 from largegap.model.system import System
-from largegap.reduction.result import Result
+from largegap.reduction.result import Result, reference_of
 from largegap.wording import format_poles, plural
 
 
 def as_data(system: System, result: Result, design: Design | None = None) -> dict[str, Any]:
-    data = {
+    data: dict[str, Any] = {
         "states": system.order,
         "inputs": system.inputs,
         "outputs": system.outputs,
@@ -32,20 +33,32 @@ def as_data(system: System, result: Result, design: Design | None = None) -> dic
             "covered": design.covered,
             "status": design.status,
             "verdict": design.verdict,
+            "order": design.controller.order,
+        }
+    if design is not None and design.result is not None:
+        data["controller"] |= {  # JSON has no infinity.
+            "gain_margin": [_finite(factor) for factor in design.gain_margin],
+            "phase_margin": design.phase_margin,
+            "delay_margin": _finite(design.delay_margin),
         }
     return data
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
 
 
 def as_rows(system: System, result: Result, design: Design | None = None) -> list[tuple[str, str]]:
     stats, unstable = result.stats, result.unstable_poles
     sweeps = f", {plural(len(result.history), 'sweep')}" if result.history else ""
+    shaped = ", of the shaped plant" * (reference_of(result).weights is not None)
     rows = [
         ("full model", system.describe()),
         (
             "unstable poles",
             f"{len(unstable)}: {format_poles(unstable)}" if len(unstable) else "none",
         ),
-        ("reduced model", f"order {result.rom.order}, by {result.method}"),
+        ("reduced model", f"order {result.rom.order}, by {result.method}" + shaped),
         ("converged", ("yes" if result.converged else "NO") + sweeps),
         ("H2-gap estimate", f"{result.gap_estimate:.3e}"),
         (
@@ -64,5 +77,11 @@ def as_rows(system: System, result: Result, design: Design | None = None) -> lis
         rows.insert(5, ("H∞-gap bound", f"{result.hinf_bound:.3e}"))
     rows += [("recovery", text) for text in stats.recoveries]
     if design is not None:
-        rows.append(("controller", design.verdict))
+        rows.append(("controller", f"{plural(design.controller.order, 'state')}. {design.verdict}"))
+    if design is not None and design.result is not None:
+        rows += [
+            ("gain margin", "a factor from {:.3g} to {:.3g}".format(*design.gain_margin)),
+            ("phase margin", f"{design.phase_margin:.3g}°"),
+            ("delay margin", f"{design.delay_margin:.3g}"),
+        ]
     return rows

@@ -38,7 +38,7 @@ class KrylovPair:
             right, left = self._next
             requests = [(side_by_side([right, search.rider(shift)]), False), (left, True)]
             solved, left = model.solve_each(shift, requests, None if exact else model.tolerance)
-            search.receive(shift, solved[:, right.shape[1] :])
+            search.receive(solved[:, right.shape[1] :])
             for j, X in enumerate([solved[:, : right.shape[1]], left]):
                 side = self.sides[j]
                 X = side.novel(model.krylov_part(X))

@@ -41,7 +41,7 @@ class Columns:
     def subtract(self, X: Array) -> Array:
         """Take the span of the columns out of X, in place, and return the coefficients."""
         if not (self.count and X.size):
-            return np.zeros((self.count, X.shape[1]))
+            return np.zeros((self.count, X.shape[1]), X.dtype)
         coefficients = tall.inner(self.matrix, X)
         tall.subtract(X, self.matrix, coefficients)
         return coefficients

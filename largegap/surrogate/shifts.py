@@ -23,7 +23,7 @@ def serves(shift: complex, target: complex, poles: Array) -> bool:
     ratio = abs(shift) / abs(target)
     if not 1 / _MODULUS_RATIO < ratio < _MODULUS_RATIO:
         return False
-    return bool(abs(shift - target) <= _CLEARANCES * _clearance(target, poles))
+    return bool(abs(shift - target) <= _CLEARANCES * clearance(target, poles))
 
 
 def choose(target: complex, poles: Array, usable: Iterable[complex]) -> complex:
@@ -33,16 +33,16 @@ def choose(target: complex, poles: Array, usable: Iterable[complex]) -> complex:
         target = complex(slowest)
     if serving := [shift for shift in usable if serves(shift, target, poles)]:
         return nearest(target, serving)
-    clearance, radius = _clearance(target, poles), float(abs(target))
-    if clearance > radius / 2 or target.imag < radius / 2:
+    room, radius = clearance(target, poles), float(abs(target))
+    if room > radius / 2 or target.imag < radius / 2:
         # On a pole, every solve would return its eigenvector and nothing else.
         return max(
             (radius * step for step in _STEPS), key=lambda s: min(0.1, abs(poles / s - 1).min())
         )
-    return complex(target.real + max(clearance / 2, _LEAST_DAMPING * radius), target.imag)
+    return complex(target.real + max(room / 2, _LEAST_DAMPING * radius), target.imag)
 
 
-def _clearance(target: complex, poles: Array) -> float:
+def clearance(target: complex, poles: Array) -> float:
     """Return the distance to the nearest pole but one: Krylov spaces soon deflate a lone pole."""
     distances = sorted(abs(poles - target))
     return float(distances[min(1, len(distances) - 1)])

@@ -16,8 +16,9 @@ from largegap.solvers.tall_blocks import bands, real_parts
 from largegap.surrogate.error_estimate import GROWTH, LEAST_GROWTH, ErrorEstimate
 from largegap.surrogate.galerkin import Galerkin
 from largegap.surrogate.growth import Growth
+from largegap.surrogate.search.coverage import RESOLUTION
 from largegap.surrogate.search.findings import NO_MODES, Findings
-from largegap.surrogate.search.pole_search import RESOLUTION, PoleSearch
+from largegap.surrogate.search.pole_search import PoleSearch
 from largegap.surrogate.search.rounding import MOST_ERROR, least_errors, pole_errors
 from largegap.surrogate.unstable_modes import is_doubtful, missing_resonances, shift_beside
 
@@ -100,6 +101,10 @@ class Surrogate:
             return self._findings
         log.info("searching for unstable poles")
         return self._search.finish(self.shifts)
+
+    @property
+    def all_shifts(self) -> list[complex]:
+        return [*self.shifts, *self._search.shifts]
 
     def reweigh(self, weights: Weights) -> None:
         """From now on, errors and gaps are those of the shaped plant."""

@@ -8,7 +8,7 @@ from largegap.dense.discrepancy import denominator
 from largegap.dense.modes import Located, Part, couplings, eigenvectors, split, without_hidden_modes
 from largegap.dense.statespace import Triangular
 from largegap.solvers.interface import Array
-from largegap.surrogate.search.pole_search import RESOLUTION
+from largegap.surrogate.search.coverage import RESOLUTION
 
 # A weak or repeated unstable pole gets a shift at this relative distance.
 _POLE_DISTANCE = 1e-3

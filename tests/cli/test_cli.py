@@ -179,7 +179,7 @@ def test_the_demo_tells_the_whole_story(run):
     assert code == 0
     assert summary["controller"]["covered"]
     assert summary["final_output"]["closed_loop"] < 1e-3 < 1 < summary["final_output"]["open_loop"]
-    assert Path("demo/report.html").read_text(encoding="utf-8").count("<img") == 5
+    assert Path("demo/report.html").read_text(encoding="utf-8").count("<img") == 8
 
 
 def test_check_tells_a_good_controller_from_a_bad_one(run):
@@ -195,3 +195,13 @@ def test_check_tells_a_good_controller_from_a_bad_one(run):
     code, _, err = run("check model.mat wide.mat")
     assert code == 2
     assert "does not fit" in err
+
+
+def test_stabilize_writes_a_controller_and_a_report(run):
+    code, out, _ = run("stabilize model.mat --integral --out k.mat --report k.html --json")
+    assert (code, json.loads(out)["controller"]["status"]) == (0, "covered")
+    page = Path("k.html").read_text("utf-8")
+    for words in "Closed-loop poles", "Sensitivity", "step", "gain margin", "phase", "delay margin":
+        assert words in page
+    assert run("check model.mat k.mat")[0] == 0
+    assert run("stabilize model.mat --max-order 1")[0] == 3

@@ -136,7 +136,7 @@ def test_a_double_pole_of_a_symmetric_domain_counts_once():
 
 
 def test_an_incomplete_search_warns_and_says_what_it_covered(grid, monkeypatch):
-    monkeypatch.setattr("largegap.surrogate.search.pole_search._MOST_VECTORS", 9)
+    monkeypatch.setattr("largegap.surrogate.search.pole_search._MOST_SOLVES", 9)
     monkeypatch.setattr("largegap.surrogate.search.pole_search._DENSE", 0)
     with pytest.warns(lg.ConvergenceWarning, match="did not finish.*has a real part below"):
         result = lg.reduce(grid, 4)

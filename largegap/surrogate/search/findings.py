@@ -1,13 +1,15 @@
 """What a search takes, and what it gives."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from largegap.model.time_scales import TimeScales
 from largegap.solvers.interface import Array
+
+T = TypeVar("T")
 
 
 class Searchable(Protocol):
@@ -23,11 +25,14 @@ class Searchable(Protocol):
     def solve(
         self, shift: complex, rhs: Array, transpose: bool = False, tolerance: float | None = None
     ) -> Array: ...
+    def at_each(
+        self, shifts: list[complex], work: Callable[[complex], T], kept: Sequence[complex]
+    ) -> list[T]: ...
     def actual_shift(self, shift: complex) -> complex: ...
     def mass(self, X: Array, transpose: bool = False) -> Array: ...
     def force(self, X: Array) -> Array: ...
     def magnitudes(self, X: Array, shifts: Array | complex) -> Array: ...
-    def random_state(self) -> Array: ...
+    def random_state(self, seed: int = 0) -> Array: ...
     def all_states(self) -> Array: ...
 
 

@@ -1,14 +1,13 @@
 """Find the unstable poles of a large model, however weakly its inputs and outputs see them.
 
-A rational Krylov space is grown from a random vector v. Its orthonormal vectors are φⱼ(A) v for
-known rational functions φⱼ. If λ is a pole with the unit left eigenvector w, Bessel's inequality
-gives ``|wᵀ v| ‖φ(λ)‖ ≤ 1``, and ``|wᵀ v|`` is near ``1 / √n``. So no pole lies where ``‖φ‖`` is
-far above √n. The space grows until that holds wherever an unstable pole could be, except at the
-poles it has found. Where that is slow to happen and the model is small, all poles are computed.
+Each of a few shifts gets a Krylov space from the same random vector, which rules out poles in a
+window around it, except at those that it has found. Shifts are added until the windows cover all
+places where an unstable pole could be. Where that is slow and the model is small, all poles are
+computed.
 """
 
-import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import cache, partial
 
 import numpy as np
 import scipy.linalg as la
@@ -17,37 +16,27 @@ from largegap.dense.modes import rightmost_first
 from largegap.dense.statespace import EPS
 from largegap.model.time_scales import SHARP
 from largegap.solvers.interface import Array
-from largegap.surrogate import shifts
+from largegap.surrogate.search.arnoldi import Arnoldi
+from largegap.surrogate.search.coverage import RESOLUTION, Coverage, on_right
 from largegap.surrogate.search.findings import NO_MODES, Findings, Modes, Searchable
-from largegap.surrogate.search.rational_arnoldi import RationalArnoldi
 from largegap.surrogate.search.rounding import least_errors
 
-# A real pole is missed with a probability of about one over this, a complex pair far less often.
-_CONFIDENCE = 1e3
-# Poles are located to this relative accuracy.
-RESOLUTION = 1e-4
-# Poles below this share of the first shift cannot be told from zero. Nor can those below this
-# many times the frequency that rounding gives to a rigid body.
-_SLOWEST, _RIGID = 1e-9, 30.0
-_MOST_VECTORS = 500
-# Steps that cost about as much as a factorization. The first ones ride along; later, a new shift is
-# taken whenever this many have not gained a digit.
-_PATIENCE = 20
+_MOST_SOLVES = 1500
+# Steps that cost about as much as a factorization. So many may ride along with other solves.
+_PATIENCE = 24
+# A space gives up if, at its rate so far, its target would take this many steps.
+_HOPELESS = 90
+# Steps between two looks at a space.
+_STRIDE = 4
 # Solves that take about as long as adding a round's vectors to the surrogate.
 _IDLE_STEPS = 2
-# Up to this size a dense eigenvalue problem takes seconds. It takes over from a space of this share
-# of the size, and of at least this many vectors.
-_DENSE, _DENSE_SHARE, _LEAST_VECTORS = 2000, 0.15, 60
+# Up to this size a dense eigenvalue problem takes seconds. It takes over after solves of this share
+# of the size, and at least this many.
+_DENSE, _DENSE_SHARE, _LEAST_SOLVES = 2000, 0.15, 60
 # A computed pole may be this many times its residual away from the true one.
 _SLACK = 100.0
-
-
-class _Weakest(NamedTuple):
-    """The point that is least ruled out, ``‖φ‖`` there, and the Ritz values."""
-
-    point: complex
-    growth: float
-    values: Array
+# The vectors of sharp modes are kept up to this many bytes.
+_SHARP_BYTES = 2e8
 
 
 class PoleSearch:
@@ -58,88 +47,159 @@ class PoleSearch:
     """
 
     def __init__(self, model: Searchable) -> None:
-        self._model = model
-        self._space = RationalArnoldi(model, _MOST_VECTORS) if model.scales.reach else None
-        self._found, self.sharp = Findings(np.empty(0, complex)), NO_MODES
-        self._most = _MOST_VECTORS
+        self._model, self._coverage = model, Coverage(model)
+        self._start = cache(model.random_state)
+        self._first = self._begun(model.scales.start) if model.scales.reach else None
+        self._riding = bool(self._first)
+        self.sharp, self._sharp = NO_MODES, list[tuple[complex, Array]]()
+        self._most = _MOST_SOLVES
         if model.size <= _DENSE:
-            self._most = min(self._most, max(_LEAST_VECTORS, int(_DENSE_SHARE * model.size)))
+            self._most = min(self._most, max(_LEAST_SOLVES, int(_DENSE_SHARE * model.size)))
+
+    @property
+    def shifts(self) -> list[complex]:
+        return [space.shift for space in self._coverage.spaces]
+
+    def _begun(self, shift: complex) -> Arnoldi:
+        start = self._start(0)
+        return Arnoldi(self._model, shift, (start + 1j * self._start(1)) if shift.imag else start)
 
     def claim_memory(self) -> None:
-        if self._space:
-            self._space.columns.claim_memory()
+        if self._first:
+            self._first.columns.claim_memory()
 
     def rider(self, shift: complex) -> Array:
         """Return a right-hand side to solve for at this shift, or no column if none is wanted."""
-        space = self._space
-        if space and shift == self._model.scales.start and space.size < _PATIENCE:
-            return space.next_rhs()
+        if self._riding and self._first and shift == self._first.shift:
+            return self._first.next_rhs()
         return np.empty((self._model.size, 0))
 
-    def receive(self, shift: complex, x: Array) -> None:
-        """Take the solution for ``rider(shift)``."""
-        if self._space and x.size:
-            self._space.step(shift, x)
-            self._examine(self._space)
+    def receive(self, x: Array | None = None) -> None:
+        """Take the solution for the rider, or solve for it."""
+        if (space := self._first) and (x is None or x.size):
+            space.step(x)
+            space.locate()
+            enough = space.finished or space.size >= min(_PATIENCE, self._most)
+            self._riding = not enough and bool(self._coverage.with_one_more(space)[0].size)
 
     def step_alone(self, shift: complex) -> None:
         """Take a few of those steps while the solver would be idle."""
         for _ in range(_IDLE_STEPS):
-            if (rhs := self.rider(shift)).size:
-                self.receive(shift, self._model.solve(shift, rhs, False, self._model.tolerance))
+            if self._riding and shift == self._model.scales.start:
+                self.receive()
 
-    def finish(self, at_hand: list[complex]) -> Findings:
-        """Go on to the end, with the shifts ``at_hand`` first. New shifts are appended."""
-        shift, record, idle = at_hand[0], 0.0, 0
-        model = self._model
-        if self._space and model.size <= _LEAST_VECTORS:
+    def finish(self, at_hand: Sequence[complex]) -> Findings:
+        """Go on to the end, with the shifts ``at_hand`` where they serve."""
+        model, coverage, first = self._model, self._coverage, self._first
+        if first is None:
+            return Findings(np.empty(0, complex))
+        if model.size <= _LEAST_SOLVES:
             return self._take_all()
-        while space := self._space:
-            for _ in range(max(1, space.size // 10)):
-                if not space.invariant and space.size < self._most:
-                    space.step(shift, model.solve(shift, space.next_rhs(), False, model.tolerance))
-                    idle += 1
-            point, growth, values = self._examine(space)
-            if growth > 10 * record:
-                record, idle = growth, 0
-            choice = shifts.choose(point, values, at_hand if idle < _PATIENCE else [])
-            if choice in at_hand:
-                shift = choice
-            elif self._space and space.size >= _PATIENCE:  # Fewer Ritz values are too rough.
-                at_hand.append(shift := choice)
-                record, idle = growth, 0
-        return self._found if self._found.complete or model.size > _DENSE else self._take_all()
+        self._riding, self._first = False, None
+        self._file(self._grown(first, None), None)
+        while (points := coverage.points).size and self._solves_left > 0:
+            plan = coverage.next_shifts(at_hand)
+            self._start(1 if any(shift.imag for shift in plan) else 0)  # It may take a solve.
+            spaces = model.at_each([*plan], partial(self._explore, plan), at_hand)
+            for space in spaces:
+                self._file(space, plan[space.shift])
+        if points.size and model.size <= _DENSE:
+            return self._take_all()
+        if self._sharp:
+            poles, vectors = zip(*self._sharp, strict=True)
+            self.sharp = Modes(
+                np.array(poles), lambda indices: np.transpose([vectors[j] for j in indices])
+            )
+            self._sharp = []
+        found = self._suspects(complete=not points.size)
+        if not points.size:
+            return Findings(found)
+        grid = abs(coverage.grid())
+        return Findings(
+            found, float(grid[grid < abs(points).min()].max(initial=0)), coverage.rate()
+        )
 
-    def _examine(self, space: RationalArnoldi) -> _Weakest:
-        """Find the weakest point, and end the search if even that is ruled out."""
-        model = self._model
-        modes, residuals = space.ritz_modes()
-        values, enough = modes.poles, _CONFIDENCE * np.sqrt(model.size)
-        points = _test_points(values, model)
-        growth = space.growth(points)
-        complete = bool(space.invariant or growth.min() >= enough)
-        if complete or space.size >= self._most:
-            near = RESOLUTION * abs(values) + _slowest(model)
-            converged = residuals < near
-            if complete:  # Whatever is still not ruled out must be a pole.
-                inside = abs(values) < (1 + SHARP) * model.scales.reach
-                converged |= inside & (space.growth(_on_right(values)) < enough)
-            self._keep(modes, converged, np.minimum(_SLACK * residuals, near))
-            if not complete:
-                window = abs(points[growth < enough]).min()
-                window = float(abs(points[abs(points) < window]).max(initial=0))
-                self._found = Findings(self._found.poles, window, _rate(space, points, enough))
-        return _Weakest(complex(points[growth.argmin()]), float(growth.min()), values)
+    @property
+    def _solves_left(self) -> int:
+        return self._most - sum(space.size for space in self._coverage.spaces)
 
-    def _keep(self, modes: Modes, converged: Array, errors: Array) -> None:
-        """End the search. A pole counts if it may be unstable, for all that its error tells."""
-        values, errors = modes.poles, errors + _SLACK * least_errors(self._model, modes.poles)
-        wanted = converged & (values.imag >= 0) & (abs(values) < 2 * self._model.scales.reach)
-        suspect = values.real >= -errors
-        sharp = np.flatnonzero(wanted & ~suspect & (-values.real < SHARP * values.imag))
-        if sharp.size:
-            self.sharp = Modes(values[sharp], lambda indices: modes.vectors(sharp[indices]))
-        self._space, self._found = None, Findings(rightmost_first(values[wanted & suspect]))
+    def _explore(self, targets: dict[complex, complex], shift: complex) -> Arnoldi:
+        return self._grown(self._begun(shift), targets[shift])
+
+    def _grown(self, space: Arnoldi, target: complex | None) -> Arnoldi:
+        """Take steps while they widen the window faster than a new shift would."""
+        width = 0
+        while not space.finished and space.size < self._solves_left:
+            if space.size:
+                space.locate()
+                points, window = self._coverage.with_one_more(space)
+                slow = (len(window) - width) * (space.size + _PATIENCE) <= _STRIDE * len(window)
+                width, late = len(window), space.size >= _PATIENCE
+                progress = 1 if target is None else self._coverage.progress(space, target)
+                if not points.size or (late and progress < space.size / _HOPELESS):
+                    break
+                served = late if target is None else progress >= 1
+                if served and slow and not self._coverage.has_holes(space, window, points):
+                    break
+            for _ in range(_STRIDE):
+                if not space.finished:
+                    space.step()
+        space.locate()
+        return space
+
+    def _file(self, space: Arnoldi, target: complex | None) -> None:
+        """Keep a space's proof and its sharp modes, and let its vectors go."""
+        values = space.values
+        sharp = (space.errors < RESOLUTION * abs(values)) & self._is_sharp(values, space.errors)
+        for j in np.flatnonzero(sharp):
+            new = all(abs(pole - values[j]) > RESOLUTION * abs(pole) for pole, _ in self._sharp)
+            if new and 16 * len(self._sharp) * self._model.size < _SHARP_BYTES:
+                self._sharp.append((values[j], space.vectors(np.array([j]))[:, 0]))
+        space.release()
+        self._coverage.add(space, target)
+
+    def _margins(self, values: Array, errors: Array) -> Array:
+        near = RESOLUTION * abs(values) + self._coverage.slowest
+        margins = np.minimum(_SLACK * errors, near + RESOLUTION * self._model.scales.start)
+        return np.asarray(margins + _SLACK * least_errors(self._model, values))
+
+    def _is_sharp(self, values: Array, errors: Array) -> Array:
+        stable = values.real < -self._margins(values, errors)
+        return np.asarray(
+            stable & (-values.real < SHARP * values.imag) & (abs(values) < 2 * self._coverage.reach)
+        )
+
+    def _suspects(self, complete: bool) -> Array:
+        """Return the poles that may be unstable, for all that their errors tell."""
+        coverage = self._coverage
+        values, errors = (
+            np.concatenate([getattr(space, part) for space in coverage.spaces])
+            for part in ("values", "errors")
+        )
+        values, near = (
+            values.real + 1j * abs(values.imag),
+            RESOLUTION * abs(values) + coverage.slowest,
+        )
+        real = values.imag < np.minimum(
+            near, _SLACK * errors
+        )  # As a complex space finds a real pole.
+        values[real] = values[real].real
+        found = errors < near
+        if complete:  # Whatever is still not ruled out must be a pole.
+            asked = (abs(values) < coverage.reach) & (values.real > -near)
+            found[asked] |= coverage.is_open(on_right(values[asked]))
+        kept: list[int] = []
+        for j in np.flatnonzero(found)[np.argsort(errors[found])]:  # The best of each cluster.
+            if (
+                abs(values[kept] - values[j])
+                > np.minimum(2 * near[j], _SLACK * errors[j] + near[j] / _SLACK)
+            ).all():
+                kept.append(j)
+        return self._not_stable(values[kept], errors[kept])
+
+    def _not_stable(self, values: Array, errors: Array) -> Array:
+        inside = (values.imag >= 0) & (abs(values) < 2 * self._coverage.reach)
+        return rightmost_first(values[inside & (values.real >= -self._margins(values, errors))])
 
     def _take_all(self) -> Findings:
         """Compute every pole, from the whole matrix ``(σE − A)⁻¹ E``."""
@@ -150,40 +210,7 @@ class PoleSearch:
         inverses, left, right = inverses[finite], left[:, finite], right[:, finite]
         values = model.actual_shift(model.scales.start) - 1 / inverses
         cosines = np.maximum(abs((left.conj() * right).sum(axis=0)), np.sqrt(EPS))
-        errors = _SLACK * EPS * la.norm(T, 1) / (cosines * abs(inverses) ** 2)
-        errors = np.minimum(errors, RESOLUTION * abs(1 / inverses))
-        modes = Modes(values, lambda indices: states @ right[:, indices])
-        self._keep(modes, np.ones(len(values), bool), errors)
-        return self._found
-
-
-def _slowest(model: Searchable) -> float:
-    return max(_SLOWEST * model.scales.start, _RIGID * math.sqrt(model.slack))
-
-
-def _on_right(values: Array) -> Array:
-    return np.asarray(np.maximum(values.real, 0) + 1j * values.imag)
-
-
-def _rate(space: RationalArnoldi, points: Array, enough: float) -> float:
-    """Return the real part beyond which the test points, moved to the right, are ruled out."""
-    bound = math.inf
-    for rate in np.geomspace(abs(points).max(), points.real.min(), 60):
-        if space.growth(np.maximum(points.real, rate) + 1j * points.imag).min() < enough:
-            break
-        bound = float(rate)
-    return bound
-
-
-def _test_points(values: Array, model: Searchable) -> Array:
-    """Return points of the quarter disc at which ``‖φ‖`` is least.
-
-    It dips only near Ritz values, so a coarse grid does, with a point beside each of them.
-    """
-    reach, slowest = model.scales.reach, _slowest(model)
-    lowest = np.clip(abs(values).min() / 3, slowest, max(slowest, reach / 10))
-    radii = np.geomspace(lowest, reach, 2 + int(8 * abs(np.log10(reach / lowest))))
-    grid = np.outer(radii, np.exp(0.5j * np.pi * np.array([0.1, 0.6, 1]))).ravel()
-    near = values[(values.imag >= 0) & (abs(values) < 2 * reach) & (values.real > -values.imag)]
-    points = np.r_[grid, _on_right(near) / np.maximum(1, abs(near) / ((1 + SHARP) * reach))]
-    return np.asarray(points + np.maximum(RESOLUTION * abs(points), slowest))
+        errors = EPS * la.norm(T, 1) / (cosines * abs(inverses) ** 2)
+        sharp = np.flatnonzero(self._is_sharp(values, errors))
+        self.sharp = Modes(values[sharp], lambda indices: states @ right[:, sharp[indices]])
+        return Findings(self._not_stable(values, errors))
