@@ -13,14 +13,14 @@ from largegap.reduction.projections import DenseTarget
 from largegap.reduction.sweeps import sweep
 from largegap.solvers.interface import release
 from largegap.solvers.registry import resolve
-from largegap.solvers.threads import single_threaded_blas
+from largegap.solvers.threads import computing
 from largegap.surrogate.orthonormal import Columns
 from largegap.surrogate.standard_form import standard_form
 
 
 @pytest.fixture(autouse=True)
 def _as_in_a_reduction():
-    with single_threaded_blas():
+    with computing():
         yield
 
 

@@ -13,7 +13,7 @@ from largegap.dense.loop_shaping import central_controller
 from largegap.dense.statespace import Triangular
 from largegap.reduction.result import Result, reference_of
 from largegap.solvers.interface import Array
-from largegap.solvers.threads import single_threaded_blas
+from largegap.solvers.threads import computing
 from largegap.surrogate.standard_form import standard_form
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def singular_values(result: Result, ax: "Axes | None" = None) -> "Axes":
     The full model's are the surrogate's, so this takes no full-order solve.
     """
     ax = _axes(ax, "Singular values", "frequency (rad per unit time)", "gain")
-    with single_threaded_blas():
+    with computing():
         full, reduced = (
             reference_of(result).model_form,
             Triangular(standard_form(result.rom, "a plot")),
@@ -81,7 +81,7 @@ def gap_against_order(results: Result | Sequence[Result], ax: "Axes | None" = No
     reference = min(map(reference_of, results), key=lambda r: r.error.h2)
     highest = max(result.rom.order for result in results)
     orders = np.arange(1, min(reference.model.order, int(1.5 * highest) + 4))
-    with single_threaded_blas():
+    with computing():
         gaps = np.array([reference.best_gaps(int(order)).h2 for order in orders])
     known = gaps > reference.error.h2
     ax.semilogy(orders[known], gaps[known], ".-", color=_FAINT, label="LQG-BT of the surrogate")
@@ -147,7 +147,7 @@ def closed_loop_poles(design: Design, ax: "Axes | None" = None) -> "Axes":
     """Plot the slower poles of the surrogate, alone and in the loop."""
     ax = _axes(ax, "Closed-loop poles", "real part", "imaginary part")
     plant, controller = loop_of(design)
-    with single_threaded_blas():
+    with computing():
         alone, closed = (np.linalg.eigvals(X.A) for X in (plant, small_loop(plant, controller)))
     radius = 1.5 * abs(_design_poles(design)).max()
     ax.axvline(0, color=_FAINT, lw=1)
@@ -165,7 +165,7 @@ def sensitivity(design: Design, ax: "Axes | None" = None) -> "Axes":
     """Plot the largest singular values of ``S = (I − G K)⁻¹`` and of ``T = I − S``."""
     ax = _axes(ax, "Sensitivity", "frequency (rad per unit time)", "gain")
     rates = abs(_design_poles(design))
-    with single_threaded_blas():
+    with computing():
         plant, controller = loop_of(design)
         form, (p, m) = Triangular(small_loop(plant, controller)), plant.D.shape
         grid = np.geomspace(rates.min() / 30, rates.max() * 30, 400)
@@ -185,7 +185,7 @@ def step_response(design: Design, ax: "Axes | None" = None) -> "Axes":
     plant, controller = loop_of(design)
     poles, p = _design_poles(design), len(plant.C)
     step = 10 / max(-poles.real.max(), 0.01 * abs(poles).min()) / _SAMPLES
-    with single_threaded_blas(), np.errstate(all="ignore"):
+    with computing(), np.errstate(all="ignore"):
         A, B, C, D = held(small_loop(plant, controller), step)
         states = [0 * B[:, 0]]
         for _ in range(_SAMPLES):

@@ -6,6 +6,7 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Self, TypeVar
 
 import numpy as np
@@ -16,7 +17,8 @@ from .interface import Array, Backend, Factors, Pencil, name_of, release
 from .memory import available_bytes
 from .quadratic import bind
 from .registry import resolve
-from .threads import cores, on_two_cores
+from .tall_blocks import side_by_side
+from .threads import cores, in_parallel
 
 T = TypeVar("T")
 
@@ -26,6 +28,10 @@ _SHARE_OF_MEMORY = 0.4
 _THREADED_SIZE = 2000
 # Sweeps on a small model would otherwise pile up thousands, each with a thread or a handle.
 _MOST_ENTRIES = 128
+# A wider block is solved in pieces, side by side. Narrower ones would cost more for each column.
+_PIECE = 8
+# Unless a budget is given, more than this many factorizations are kept only within these bytes.
+_FEW, _LITTLE = 3, 3e8
 
 
 @dataclass
@@ -68,8 +74,8 @@ class FactorizationCache:
     backend
         A name, a configured backend, or any callable of the same shape.
     budget
-        Bytes of factorizations to keep; by default 40% of the memory available. The least
-        recently used goes first, and the one in use always stays.
+        Bytes of factorizations to keep; by default 300 MB or three of them, within 40% of the
+        memory available. The least recently used goes first, and the one in use always stays.
     """
 
     def __init__(
@@ -79,6 +85,7 @@ class FactorizationCache:
             raise BackendError(f"the cache budget must be a number of bytes, not {budget!r}")
         self.pencil = pencil
         self.budget = _SHARE_OF_MEMORY * available_bytes() if budget is None else budget
+        self._frugal = budget is None
         self._entries: OrderedDict[complex, Factors] = OrderedDict()
         self._stats = SolveStats()
         self._lock = threading.Lock()
@@ -141,15 +148,19 @@ class FactorizationCache:
 
     def side_by_side(self, work: Callable[[complex], T], shifts: Sequence[complex]) -> list[T]:
         """Map work that solves at one shift each. It is repeated in turn if a solve needs help."""
-        if len(shifts) > 1 and self._threaded and all(map(self.holds, shifts)):
+        if len(shifts) > 1 and self._concurrent and all(map(self.holds, shifts)):
             self._shared = True
             try:
-                return on_two_cores(work, shifts)
+                return in_parallel(work, shifts)
             except SolveError:
                 pass
             finally:
                 self._shared = False
         return [work(shift) for shift in shifts]
+
+    def keep_all(self) -> None:
+        """Use the whole budget, for work that will come back to every shift."""
+        self._frugal = False
 
     def discard(self, shift: complex) -> None:
         """Free a factorization that nothing will ask for again."""
@@ -197,8 +208,19 @@ class FactorizationCache:
             return x.reshape(rhs.shape)
 
         start, iterations = time.perf_counter(), getattr(factors, "iterations", 0)
-        solutions = self._map(lambda request: run(*request), requests)
-        self._stats.solve_seconds += (time.perf_counter() - start) / (1 + self._shared)
+        # The pieces depend on the blocks alone, so the rounding does not depend on the threads.
+        pieces = [_pieces(rhs) if self._concurrent else [rhs] for rhs, _ in requests]
+        jobs = [
+            (x, transpose)
+            for (_, transpose), own in zip(requests, pieces, strict=True)
+            for x in own
+        ]
+        solved = iter(self._map(lambda job: run(*job), jobs))
+        solutions = [
+            next(solved) if len(own) == 1 else side_by_side([*islice(solved, len(own))])
+            for own in pieces
+        ]
+        self._stats.solve_seconds += (time.perf_counter() - start) / min(cores(), 1 + self._shared)
         self._stats.iterations += getattr(factors, "iterations", 0) - iterations
         return solutions
 
@@ -218,7 +240,13 @@ class FactorizationCache:
                 self._entries.move_to_end(key)
         if not missing:
             return
-        self._evict(self.budget - self._expected_bytes(missing), keep=len(keys) - len(missing))
+        room = self.budget
+        if self._frugal:
+            room = min(room, max(_LITTLE, 1.05 * _FEW * self._expected_bytes([1j])))
+        self._evict(
+            room - self._expected_bytes(missing) if self._entries else room,
+            keep=len(keys) - len(missing),
+        )
         start = time.perf_counter()
         try:
             self._map(self._factorize, missing)
@@ -262,14 +290,14 @@ class FactorizationCache:
             self._stats.evictions += 1
 
     @property
-    def _threaded(self) -> bool:
+    def _concurrent(self) -> bool:
         concurrent = getattr(self._solver, "concurrent", False)
-        return bool(concurrent and cores() > 1 and self.pencil.size >= _THREADED_SIZE)
+        return bool(concurrent and self.pencil.size >= _THREADED_SIZE)
 
     def _map(self, function: Callable[..., T], items: Sequence[object]) -> list[T]:
-        if len(items) < 2 or not self._threaded:
+        if len(items) < 2 or not self._concurrent:
             return [function(item) for item in items]
-        return on_two_cores(function, items)
+        return in_parallel(function, items)
 
     def close(self) -> None:
         """Free every factorization, and the backend."""
@@ -282,6 +310,11 @@ class FactorizationCache:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _pieces(rhs: Array) -> list[Array]:
+    count = -(-rhs.shape[1] // _PIECE) if rhs.ndim == 2 else 1
+    return np.array_split(rhs, count, axis=1) if count > 1 else [rhs]
 
 
 def _canonical(shift: complex) -> complex:

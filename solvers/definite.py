@@ -6,15 +6,21 @@ from scipy.sparse.linalg import splu
 
 from .availability import problem_with
 from .errors import SolveError
-from .fill import require_fit
+from .fill import predict, require_fit
 from .interface import Pencil, Sparse, is_symmetric
 from .libraries.ldlt import Ldlt
 
 # Rounding in assembly or in an export lowers eigenvalues by up to this share of the diagonal.
 _ROUNDING = 1e-13
+# Up to this many operations for each entry, a factorization costs less than a search for poles.
+_CHEAP = 6e4
 
 
-def is_dominant(matrix: Sparse) -> bool:
+def is_cheap(pencil: Pencil) -> bool:
+    return predict(pencil).operations <= _CHEAP * pencil.entries
+
+
+def _is_dominant(matrix: Sparse) -> bool:
     """Tell whether Gershgorin's discs keep out of the left half-plane."""
     return bool((abs(matrix).sum(axis=1) <= (2 + _ROUNDING) * matrix.diagonal()).all())
 
@@ -24,7 +30,7 @@ def is_semidefinite(matrix: Sparse) -> bool:
     diagonal = matrix.diagonal()
     if not is_symmetric(matrix) or (abs(matrix).sum(axis=1)[diagonal <= 0] > 0).any():
         return False
-    if is_dominant(matrix):
+    if _is_dominant(matrix):
         return True
     raised = sp.csc_array(matrix + sp.diags_array(_ROUNDING * diagonal + (diagonal == 0)))
     pencil = Pencil(-raised, sp.csc_array(raised.shape))

@@ -1,11 +1,18 @@
 """Work on tall blocks. Products go a band of rows at a time, which stays in the cache."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
+from typing import TypeVar
 
 import numpy as np
 
 from .interface import Array, Sparse
+from .threads import cores, in_parallel
 
+T = TypeVar("T")
+
+# A block of this many bytes is worth the start of a thread.
+_THREADED = 8_000_000
 # Rows in a band: fewer for inner products, whose result is small, than for combinations.
 _INNER_BAND, _BAND = 2048, 8192
 # Bytes up to which the allocator reuses memory. A larger array is paid for page by page each time.
@@ -18,28 +25,43 @@ def bands(rows: int, height: int = _BAND) -> Iterator[slice]:
     return (slice(start, start + height) for start in range(0, rows, height))
 
 
+def _each_band(work: Callable[[slice], T], V: Array, height: int = _BAND) -> list[T]:
+    """The bands, and the order of their results, do not depend on the number of threads."""
+    rows = list(bands(len(V), height))
+    if V.nbytes < _THREADED:
+        return [work(band) for band in rows]
+    runs = [rows[run] for run in bands(len(rows), -(-len(rows) // cores()))]
+    return [*chain(*in_parallel(lambda run: [work(band) for band in run], runs))]
+
+
 def inner(V: Array, X: Array) -> Array:
     """Return ``Vᴴ X``."""
     if np.iscomplexobj(X) and not np.iscomplexobj(V):
         return inner(V, X.real.copy("F")) + 1j * inner(V, X.imag.copy("F"))
-    height = len(X) if X.shape[1] == 1 else _INNER_BAND
-    return np.conj(sum(X[rows].conj().T @ V[rows] for rows in bands(len(X), height))).T
+    height = 4 * _BAND if X.shape[1] == 1 else _INNER_BAND
+    return np.conj(sum(_each_band(lambda rows: X[rows].conj().T @ V[rows], V, height))).T
 
 
 def combine(V: Array, weights: Array, out: Array | None = None) -> Array:
     """Return ``V @ weights``, in the first columns of ``out`` if given. That may be V itself."""
     if out is None:
         out = np.empty((len(V), weights.shape[1]), V.dtype, order="F")
-    out = out[:, : weights.shape[1]]
-    for rows in bands(len(V)):
-        out[rows] = (weights.T @ V[rows].T).T
-    return out
+    result = out[:, : weights.shape[1]]
+
+    def fill(rows: slice) -> None:
+        result[rows] = (weights.T @ V[rows].T).T
+
+    _each_band(fill, V)
+    return result
 
 
 def subtract(X: Array, V: Array, weights: Array) -> None:
     """Take ``V @ weights`` from X."""
-    for rows in bands(len(V)):
+
+    def take(rows: slice) -> None:
         X[rows] -= (weights.T @ V[rows].T).T
+
+    _each_band(take, V)
 
 
 def product(matrix: Sparse, X: Array) -> Array:

@@ -6,7 +6,9 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from contextvars import ContextVar, copy_context
+from functools import cache, partial
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,11 +25,22 @@ _ROOM_FOR_THREADS = 1.5e9
 # OpenBLAS takes this much for NumPy and SciPy on first use, and ends the process if it cannot.
 _BLAS_BUFFERS = 80e6
 _OMP_PAUSE_SOFT = 1
+_allowed: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def cores() -> int:
-    """Return how many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    """Return how many threads to use: as many as were asked for, or as this process has cores."""
+    own = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    return _allowed.get() or own
+
+
+@contextmanager
+def _allowing(threads: int | None) -> Iterator[None]:
+    token = _allowed.set(threads or _allowed.get())
+    try:
+        yield
+    finally:
+        _allowed.reset(token)
 
 
 def spare_cores() -> int:
@@ -39,7 +52,7 @@ def started(task: Callable[[], object]) -> threading.Thread | None:
     """Run a task on a new thread, or return None if there is no room for one."""
     if address_space() < _ROOM_FOR_THREADS:
         return None
-    thread = threading.Thread(target=task, daemon=True)
+    thread = threading.Thread(target=copy_context().run, args=[task], daemon=True)
     try:
         thread.start()
     except RuntimeError:
@@ -68,12 +81,23 @@ def in_background(task: Callable[[], T]) -> Iterator[Future[T]]:
     done.result()
 
 
-def on_two_cores(function: Callable[..., T], items: Sequence[object]) -> list[T]:
-    """Map a function over items. This thread takes the first half, since its cache is warm."""
-    half = (len(items) + 1) // 2
-    with in_background(lambda: [function(item) for item in items[half:]]) as second:
-        first = [function(item) for item in items[:half]]
-    return first + second.result()
+def in_parallel(function: Callable[..., T], items: Sequence[object]) -> list[T]:
+    """Map a function over items. This thread takes the first, since its cache is warm."""
+    if (workers := min(cores(), len(items))) < 2:
+        return [function(item) for item in items]
+    results: dict[int, T] = {}
+    waiting = iter(range(workers, len(items)))
+
+    def work(first: int) -> None:
+        with _allowing(cores() // workers):
+            for j in chain([first], waiting):
+                results[j] = function(items[j])
+
+    with ExitStack() as others:
+        for first in range(1, workers):
+            others.enter_context(in_background(partial(work, first)))
+        work(0)
+    return [results[j] for j in range(len(items))]
 
 
 class _BlasLimit:
@@ -87,10 +111,11 @@ _limit = _BlasLimit()
 
 
 @contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Keep OpenBLAS to one thread: its spinning workers slow small matrices and our solves.
+def computing(threads: int | None = None) -> Iterator[None]:
+    """Surround a public computation, which may use that many threads.
 
-    Every public computation runs inside this, so it also turns a lack of memory into our error.
+    OpenBLAS is kept to one, since its spinning workers slow small matrices and our solves. A lack
+    of memory becomes our own error.
     """
     with _limit.lock:
         if not _limit.calls:
@@ -99,7 +124,8 @@ def single_threaded_blas() -> Iterator[None]:
         _limit.calls += 1
     try:
         _claim_blas_buffers()
-        yield
+        with _allowing(threads):
+            yield
     except OutOfMemoryError:
         raise
     except MemoryError as error:

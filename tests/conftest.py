@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import largegap as lg
-from largegap.solvers.threads import single_threaded_blas
+from largegap.solvers.threads import computing
 
 BACKENDS = ["auto", "superlu", "ldlt", "umfpack", "pardiso", "amg", "mumps"]
 # Tests never leave this machine.
@@ -16,7 +16,7 @@ os.environ.setdefault("MPLBACKEND", "agg")
 
 @pytest.fixture(autouse=True, scope="session")
 def _quick_dense_algebra():
-    with single_threaded_blas():
+    with computing():
         yield
 
 

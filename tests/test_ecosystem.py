@@ -85,6 +85,7 @@ def test_the_plotted_gains_are_the_full_models(grid, grid_result):
         ("fem_to_controller", "Covered."),
         ("from_matlab", "order 8, converged"),
         ("custom_backend", "converged"),
+        pytest.param("damp_a_bracket", "Covered.", marks=pytest.mark.slow),
     ],
 )
 def test_the_examples_run(name, words, capsys, tmp_path, monkeypatch):
@@ -109,6 +110,9 @@ def test_the_docstrings_are_true():
         "largegap.reduction.methods",
         "largegap.analysis.measures",
         "largegap.control.controller",
+        "largegap.control.loop_check",
+        "largegap.control.simulation",
+        "largegap.control.stabilization",
     ]
     names += [
         module.name for module in pkgutil.iter_modules(lg.problems.__path__, "largegap.problems.")

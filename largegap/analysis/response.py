@@ -13,7 +13,7 @@ from largegap.model.kinds import open_model
 from largegap.model.matrices import real_matrix
 from largegap.model.system import System, require_system
 from largegap.solvers.interface import Array, Backend
-from largegap.solvers.threads import single_threaded_blas
+from largegap.solvers.threads import computing
 from largegap.surrogate.standard_form import standard_form
 from largegap.surrogate.surrogate import SMALL
 
@@ -28,7 +28,7 @@ def frequency_response(
     require_system("system", system)
     points = 1j * real_matrix("frequencies", frequencies).ravel()
     response = np.empty((len(points), *system.D.shape), complex)
-    with single_threaded_blas(), _evaluator(system, solver) as evaluate:
+    with computing(), _evaluator(system, solver) as evaluate:
         for j, point in enumerate(points):
             try:
                 response[j] = evaluate(point)

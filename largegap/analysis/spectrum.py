@@ -10,7 +10,7 @@ from largegap.model.kinds import open_model
 from largegap.model.system import System, require_system
 from largegap.reduction.shortfalls import search_shortfalls
 from largegap.solvers.interface import Array, Backend
-from largegap.solvers.threads import single_threaded_blas
+from largegap.solvers.threads import computing
 from largegap.surrogate.refinement import open_workspace
 from largegap.surrogate.standard_form import DENSE_LIMIT, standard_form
 from largegap.surrogate.surrogate import SMALL
@@ -43,7 +43,7 @@ def poles(
 
 
 def _poles_near(system: System, point: complex, count: int, solver: str | Backend) -> Array:
-    with single_threaded_blas(), open_model(system, Solving(solver)) as model:
+    with computing(), open_model(system, Solving(solver)) as model:
 
         def step(x: Array) -> Array:
             return model.solve(point, model.mass(x.reshape(-1, 1)))

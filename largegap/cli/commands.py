@@ -64,6 +64,7 @@ def stabilize(options: Namespace) -> int:
         max_order=options.max_order,
         pre=pre,
         post=post,
+        threads=options.threads,
         solver=options.solver,
         progress=sys.stderr.isatty(),
     )
@@ -94,7 +95,11 @@ def check(options: Namespace) -> int:
     start_solver(options)
     controller = read(options.controller, Options()).system
     found = check_loop(
-        _read(options).system, controller, solver=options.solver, progress=sys.stderr.isatty()
+        _read(options).system,
+        controller,
+        solver=options.solver,
+        threads=options.threads,
+        progress=sys.stderr.isatty(),
     )
     stable = {True: "yes", False: "NO", None: "undecided"}[found.stable]
     rows = [("stable", stable), ("poles", format_poles(found.poles)), ("verdict", found.verdict)]
@@ -226,7 +231,11 @@ def _reduced(system: System, options: Namespace) -> Result:
         raise ModelError(f"--max-gap and --max-order go with --method reduce, not {options.method}")
     if options.method == "lqg-bt":
         return methods.lqg_bt(system, options.order, max_states=options.max_states, **common)
-    common |= {"solver": options.solver, "max_sweeps": options.max_sweeps}
+    common |= {
+        "solver": options.solver,
+        "max_sweeps": options.max_sweeps,
+        "threads": options.threads,
+    }
     if options.method == "reduce":
         return methods.reduce(
             system, options.order, max_gap=options.max_gap, max_order=options.max_order, **common

@@ -104,6 +104,10 @@ def build_parser() -> argparse.ArgumentParser:
             metavar="NAME",
             help="see `largegap backends`; default: auto",
         )
+    for subparser in stabilize, reduce, check:
+        subparser.add_argument(
+            "--threads", type=int, metavar="N", help="default: one for each core"
+        )
     for subparser in stabilize, reduce, check, compare, info:
         _add_model_flags(subparser)
     check.add_argument("controller", type=Path, metavar="CONTROLLER", help="K, with its sign")

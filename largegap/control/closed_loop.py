@@ -127,6 +127,9 @@ class ClosedLoop:
         x = np.vstack([self._model.random_state(seed), z / np.sqrt(self._model.size)])
         return np.asarray(x / np.linalg.norm(x))
 
+    def proves_stable(self) -> bool:
+        return False
+
     def all_states(self) -> Array:
         return np.asarray(la.block_diag(self._model.all_states(), np.eye(self.controller.order)))
 

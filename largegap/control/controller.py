@@ -18,7 +18,7 @@ from largegap.model.kinds import open_model
 from largegap.model.system import System
 from largegap.reduction.result import Result, origin_of, reference_of
 from largegap.solvers.interface import Array
-from largegap.solvers.threads import single_threaded_blas
+from largegap.solvers.threads import computing
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.standard_form import as_system, standard_form
 from largegap.surrogate.surrogate import Surrogate
@@ -84,7 +84,7 @@ class Design:
 
     @cached_property
     def _margins(self) -> Margins:
-        with single_threaded_blas():
+        with computing():
             return margins(*loop_of(self))
 
     def sampled(self, dt: float) -> Any:
@@ -99,7 +99,7 @@ class Design:
         plant, controller = loop_of(self)
         discrete = StateSpace(*cont2discrete(tuple(controller), dt, "bilinear")[:4])
         longest = 2 * _HOLD_SHARE * self.delay_margin  # The hold delays by half a step.
-        with single_threaded_blas():
+        with computing():
             stable = is_stable_sampled(plant, discrete, dt)
         if dt > longest or not stable:
             harm = "the hold uses up much of the delay margin" if stable else "it is unstable"
@@ -155,7 +155,7 @@ def design_controller(result: Result, *, relaxation: float = 1.1) -> Design:
     require_positive("relaxation", relaxation)
     if relaxation <= 1:
         raise ModelError(f"relaxation must be above 1, not {relaxation!r}")
-    with single_threaded_blas():
+    with computing():
         design = judged(result, relaxation)
     if not design.covered:
         warn(design.verdict)

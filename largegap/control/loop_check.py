@@ -11,14 +11,14 @@ from largegap.control.closed_loop import ClosedLoop
 from largegap.dense.modes import Located, rightmost_first
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import constant
-from largegap.errors import ModelError
+from largegap.errors import ModelError, require_integer
 from largegap.model.full_model import FullModel, Solving
 from largegap.model.kinds import open_model
 from largegap.model.matrices import dense, real_matrix
 from largegap.model.system import System, require_system
 from largegap.progress import showing_progress
 from largegap.solvers.interface import Array, Backend
-from largegap.solvers.threads import single_threaded_blas
+from largegap.solvers.threads import computing
 from largegap.surrogate.search.pole_search import PoleSearch
 from largegap.surrogate.search.rounding import MOST_ERROR, polished
 from largegap.surrogate.standard_form import standard_form
@@ -72,6 +72,7 @@ def check_loop(
     *,
     solver: str | Backend = "auto",
     cache_bytes: float | None = None,
+    threads: int | None = None,
     progress: bool = False,
 ) -> LoopCheck:
     """Search the full model under ``u = K y`` for unstable poles, by shifted solves only.
@@ -82,7 +83,7 @@ def check_loop(
         The full model, of any size.
     controller
         K, with its sign: a small ``System`` from anywhere, or a matrix for a constant gain.
-    solver, cache_bytes, progress
+    solver, cache_bytes, threads, progress
         As for :func:`gap_irka`.
 
     Examples
@@ -93,8 +94,10 @@ def check_loop(
     """
     require_system("system", system)
     K = small_controller(system, controller)
+    if threads is not None:
+        require_integer("threads", threads)
     solving = Solving(solver, cache_bytes)
-    with showing_progress(progress), single_threaded_blas(), open_model(system, solving) as model:
+    with showing_progress(progress), computing(threads), open_model(system, solving) as model:
         return examine_loop(model, K)
 
 

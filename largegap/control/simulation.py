@@ -20,7 +20,7 @@ from largegap.model.matrices import dense, real_matrix
 from largegap.model.system import System, require_system
 from largegap.progress import showing_progress
 from largegap.solvers.interface import Array, Backend
-from largegap.solvers.threads import single_threaded_blas
+from largegap.solvers.threads import computing
 from largegap.surrogate.standard_form import standard_form
 from largegap.surrogate.surrogate import SMALL
 
@@ -103,7 +103,7 @@ def simulate(
         _signal("u", u, times, system.inputs),
         _signal("reference", reference, times, system.outputs),
     )
-    with showing_progress(progress), single_threaded_blas(), _opened(system, K, solver) as dynamics:
+    with showing_progress(progress), computing(), _opened(system, K, solver) as dynamics:
         signals = _settled(dynamics, times, lambda t: np.concatenate([f(t) for f in parts]), rtol)
     return Simulation(times, *np.hsplit(signals, [system.outputs]))
 

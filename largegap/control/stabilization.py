@@ -45,6 +45,7 @@ def stabilize(
     post: Any = None,
     solver: str | Backend = "auto",
     cache_bytes: float | None = None,
+    threads: int | None = None,
     progress: bool = False,
 ) -> Design:
     """Return a small controller, for ``u = K y`` in the model's own units, checked on the model.
@@ -65,7 +66,7 @@ def stabilize(
     pre, post
         Weights of your own, before and after the plant: small ``System`` objects, or matrices.
         They take the place of the automatic scaling.
-    solver, cache_bytes, progress
+    solver, cache_bytes, threads, progress
         As for :func:`gap_irka`.
 
     Examples
@@ -82,7 +83,7 @@ def stabilize(
     own = _own_weights(system, pre, post)
 
     with open_workspace(
-        system, solver, cache_bytes, progress, look=shaping.first_look
+        system, solver, cache_bytes, progress, threads=threads, look=shaping.first_look
     ) as workspace:
         try:
             _shape(workspace, own, bandwidth, integral)

@@ -107,6 +107,8 @@ class FullModel(ABC):
     def __init__(self, original: Original, pencil: Pencil, solving: Solving, size: int) -> None:
         self.original, self.solving, self.size = original, solving, size
         self.cache = FactorizationCache(pencil, solving.solver, solving.cache_bytes)
+        if not solving.scaled:  # A design follows, and the search of its loop.
+            self.cache.keep_all()
         self._nudged: dict[complex, complex] = {}
         self._pinned = np.empty(0, int)  # States that a constraint of their own holds at zero.
 
@@ -241,6 +243,10 @@ class FullModel(ABC):
     def weighted(self, X: Array, transpose: bool = False) -> Array:
         """Combine the equations, as they are before a projection tests them."""
         return X
+
+    def proves_stable(self) -> bool:
+        """Try, at about the cost of a factorization, to show that no pole is unstable."""
+        return False
 
     def loop_reach(self, controller: StateSpace) -> float:
         """Return a modulus beyond which no pole of the loop is unstable, if one is known."""

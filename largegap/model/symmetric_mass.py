@@ -23,6 +23,7 @@ from largegap.model.scaling import is_balanced, scaled
 from largegap.model.system import System
 from largegap.model.time_scales import mass_spread, time_scales
 from largegap.solvers.constraints import independent_rows, saddle_point_pencil
+from largegap.solvers.definite import is_cheap, is_semidefinite
 from largegap.solvers.interface import Array
 from largegap.solvers.tall_blocks import column_norms
 
@@ -58,6 +59,7 @@ class SymmetricMass(FullModel):
         pencil = saddle_point_pencil(parts.A, parts.E, J)
         super().__init__(Original(system, dirichlet, parts), pencil, solving, parts.size)
         self._set_units(units)
+        self.symmetric = pencil.symmetric and bool((units.rows * units.rows[0] > 0).all())
         self._pinned = pinned(self._J)
         self.terms, self.ports = (self.A,) if self.explicit else (self.A, self.E), (self.B, self.C)
 
@@ -90,6 +92,9 @@ class SymmetricMass(FullModel):
     @cached_property
     def _constraint_sizes(self) -> Array:
         return row_sizes(self._J)[:, None]
+
+    def proves_stable(self) -> bool:
+        return self.symmetric and is_cheap(self.cache.pencil) and is_semidefinite(-self.A)
 
     def fast_states(self) -> Array:
         """Return the directions of ``E⁻¹ B`` and ``E⁻ᵀ Cᵀ``."""

@@ -43,7 +43,7 @@ class Settings:
     """How to sweep.
 
     ``closed_loop`` is on for gap-IRKA, and off for IRKA. With ``surrogate`` off, every sweep solves
-    with the full model.
+    with the full model. A ``hasty`` caller has other means, and wants no hunt for a fixed point.
     """
 
     closed_loop: bool = True
@@ -51,6 +51,7 @@ class Settings:
     max_sweeps: int = MAX_SWEEPS
     start: Interpolation | None = None
     surrogate: bool = True
+    hasty: bool = False
 
     def __post_init__(self) -> None:
         require_positive("tol", self.tol)
@@ -104,12 +105,12 @@ def _starts(reference: Reference, order: int, settings: Settings) -> Iterator[In
             continue
 
 
-def _candidate(reference: Reference, run: Run, target: Target) -> Candidate | None:
+def _candidate(reference: Reference, run: Run, target: Target, hasty: bool) -> Candidate | None:
     """Return the fixed point of a run, or failing that its iterate of least gap."""
     if run.last is None:
         return None
     projection = run.last
-    if not run.converged:
+    if not (run.converged or hasty):
         gaps = [reference.h2_gap(model) for model, _ in run.iterates]
         projection = target.project(*target.bases(run.iterates[int(np.argmin(gaps))][1]))
     gap, full = reference.h2_gap(projection.model), isinstance(target, FullTarget)
@@ -131,8 +132,8 @@ def best_fixed_point(
 
     def attempt(start: Interpolation) -> bool:
         log.info("order %d: sweeping from start %d", order, len(found) + 1)
-        run = sweep(target, start, settings.steer, tol, settings.max_sweeps)
-        if candidate := _candidate(reference, run, target):
+        run = sweep(target, start, settings.steer, tol, settings.max_sweeps, settings.hasty)
+        if candidate := _candidate(reference, run, target, settings.hasty):
             projection = candidate.projection if full else lifted(reference, candidate.projection)
             found.append(replace(candidate, projection=projection))
         return run.converged
@@ -142,7 +143,10 @@ def best_fixed_point(
         # IRKA does not aim at the gap, and full sweeps are dear: their first fixed point stands.
         choosy = settings.closed_loop and not full
         for start in _starts(reference, order, settings):
-            if attempt(start) and not (choosy and found[-1].gap > _POOR * baseline.gap):
+            if attempt(start):
+                if not (choosy and found[-1].gap > _POOR * baseline.gap):
+                    break
+            elif settings.hasty:
                 break
     fallback = replace(baseline, converged=False)
     return min(found, key=lambda found: (not found.converged, found.gap), default=fallback)

@@ -31,6 +31,7 @@ def reduce(
     tol: float = TOL,
     max_sweeps: int = MAX_SWEEPS,
     cache_bytes: float | None = None,
+    threads: int | None = None,
     bases: bool = False,
     progress: bool = False,
 ) -> Result:
@@ -48,7 +49,7 @@ def reduce(
         A gap out of reach gives the best model found, ``converged=False`` and a warning.
     max_order
         With ``max_gap``, the highest order to consider.
-    solver, tol, max_sweeps, cache_bytes, bases, progress
+    solver, tol, max_sweeps, cache_bytes, threads, bases, progress
         As for :func:`gap_irka`.
 
     Examples
@@ -67,7 +68,7 @@ def reduce(
         require_positive("max_gap", max_gap)
     settings = Settings(tol=tol, max_sweeps=max_sweeps)
     orders = [] if order is None else checked_orders(system, [order])
-    with open_workspace(system, solver, cache_bytes, progress) as workspace:
+    with open_workspace(system, solver, cache_bytes, progress, threads=threads) as workspace:
         if max_gap is None:
             return run(workspace, "reduce", orders[0], settings, bases)
         candidate, failure = least_order(workspace, max_gap, max_order or math.inf, settings)
@@ -84,6 +85,7 @@ def gap_irka(
     max_sweeps: int = MAX_SWEEPS,
     surrogate: bool = True,
     cache_bytes: float | None = None,
+    threads: int | None = None,
     bases: bool = False,
     progress: bool = False,
 ) -> Result:
@@ -110,7 +112,9 @@ def gap_irka(
     surrogate
         If False, run Algorithm 1 as printed, with full-order solves in every sweep.
     cache_bytes
-        The budget for factorizations; by default 40% of the memory available.
+        The budget for factorizations; by default 300 MB or three of them, if memory allows.
+    threads
+        How many to use; by default one for each core of this process. The result is the same.
     bases
         Keep the projection bases, as ``result.V`` and ``result.W``.
     progress
@@ -135,7 +139,7 @@ def gap_irka(
     (order,) = checked_orders(system, [order])
     given = checked_start(start, system, order)
     settings = Settings(tol=tol, max_sweeps=max_sweeps, start=given, surrogate=surrogate)
-    with open_workspace(system, solver, cache_bytes, progress) as workspace:
+    with open_workspace(system, solver, cache_bytes, progress, threads=threads) as workspace:
         return run(workspace, "gap-irka", order, settings, bases)
 
 
@@ -149,6 +153,7 @@ def irka(
     max_sweeps: int = MAX_SWEEPS,
     surrogate: bool = True,
     cache_bytes: float | None = None,
+    threads: int | None = None,
     bases: bool = False,
     progress: bool = False,
 ) -> Result:
@@ -160,7 +165,7 @@ def irka(
     (order,) = checked_orders(system, [order])
     given = checked_start(start, system, order)
     settings = Settings(tol=tol, max_sweeps=max_sweeps, start=given, surrogate=surrogate)
-    with open_workspace(system, solver, cache_bytes, progress) as workspace:
+    with open_workspace(system, solver, cache_bytes, progress, threads=threads) as workspace:
         return run(workspace, "irka", order, settings, bases)
 
 
@@ -191,6 +196,7 @@ def reduce_orders(
     *,
     solver: str | Backend = "auto",
     cache_bytes: float | None = None,
+    threads: int | None = None,
     bases: bool = False,
     progress: bool = False,
 ) -> list[Result]:
@@ -207,7 +213,7 @@ def reduce_orders(
     """
     orders = checked_orders(system, orders)
     require_method(method)
-    with open_workspace(system, solver, cache_bytes, progress) as workspace:
+    with open_workspace(system, solver, cache_bytes, progress, threads=threads) as workspace:
         return run_orders(workspace, method, orders, bases)
 
 

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 def smallest_gap(workspace: Workspace, order: int, settings: Settings) -> Candidate:
     """Return the best of gap-IRKA, LQG-BT and the local minima found from them."""
-    first = fixed_point(workspace, order, settings)
+    first = fixed_point(workspace, order, replace(settings, hasty=True))
 
     def find(order: int) -> Candidate:
         reference = workspace.reference
@@ -38,7 +38,10 @@ def smallest_gap(workspace: Workspace, order: int, settings: Settings) -> Candid
     return best if checked else cross_checked(workspace, best)
 
 
-def local_minimum(reference: Reference, first: Candidate, settings: Settings) -> Candidate:
+def local_minimum(
+    reference: Reference, first: Candidate, settings: Settings, needed: float = math.inf
+) -> Candidate:
+    """There is no descent if it could not bring the gap down to what is ``needed``."""
     order = first.model.order
     if order >= reference.model.order:
         return first
@@ -61,7 +64,8 @@ def local_minimum(reference: Reference, first: Candidate, settings: Settings) ->
         abs(best.gap - bound) <= GAIN * best.gap and candidate.gap <= (1 + GAIN) * best.gap
         for candidate, bound in found
     )
-    if not at_rest:
+    bounds = [bound for _, bound in found if bound >= 0]
+    if not at_rest and min(bounds, default=0) <= needed:
         start = coprime.factorize(best.model).factors
         factors, at_rest = descend(reference.factors_form, reference.h2_distance, start)
         model = coprime.quotient(factors)

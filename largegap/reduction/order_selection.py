@@ -1,6 +1,8 @@
 """The least order that meets a given gap."""
 
 import math
+from dataclasses import replace
+from functools import cache
 
 from largegap.dense.discrepancy import Size
 from largegap.reduction.candidates import Candidate, cross_checked
@@ -39,8 +41,10 @@ def least_order(
     workspace.prepare_order(top)  # In H∞ too, which a controller's verdict rests on.
     reference = workspace.reference
 
+    @cache
     def attempt(order: int) -> Candidate:
-        return local_minimum(reference, best_fixed_point(reference, order, settings), settings)
+        first = best_fixed_point(reference, order, replace(settings, hasty=True))
+        return local_minimum(reference, first, settings, allowed if order < highest else math.inf)
 
     def meets(candidate: Candidate) -> bool:
         return candidate.gap <= allowed and not lost_unstable_poles(reference, candidate)
@@ -54,7 +58,11 @@ def least_order(
             f"A gap of {max_gap:g} is out of reach: {limit} stops the search at order {top}, with "
             f"an estimated gap of {best.gap:.1e}. That model is returned."
         )
-    for order in reversed(range(lowest, top)):
+    # A minimum beats LQG-BT by a like factor at nearby orders, which predicts the least one.
+    factor = best.gap / (reference.best_gaps(top).h2 or 1)
+    guess = next((r for r in orders if factor * reference.best_gaps(r).h2 <= allowed), top)
+    best = next(filter(meets, map(attempt, range(min(guess, top), top + 1))))
+    for order in reversed(range(lowest, best.model.order)):
         if best.model.order - order > _MISSES:
             break
         if meets(candidate := attempt(order)):

@@ -14,6 +14,8 @@ from largegap.reduction.projections import Projection, Target
 # Maps a reduced model to the one whose mirrored poles are the next shifts: the closed loop for
 # gap-IRKA, and the model itself for IRKA.
 Steering = Callable[[StateSpace], StateSpace]
+# A hasty run ends unless each so many sweeps shrink the change by this factor.
+_TRIAL, _TRIAL_GAIN = 15, 0.1
 
 
 @dataclass
@@ -26,7 +28,14 @@ class Run:
     converged: bool = False
 
 
-def sweep(target: Target, start: Interpolation, steer: Steering, tol: float, limit: int) -> Run:
+def sweep(
+    target: Target,
+    start: Interpolation,
+    steer: Steering,
+    tol: float,
+    limit: int,
+    hasty: bool = False,
+) -> Run:
     """Interpolate, move the shifts to the mirrored poles, and repeat until they rest."""
     run, mixer, data = Run(), Mixer(), start
     while len(run.changes) < limit and not (run.converged or mixer.hopeless):
@@ -44,4 +53,10 @@ def sweep(target: Target, start: Interpolation, steer: Steering, tol: float, lim
         run.iterates.append((reduced.model, data))
         run.changes.append(change)
         data = following
+        if (
+            hasty
+            and len(run.changes) >= _TRIAL
+            and min(run.changes) > _TRIAL_GAIN ** (len(run.changes) / _TRIAL)
+        ):
+            break
     return run

@@ -9,12 +9,13 @@ from operator import mul
 
 from largegap.dense.discrepancy import Size
 from largegap.dense.weights import Weights
+from largegap.errors import require_integer
 from largegap.model.full_model import FullModel, Solving
 from largegap.model.kinds import open_model
 from largegap.model.system import System, require_system
 from largegap.progress import showing_progress
 from largegap.solvers.interface import Backend
-from largegap.solvers.threads import single_threaded_blas
+from largegap.solvers.threads import computing
 from largegap.surrogate.error_estimate import ROUNDING
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.surrogate import LARGEST, SMALL, Surrogate
@@ -105,11 +106,14 @@ def open_workspace(
     progress: bool = False,
     whole_up_to: float = SMALL,
     look: Callable[[Surrogate], None] | None = None,
+    threads: int | None = None,
 ) -> Iterator[Workspace]:
     """A caller that gives the first ``look`` itself will choose its own scale for the gain."""
     require_system("system", system)
+    if threads is not None:
+        require_integer("threads", threads)
     started = time.perf_counter()
-    with showing_progress(progress), single_threaded_blas():
+    with showing_progress(progress), computing(threads):
         log.info("setting up the solver for %r", system)
         with open_surrogate(
             system, Solving(solver, cache_bytes, look is None), whole_up_to, look

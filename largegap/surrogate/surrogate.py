@@ -4,6 +4,7 @@ import logging
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg as la
 
 from largegap.dense.discrepancy import Size
 from largegap.dense.modes import Located, eigenvectors, on_axis
@@ -34,6 +35,8 @@ _SAMPLES = 6
 _BATCH = 24
 # A peak narrower than the search resolves gets a shift of its own, if there are just this many.
 _NEEDLES = 4
+# A well-conditioned pole is off the axis if its real part is this share of the fastest.
+_CLEAR = 1e-12
 # A rigid-body mode is taken to be known to this share of the slowest other one.
 _RIGID = 1e-7
 # A pole that the last round moved by less than this share is one of the model's own.
@@ -231,6 +234,12 @@ class Surrogate:
         errors[poles == 0] += _RIGID * abs(poles[poles != 0]).min(initial=model.scales.fastest)
         doubt = 0 if model.passive else MOST_ERROR * model.scales.fastest
         near = np.flatnonzero((abs(poles.real) <= doubt) & (poles.real != 0))
+        if near.size:  # Most are told from the axis by their condition number alone.
+            right, left = eigenvectors(self.form, near)
+            cosines = abs((left * right).sum(axis=0)) / (
+                la.norm(left, axis=0) * la.norm(right, axis=0)
+            )
+            near = near[~(abs(poles.real[near]) * cosines > _CLEAR * model.scales.fastest)]
         for batch in (near[band] for band in bands(len(near), _BATCH)):
             right, left = eigenvectors(self.form, batch)
             right, left = self.basis.lift(right), self.basis.lift(left, left=True)

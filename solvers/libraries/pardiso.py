@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from ..errors import OutOfMemoryError, SingularShiftError, SolveError
 from ..fill import require_fit, shortage
 from ..interface import Array, Pencil, Sparse
-from ..threads import survive_forks
+from ..threads import cores, survive_forks
 from .ordering import OrderedPencil, Scaled, nested_dissection
 
 # Matrix types, by whether the matrix is symmetric and whether it is complex.
@@ -176,7 +176,10 @@ def _call(
     problem = (state, 1, 1, kind, phase, len(pattern[2]), values, *pattern)
     arguments = (*problem, rhs.shape[1], options, 0, rhs, x, status)
     arrays = [a if isinstance(a, np.ndarray) else np.array([a], np.int64) for a in arguments]
-    _library().pardiso_64(*(ctypes.c_void_p(array.ctypes.data) for array in arrays))
+    library = _library()
+    before = library.MKL_Set_Num_Threads_Local(min(cores(), library.MKL_Get_Max_Threads()))
+    library.pardiso_64(*(ctypes.c_void_p(array.ctypes.data) for array in arrays))
+    library.MKL_Set_Num_Threads_Local(before)
     return x, int(status[0])
 
 

@@ -44,7 +44,7 @@ def test_the_profile_leaves_paired_solves_to_the_solver():
     program = (
         "from bench import worker\n"
         "seconds = worker._clocked_phases()\n"
-        "worker.threads.on_two_cores(abs, [1, 2])\n"
+        "worker.threads.in_parallel(abs, [1, 2])\n"
         "print(seconds['orthogonalize_seconds'])"
     )
     assert float(subprocess.check_output([sys.executable, "-c", program], cwd=ROOT)) == 0

@@ -69,7 +69,7 @@ def test_max_gap_controller_bases_and_report(run):
     page = Path("r.html").read_text(encoding="utf-8")
     assert "&lt;img&amp;src=x&gt;.mat" in page
     assert "<img&" not in page
-    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 4
+    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 7
 
 
 @pytest.mark.parametrize(

@@ -60,8 +60,8 @@ def test_overlapping_calls_restore_the_thread_limit(monkeypatch):
     with threadpool_limits(2):
         before, first, second = (
             counts(),
-            threads.single_threaded_blas(),
-            threads.single_threaded_blas(),
+            threads.computing(),
+            threads.computing(),
         )
         first.__enter__()
         second.__enter__()

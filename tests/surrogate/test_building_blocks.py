@@ -14,7 +14,7 @@ from largegap.model.kinds import open_model
 from largegap.model.time_scales import time_scales
 from largegap.reduction.interpolation import Interpolation
 from largegap.reduction.verification import check_interpolation
-from largegap.solvers.threads import in_background, on_two_cores
+from largegap.solvers.threads import in_background, in_parallel
 from largegap.surrogate import fast_directions
 from largegap.surrogate.orthonormal import Columns
 from largegap.surrogate.surrogate import Surrogate
@@ -64,10 +64,10 @@ def test_an_error_in_the_background_reaches_the_caller():
 
 
 def test_two_cores_keep_the_order_and_an_error_waits_for_the_other():
-    assert on_two_cores(lambda k: k * k, range(5)) == [0, 1, 4, 9, 16]
+    assert in_parallel(lambda k: k * k, range(5)) == [0, 1, 4, 9, 16]
     finished = []
     with pytest.raises(ZeroDivisionError):
-        on_two_cores(lambda pause: finished.append(time.sleep(pause) or 1 / pause), [0, 0.05])
+        in_parallel(lambda pause: finished.append(time.sleep(pause) or 1 / pause), [0, 0.05])
     assert finished == [20]
 
 

@@ -96,6 +96,13 @@ class PoleSearch:
         if model.size <= _LEAST_SOLVES:
             return self._take_all()
         self._riding, self._first = False, None
+        if (
+            first.size
+            and first.values.real.max() < 0
+            and coverage.with_one_more(first)[0].size
+            and model.proves_stable()
+        ):
+            return Findings(np.empty(0, complex))
         self._file(self._grown(first, None), None)
         while (points := coverage.points).size and self._solves_left > 0:
             plan = coverage.next_shifts(at_hand)
