@@ -1,6 +1,7 @@
 """Compare backends, measure speed, count false verdicts, or reproduce the paper's tables."""
 
 import argparse
+import os
 from pathlib import Path
 
 from bench.backends import compare_backends
@@ -38,8 +39,14 @@ def main() -> None:
 
     command = commands.add_parser("headline", parents=[common], help="the speed targets")
     command.set_defaults(run=headline)
-    command.add_argument("--wake", type=Path, help="wake_re90.mat; by default, our own wake")
-    command.add_argument("--cases", nargs="+", choices=[*cases(""), "scaling"], help="default: all")
+    command.add_argument("--wake", type=Path, help="wake_re90.mat; failing that, our own wake")
+    published_models = os.environ.get("LARGEGAP_TEST_DATA", "../shared/data")
+    command.add_argument(
+        "--data", type=Path, default=Path(published_models), help="published models"
+    )
+    command.add_argument(
+        "--cases", nargs="+", choices=[*cases("", Path(), ""), "scaling"], help="default: all"
+    )
 
     commands.add_parser("tables", parents=[common], help="the paper's tables").set_defaults(
         run=tables

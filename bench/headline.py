@@ -3,7 +3,8 @@
 from argparse import Namespace
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from bench import output
 from bench.jobs import Job, Limits, Row, run_all
@@ -37,7 +38,7 @@ _PHASES = {
 
 
 class Case(NamedTuple):
-    """``baseline`` None stands for one of the job's own factorizations."""
+    """A job, and perhaps another whose time it is measured in."""
 
     title: str
     target: str
@@ -45,73 +46,79 @@ class Case(NamedTuple):
     baseline: Job | None
 
 
-def cases(wake: str) -> dict[str, Case]:
+def cases(wake: str, data: Path, ports: str) -> dict[str, Case]:
+    def reduce(model: object, order: int = 20, **more: Any) -> Job:
+        return _default(str(model), orders=(order,), task="reduce", **more)
+
+    def against(title: str, target: str, job: Job, **changes: Any) -> Case:
+        return Case(title, target, job, replace(job, **changes) if changes else None)
+
     grid, flow = _default("grid2d:300", measure=True), _default(wake, orders=(10,), measure=True)
-    pymor, million = replace(grid, task="pymor"), _default("grid2d:1000")
-    splu = replace(million, task="one_splu")
-    small = _default("bracket:1", orders=(20,), task="reduce", measure=True)
-    large = replace(small, model="bracket:1.65")
+    rail, million = reduce(data / "rail_79841.mat", measure=True), _default("grid2d:1000")
+    small, large = (reduce(f"bracket:{refinement}", measure=True) for refinement in (1, 1.65))
+    least, orders = reduce(data / "rail_5177.mat", max_gap=1e-4), tuple(range(2, 41, 2))
     return {
-        "grid": Case("300² grid, r = 8, against pyMOR", "60× faster", grid, pymor),
-        "wake": Case(
-            "wake, r = 10, against pyMOR", "30× faster", flow, replace(flow, task="pymor")
+        "rail": against(
+            "rail, `reduce`, r = 20, against pyMOR's LQG-BT", "20× faster", rail, task="pymor_lqg"
         ),
-        "orders": Case(
+        "grid": against("300² grid, r = 8, against pyMOR", "75× faster", grid, task="pymor"),
+        "wake": against("wake, r = 10, against pyMOR", "50× faster", flow, task="pymor"),
+        "million": against(
+            "1000² grid, r = 8, against one `splu`", "0.8×, 2.3 GB", million, task="one_splu"
+        ),
+        "cavity": against(
+            "open cavity, `reduce`, r = 20, against one complex `splu`",
+            "4×, 1 GB",
+            reduce("cavity:1"),
+            task="one_splu",
+        ),
+        "big-wake": against(
+            "wake at refinement 4.6, `reduce`, r = 20", "3.5 GB", reduce("wake:4.6")
+        ),
+        "max-gap": against(
+            "small rail, `max_gap=1e-4`, against the order found",
+            "3×",
+            least,
+            task="reduce_as_found",
+        ),
+        "many-ports": against("20 inputs and outputs, `reduce`, r = 50", "2 s", reduce(ports, 50)),
+        "bracket": against(
+            "bracket of 14,592, `reduce`, r = 20, against `eigsh`", "2×", small, task="modes"
+        ),
+        "big-bracket": against(
+            "bracket of 63,882, `reduce`, r = 20, against `eigsh`", "0.5×", large, task="modes"
+        ),
+        "huge-bracket": against(
+            "bracket of 311,850, `reduce`, r = 20", "12 GB", reduce("bracket:2.9")
+        ),
+        "orders": against(
             "wake, 20 even orders, against r = 40",
-            "at most 3×",
-            _default(wake, orders=tuple(range(2, 41, 2))),
-            _default(wake, orders=(40,)),
+            "3×",
+            _default(wake, orders=orders),
+            orders=(40,),
         ),
-        "million": Case(
-            "1000² grid, r = 8, against one `splu`", "at most 1.25×, 3 GB", million, splu
-        ),
-        "amg": Case(
+        "amg": against(
             "100³ grid, r = 8, `amg`, against 46³",
-            "at most 20×, 4 GB",
+            "20×, 4 GB",
             _default("grid3d:100", "amg"),
-            _default("grid3d:46", "amg"),
+            model="grid3d:46",
         ),
-        "big-wake": Case(
-            "own wake, refinement 4.6, r = 20, against one factorization",
-            "converges in 8 GB",
-            _default("wake:4.6", orders=(20,)),
-            None,
-        ),
-        "bracket": Case(
-            "bracket, 14,592 unknowns, `reduce`, r = 20, against `eigsh`",
-            "at most 2×",
-            small,
-            replace(small, task="modes"),
-        ),
-        "big-bracket": Case(
-            "bracket, 63,882 unknowns, `reduce`, r = 20, against `eigsh`",
-            "at most 0.5×",
-            large,
-            replace(large, task="modes"),
-        ),
-        "huge-bracket": Case(
-            "bracket, refinement 2.9, `reduce`, r = 20, against one factorization",
-            "converges in 12 GB",
-            _default("bracket:2.9", orders=(20,), task="reduce"),
-            None,
-        ),
-        "grid-pardiso": Case(
-            "300² grid, `pardiso`, against pyMOR",
-            "",
-            replace(grid, solver="pardiso", hide=()),
-            pymor,
-        ),
-        "million-pardiso": Case(
-            "1000² grid, `pardiso`, against one `splu`", "", Job("grid2d:1000", "pardiso"), splu
-        ),
-        "grid-umfpack": Case(
-            "300² grid, against pyMOR with UMFPACK", "", grid, replace(pymor, hide=())
-        ),
+        "rail-threads": against("rail, against one thread", "", rail, threads=1, measure=False),
+        "million-threads": against("1000² grid, against one thread", "", million, threads=1),
     }
 
 
 def headline(options: Namespace, limits: Limits) -> None:
-    every = cases(str(options.wake.resolve()) if options.wake else "wake:1")
+    data = options.data.resolve()
+    wake, ports = (
+        options.wake or data / "wake_re90.mat",
+        data.parent / "cases/models/many_ports.mat",
+    )
+    every = cases(
+        str(wake.resolve()) if wake.exists() else "wake:1",
+        data,
+        str(ports) if ports.exists() else "ports:16",
+    )
     names = options.cases or [*every, "scaling"]
     chosen = [every[name] for name in names if name in every]
     jobs = [job for case in chosen for job in (case.job, case.baseline) if job]
@@ -130,7 +137,7 @@ def headline(options: Namespace, limits: Limits) -> None:
         ),
     )
     output.write(options.out, "headline", "\n\n".join(tables), list(rows.values()))
-    grids = [row for job, row in rows.items() if job.model.startswith("grid") and job.hide]
+    grids = [row for job, row in rows.items() if job.model.startswith("grid") and not job.threads]
     output.plot_scaling(options.out / "headline.png", grids)
 
 
@@ -139,28 +146,24 @@ def _cells(case: Case, rows: dict[Job, Row]) -> list[object]:
     for row in ours, base:
         if row["status"] != "ok":
             return [case.title, case.target, f"{row['task']}: {row['status'][:120]}"]
-    times = base["all_seconds"]
-    if not case.baseline:
-        ours = ours | {"all_seconds": [ours["seconds"]]}
-        times = [ours["factorize_seconds"] / ours["factorizations"]]
-    rival = base["task"] == "pymor"
+    times, rival = base["all_seconds"], base["task"].startswith("pymor")
     turns = [
         (other / own if rival else own / other, own, other)
         for own, other in zip(ours["all_seconds"], times, strict=False)
     ]
     # Of an even number of turns, the worse of the middle two.
     ratio, seconds, baseline = sorted(turns, reverse=rival)[len(turns) // 2]
-    digits = ".0f" if rival else ".2f"
+    digits, compared = ".0f" if rival else ".2f", bool(case.baseline)
     return [
         case.title,
         case.target,
-        f"{ratio:{digits}}×" + " faster" * rival,
-        ", ".join(f"{turn[0]:{digits}}" for turn in turns),
+        (f"{ratio:{digits}}×" + " faster" * rival) * compared,
+        ", ".join(f"{turn[0]:{digits}}" for turn in turns) * compared,
         f"{seconds:.2f}",
-        f"{baseline:.2f}",
+        f"{baseline:.2f}" * compared,
         f"{ours['peak_bytes'] / 1e9:.2f}",
         f"{ours['gap']:.4e}" + " (not converged)" * (not ours["converged"]),
-        f"{base['gap']:.4e}" if case.baseline and case.baseline.measure else "",
+        f"{base['gap']:.4e}" if case.baseline and case.baseline.measure and "gap" in base else "",
     ]
 
 

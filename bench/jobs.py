@@ -29,6 +29,7 @@ class Job:
     hide: tuple[str, ...] = ()
     measure: bool = False
     max_gap: float | None = None
+    threads: int | None = None
 
 
 @dataclass(frozen=True)

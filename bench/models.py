@@ -2,8 +2,19 @@
 
 from collections.abc import Callable
 
+import numpy as np
+import scipy.sparse as sp
+
 import largegap as lg
 from largegap import problems
+
+
+def _many_ports(k: float) -> lg.System:
+    """A grid with many unstable poles, and 20 random inputs and outputs."""
+    grid, rng = problems.convection_diffusion(int(k)), np.random.default_rng(0)
+    B, C = rng.standard_normal((2, grid.order, 20))
+    return lg.System(grid.A + 300 * sp.eye_array(grid.order), B, C.T)
+
 
 FAMILIES: dict[str, Callable[[float], lg.System]] = {
     "grid2d": lambda k: problems.convection_diffusion(int(k)),
@@ -12,6 +23,7 @@ FAMILIES: dict[str, Callable[[float], lg.System]] = {
     "fem3d": lambda k: problems.reaction_diffusion(int(k), dim=3),
     "bracket": problems.bracket,
     "cavity": lambda refinement: problems.open_cavity(refinement=refinement),
+    "ports": _many_ports,
     "wake": lambda refinement: problems.cylinder_wake(refinement=refinement),
 }
 

@@ -7,8 +7,8 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from bench.models import build
 from largegap.reduction import fixed_points
 from largegap.solvers import threads
 from largegap.solvers.libraries import pardiso
+from largegap.solvers.memory import return_freed_memory
 from largegap.surrogate import galerkin, gap_reference, growth, orthonormal, surrogate
 
 _PHASES: dict[str, list[tuple[Any, str]]] = {
@@ -73,6 +74,10 @@ def _clocked_phases() -> dict[str, float]:
 
 
 def _timed(function: Callable[[], Any]) -> tuple[Any, Row]:
+    if sys.platform == "linux":  # The peak is to be that of the call, and not of the assembly.
+        return_freed_memory()
+        with suppress(OSError):
+            Path("/proc/self/clear_refs").write_text("5")
     start = time.perf_counter()
     value = function()
     seconds = time.perf_counter() - start
@@ -84,13 +89,25 @@ def _timed(function: Callable[[], Any]) -> tuple[Any, Row]:
 
 def gap_irka(system: lg.System, job: Job) -> Row:
     return _ours(
-        system, job, lambda: lg.reduce_orders(system, job.orders, "gap-irka", solver=job.solver)
+        system,
+        job,
+        lambda: lg.reduce_orders(
+            system, job.orders, "gap-irka", solver=job.solver, threads=job.threads
+        ),
     )
 
 
 def reduce(system: lg.System, job: Job) -> Row:
     goal = {"max_gap": job.max_gap} if job.max_gap else {"order": job.orders[0]}
-    return _ours(system, job, lambda: [lg.reduce(system, solver=job.solver, **goal)])
+    return _ours(
+        system, job, lambda: [lg.reduce(system, solver=job.solver, threads=job.threads, **goal)]
+    )
+
+
+def reduce_as_found(system: lg.System, job: Job) -> Row:
+    """Time ``reduce`` at the order that ``max_gap`` leads to."""
+    order = lg.reduce(system, max_gap=job.max_gap).rom.order
+    return reduce(system, replace(job, orders=(order,), max_gap=None))
 
 
 def _ours(system: lg.System, job: Job, run: Callable[[], list[lg.Result]]) -> Row:
@@ -104,17 +121,23 @@ def _ours(system: lg.System, job: Job, run: Callable[[], list[lg.Result]]) -> Ro
 
 
 def pymor(system: lg.System, job: Job) -> Row:
+    """Run pyMOR's gap-IRKA, or for the task ``pymor_lqg`` its low-rank LQG balanced truncation."""
     from pymor.core.config import config
 
     if "umfpack" in job.hide:
         config.HAVE_UMFPACK = False
     from pymor.core.logger import set_log_levels
+    from pymor.reductors.bt import LQGBTReductor
     from pymor.reductors.h2 import GapIRKAReductor
 
     set_log_levels({"pymor": "ERROR"})
-    reductor = GapIRKAReductor(lg.interop.to_pymor(system))
+    kind = LQGBTReductor if job.task == "pymor_lqg" else GapIRKAReductor
+    reductor = kind(lg.interop.to_pymor(system))
     rom, row = _timed(lambda: reductor.reduce(job.orders[0]))
     return row | {"gap": lg.h2_gap(system, lg.interop.from_pymor(rom))}
+
+
+pymor_lqg = pymor
 
 
 def modes(system: lg.System, job: Job) -> Row:
@@ -129,7 +152,12 @@ def modes(system: lg.System, job: Job) -> Row:
 
 
 def one_splu(system: lg.System, job: Job) -> Row:
-    matrix = sp.csc_array(150 * sp.eye_array(system.order) - system.A)
+    """A grid is factorized at a real shift, and a flow at a complex one."""
+    if system.J is None:
+        matrix = sp.csc_array(150 * sp.eye_array(system.order) - system.A)
+    else:
+        blocks = [[(1 + 10j) * system.E - system.A, system.J.T], [system.J, None]]
+        matrix = sp.block_array(blocks, format="csc")
     return _timed(lambda: splu(matrix))[1]
 
 

@@ -11,10 +11,10 @@ from .cache import FactorizationCache
 from .conformance import check_backend
 from .interface import Backend, Factors, Pencil, Solver
 from .libraries.amg import AMG
-from .libraries.ldlt import Ldlt
 from .libraries.mpi import join_mpi
 from .libraries.mumps import Mumps
 from .libraries.pardiso import Pardiso
+from .libraries.rslab import Rslab
 from .libraries.superlu import SuperLU
 from .libraries.umfpack import Umfpack
 from .registry import backends
@@ -25,10 +25,10 @@ __all__ = [
     "Backend",
     "FactorizationCache",
     "Factors",
-    "Ldlt",
     "Mumps",
     "Pardiso",
     "Pencil",
+    "Rslab",
     "Solver",
     "SuperLU",
     "Umfpack",

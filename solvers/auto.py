@@ -9,10 +9,10 @@ from .availability import problem_with
 from .errors import OutOfMemoryError, SolveError
 from .fill import predict
 from .interface import Array, Backend, Factors, Pencil, Solver, release
-from .libraries import superlu
+from .libraries import rslab, superlu
 from .libraries.amg import AMG
-from .libraries.ldlt import Ldlt
 from .libraries.pardiso import Pardiso
+from .libraries.rslab import Rslab
 from .libraries.superlu import SuperLU
 from .libraries.umfpack import Umfpack
 from .memory import available_bytes
@@ -23,12 +23,12 @@ log = logging.getLogger(__name__)
 # Below this many unknowns any direct solver is done before the others are loaded.
 _TINY = 2000
 # Operations in one factorization above which each of these repays its slower solves and its load.
-_LDLT_FROM, _PARDISO_FROM, _UMFPACK_FROM = 2e8, 2e9, 1e10
+_RSLAB_FROM, _PARDISO_FROM, _UMFPACK_FROM = 1e8, 2e9, 1e10
 # On a flat mesh SuperLU needs no nested dissection, and keeps up for this many times the work.
 _FLAT_DISCOUNT = 20
 # A whole reduction by multigrid costs as much as this many operations of a factorization for each
 # entry of the pencil. Constraints make it that many times dearer again.
-_MULTIGRID_WORK = {"superlu": 6e4, "umfpack": 1.5e5, "pardiso": 2.5e5, "ldlt": 4e5}
+_MULTIGRID_WORK = {"superlu": 6e4, "umfpack": 1.5e5, "pardiso": 2.5e5, "rslab": 2.5e5}
 _CONSTRAINED = 30
 # A complex factorization may take this share of the memory; the bases need the rest.
 _SHARE_OF_MEMORY = 0.7
@@ -61,8 +61,9 @@ def _direct(pencil: Pencil) -> tuple[str, Backend]:
         operations = math.inf
     if operations > _PARDISO_FROM and not problem_with(Pardiso()):
         return "pardiso", Pardiso()
-    if operations > _LDLT_FROM and pencil.symmetric and not problem_with(Ldlt()):
-        return "ldlt", Ldlt()
+    work = max(operations, fill.operations * pencil.symmetric)  # LDLᵀ pays on a flat mesh too.
+    if work > _RSLAB_FROM and rslab.takes(pencil) and not problem_with(Rslab()):
+        return "rslab", Rslab()
     if operations > _UMFPACK_FROM and not problem_with(Umfpack()):
         return "umfpack", Umfpack()
     return "superlu", SuperLU()

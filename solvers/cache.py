@@ -14,7 +14,7 @@ import numpy as np
 from .checked import checked_factorize, checked_solve
 from .errors import BackendError, OutOfMemoryError, ResidualError, SingularShiftError, SolveError
 from .interface import Array, Backend, Factors, Pencil, name_of, release
-from .memory import available_bytes
+from .memory import available_bytes, return_freed_memory
 from .quadratic import bind
 from .registry import resolve
 from .tall_blocks import side_by_side
@@ -30,8 +30,10 @@ _THREADED_SIZE = 2000
 _MOST_ENTRIES = 128
 # A wider block is solved in pieces, side by side. Narrower ones would cost more for each column.
 _PIECE = 8
-# Unless a budget is given, more than this many factorizations are kept only within these bytes.
-_FEW, _LITTLE = 3, 3e8
+# Unless a budget is given, the cache holds a complex and a real factorization, or these bytes.
+_FEW, _LITTLE = 1.55, 2.5e8
+# Around a factorization of this many bytes, it pays to tidy up.
+_LARGE = 5e7
 
 
 @dataclass
@@ -74,7 +76,7 @@ class FactorizationCache:
     backend
         A name, a configured backend, or any callable of the same shape.
     budget
-        Bytes of factorizations to keep; by default 300 MB or three of them, within 40% of the
+        Bytes of factorizations to keep; by default 250 MB or two of them, within 40% of the
         memory available. The least recently used goes first, and the one in use always stays.
     """
 
@@ -224,10 +226,15 @@ class FactorizationCache:
         self._stats.iterations += getattr(factors, "iterations", 0) - iterations
         return solutions
 
-    def prepare(self, shifts: Iterable[complex]) -> None:
-        """Factorize ahead of use: side by side if all fit the budget, else just the first."""
-        keys = list(dict.fromkeys(map(_canonical, shifts)))
-        if len(keys) > 1 and self._expected_bytes(keys) > self.budget:
+    def prepare(self, shifts: Iterable[complex], together: bool = False) -> None:
+        """Factorize ahead of use: side by side if all fit, else just the first.
+
+        Those that are to be used ``together`` may take the whole budget.
+        """
+        keys, room = list(dict.fromkeys(map(_canonical, shifts))), self.budget
+        if self._frugal:
+            room = min(room, max(_LITTLE, _FEW * self._expected_bytes([1j])))
+        if len(keys) > 1 and self._expected_bytes(keys) > (self.budget if together else room):
             keys = keys[:1]
         missing = [key for key in keys if key not in self._entries]
         if missing and self._shared:
@@ -240,13 +247,12 @@ class FactorizationCache:
                 self._entries.move_to_end(key)
         if not missing:
             return
-        room = self.budget
-        if self._frugal:
-            room = min(room, max(_LITTLE, 1.05 * _FEW * self._expected_bytes([1j])))
         self._evict(
             room - self._expected_bytes(missing) if self._entries else room,
             keep=len(keys) - len(missing),
         )
+        if math.inf > self._bytes_per_real > _LARGE:
+            return_freed_memory()
         start = time.perf_counter()
         try:
             self._map(self._factorize, missing)
@@ -255,6 +261,9 @@ class FactorizationCache:
                 raise
             keys = keys[:1]
             self._retry_alone(keys[0])
+        if self._bytes_per_real > _LARGE:
+            self.pencil.shed()
+            return_freed_memory()
         self._stats.factorize_seconds += time.perf_counter() - start
         for key in keys:  # Threads finish in any order; evictions must not depend on that.
             self._entries.move_to_end(key)

@@ -8,7 +8,7 @@ from .availability import problem_with
 from .errors import SolveError
 from .fill import predict, require_fit
 from .interface import Pencil, Sparse, is_symmetric
-from .libraries.ldlt import Ldlt
+from .libraries.rslab import Rslab
 
 # Rounding in assembly or in an export lowers eigenvalues by up to this share of the diagonal.
 _ROUNDING = 1e-13
@@ -35,8 +35,8 @@ def is_semidefinite(matrix: Sparse) -> bool:
     raised = sp.csc_array(matrix + sp.diags_array(_ROUNDING * diagonal + (diagonal == 0)))
     pencil = Pencil(-raised, sp.csc_array(raised.shape))
     try:
-        if not problem_with(Ldlt()):
-            return bool(getattr(Ldlt()(pencil).factorize(0.0), "definite", False))
+        if not problem_with(Rslab()):
+            return bool(getattr(Rslab()(pencil).factorize(0.0), "definite", False))
         require_fit(pencil, 0.0, "superlu")
         lu = splu(raised, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     except (SolveError, RuntimeError, MemoryError):

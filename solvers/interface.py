@@ -99,6 +99,11 @@ class Pencil:
     def matrices(self) -> tuple[Sparse, ...]:
         return self.A, self.E
 
+    def shed(self) -> None:
+        """Free what was derived from the matrices. It is made again when it is needed."""
+        for name in "_merged", "graph":
+            self.__dict__.pop(name, None)
+
     def permuted(self, order: Array) -> "Pencil":
         return type(self)(*(matrix[order][:, order] for matrix in self.matrices))
 

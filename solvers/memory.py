@@ -1,5 +1,6 @@
 """How much memory this process may still take."""
 
+import ctypes
 import math
 import sys
 from collections.abc import Iterator
@@ -37,6 +38,12 @@ def address_space() -> float:
     if limit == resource.RLIM_INFINITY:
         return math.inf
     return float(limit - psutil.Process().memory_info().vms)
+
+
+def return_freed_memory() -> None:
+    """The GNU allocator otherwise keeps the temporaries of a large factorization for itself."""
+    if sys.platform == "linux":
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 
 
 def _cgroup_room() -> Iterator[int]:

@@ -8,9 +8,9 @@ from .availability import problem_with
 from .errors import BackendError
 from .interface import Backend
 from .libraries.amg import AMG
-from .libraries.ldlt import Ldlt
 from .libraries.mumps import Mumps
 from .libraries.pardiso import Pardiso
+from .libraries.rslab import Rslab
 from .libraries.superlu import SuperLU
 from .libraries.umfpack import Umfpack
 
@@ -19,14 +19,14 @@ ENTRY_POINT_GROUP = "largegap.backends"
 _BUILT_IN: dict[str, Backend] = {
     "auto": Auto(),
     "superlu": SuperLU(),
-    "ldlt": Ldlt(),
+    "rslab": Rslab(),
     "amg": AMG(),
     "umfpack": Umfpack(),
     "pardiso": Pardiso(),
     "mumps": Mumps(),
 }
 _INSTALL = {
-    "ldlt": "run `pip install rslab`",
+    "rslab": "run `pip install rslab`",
     "amg": "run `pip install pyamg`, which on Linux on ARM needs a compiler",
     "umfpack": "on Debian, run `scripts/install-extra umfpack` in the source folder",
     "pardiso": 'on x86-64, run `pip install ".[pardiso]"` in the source folder',

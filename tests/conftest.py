@@ -7,7 +7,7 @@ import pytest
 import largegap as lg
 from largegap.solvers.threads import computing
 
-BACKENDS = ["auto", "superlu", "ldlt", "umfpack", "pardiso", "amg", "mumps"]
+BACKENDS = ["auto", "superlu", "rslab", "umfpack", "pardiso", "amg", "mumps"]
 # Tests never leave this machine.
 os.environ.setdefault("OMPI_MCA_btl", "self,vader")
 os.environ.setdefault("OMPI_MCA_oob_tcp_if_include", "lo")

@@ -193,7 +193,7 @@ def _shows(loop: ClosedLoop, pole: complex, error: float) -> bool:
 
 def _miss(model: FullModel, shift: complex, states: Array) -> float:
     """Compare G at a real shift with what the residual in the user's own matrices makes it."""
-    X, identity = model.lift(states), np.eye(states.shape[1])
+    X, identity = model.lift(states.copy()), np.eye(states.shape[1])
     residual, outputs = model.original.residual(
         X, model.actual_shift(shift).real * identity, identity
     )

@@ -164,10 +164,10 @@ class FullModel(ABC):
     def actual_shift(self, shift: complex) -> complex:
         return self._nudged.get(shift, shift)
 
-    def prepare(self, shifts: Iterable[complex]) -> None:
+    def prepare(self, shifts: Iterable[complex], together: bool = False) -> None:
         """Say which shifts come next, so that they can be factorized side by side."""
         try:
-            self.cache.prepare(map(self.actual_shift, shifts))
+            self.cache.prepare(map(self.actual_shift, shifts), together)
         except SingularShiftError:
             return  # The solve at that shift will step aside.
 
@@ -175,7 +175,7 @@ class FullModel(ABC):
         self, shifts: list[complex], work: Callable[[complex], T], kept: Sequence[complex]
     ) -> list[T]:
         """Do some work at each shift, side by side. Only those ``kept`` will be needed again."""
-        self.prepare(shifts)
+        self.prepare(shifts, together=True)
         done = self.cache.side_by_side(work, shifts)
         for shift in shifts:
             if shift not in kept and self.solving.scaled:
@@ -212,15 +212,16 @@ class FullModel(ABC):
         return np.asarray(x / (np.linalg.norm(x) or 1))
 
     def lift(self, X: Array, left: bool = False) -> Array:
-        """Return right or left vectors in the states and units of the user's system."""
-        X = X * self._units[not left]
+        """Return right or left vectors in the states and units of the user's system, in place."""
+        X *= self._units[not left]
         if not left:
             X[self._pinned] = 0
         return self.original.scatter(X, left)
 
     def restrict(self, residual: Array) -> Array:
-        """Return a residual of the user's equations as a right-hand side of ours."""
-        return self.original.gather(residual, self.size) * self._units.rows
+        """Return a residual of the user's equations as a right-hand side of ours, in place."""
+        residual = self.original.gather(residual, self.size)
+        return np.multiply(residual, self._units.rows, out=residual)
 
     def krylov_starts(self, B: Array, C: Array) -> list[Array]:
         """Return the right-hand sides that begin the right and the left Krylov space."""

@@ -6,7 +6,7 @@ from largegap.model.dirichlet import Dirichlet
 from largegap.model.equations import Equations, row_sizes
 from largegap.model.system import System
 from largegap.solvers.interface import Array
-from largegap.solvers.tall_blocks import column_norms, product
+from largegap.solvers.tall_blocks import column_norms, product, subtract
 
 
 class Original:
@@ -55,11 +55,11 @@ class Original:
 
     def _residual(self, X: Array, rates: Array, inputs: Array) -> Array:
         system = self.system
-        inertia = (rates.T @ (X if system.E is None else product(system.E, X)).T).T
-        inertia[self._algebraic] = 0
-        residual = product(system.A, X)
-        residual -= inertia
-        residual += (inputs.T @ system.B.T).T
+        residual, inertia = product(system.A, X), X if system.E is None else product(system.E, X)
+        if self._algebraic.size:
+            (inertia := inertia.copy())[self._algebraic] = 0
+        subtract(residual, inertia, rates)
+        subtract(residual, system.B, -inputs)
         return residual
 
     def violation(self, X: Array) -> float:

@@ -31,6 +31,8 @@ from largegap.solvers.tall_blocks import column_norms
 _INFINITY = 1e6
 # A unit vector may break the constraints by this much.
 _DRIFT = 1e-11
+# Columns that are put right at a time, since a solve makes several copies of them.
+_BATCH = 16
 
 
 class SymmetricMass(FullModel):
@@ -81,12 +83,13 @@ class SymmetricMass(FullModel):
         drifted = np.flatnonzero(column_norms(miss / self._constraint_sizes) > _DRIFT)
         if not drifted.size:
             return X
-        rhs = np.zeros((self.cache.pencil.size, drifted.size))
-        rhs[self.size :] = miss[:, drifted]
         X = X.copy(order="F")
         if shift is None or (shift.imag and self.cache.holds(self._infinity)):
             shift = self._infinity
-        X[:, drifted] += self.solve(shift, rhs).real
+        for batch in np.array_split(drifted, -(-drifted.size // _BATCH)):
+            rhs = np.zeros((self.cache.pencil.size, batch.size), order="F")
+            rhs[self.size :] = miss[:, batch]
+            X[:, batch] += self.solve(shift, rhs).real
         return X
 
     @cached_property

@@ -148,4 +148,4 @@ def _bases(workspace: Workspace, candidate: Candidate) -> tuple[Array, Array]:
     _, V, W = candidate.projection
     if not candidate.full:
         V, W = workspace.surrogate.basis.lift(V), workspace.surrogate.basis.lift(W, left=True)
-    return workspace.model.lift(V), workspace.model.lift(W, left=True)
+    return workspace.model.lift(V.copy()), workspace.model.lift(W.copy(), left=True)

@@ -40,6 +40,7 @@ class Check(NamedTuple):
 def check_interpolation(surrogate: Surrogate, reduced: Triangular, data: Interpolation) -> Check:
     """Compare the reduced model with the full one at the shifts, along the right directions."""
     form, groups, weights = surrogate.form, defaultdict(list), surrogate.weights
+    surrogate.retire()
     seen = data  # By the plant itself.
     if weights:
         seen = data._replace(
@@ -84,15 +85,17 @@ def _full_response(surrogate: Surrogate, near: complex, data: Interpolation) -> 
     X = model.lift(basis.lift(data.real_columns(form.Z @ states)))
     rates, inputs = (data.real_columns(part) for part in (pairing * data.shifts, data.right.T))
     residual, outputs = model.original.residual(X, rates, inputs)
-    residual, weights = model.restrict(residual), pairing
+    residual, weights, violation = model.restrict(residual), pairing, model.original.violation(X)
+    del X
     if model.two_sided and not model.algebraic:  # Else the constraint forces would lead.
         axes, weights = _leading_directions(residual, pairing)
-        residual = tall.combine(residual, axes)
+        residual = tall.combine(residual, axes, out=residual)
     # Two halves can be solved side by side.
     halves = np.array_split(residual, min(2, len(weights)), axis=1)
     tolerance = None if model.algebraic else _SOLVE_TOLERANCE
     steps = tall.side_by_side(model.solve_each(near, [(half, False) for half in halves], tolerance))
-    outputs = outputs @ pairing + model.original.outputs(model.lift(steps)) @ weights
+    del residual, halves
+    outputs = outputs @ pairing + model.original.outputs(model.lift(steps.copy())) @ weights
     if np.iscomplexobj(steps):
         steps, weights = tall.real_parts(steps), np.vstack([weights, 1j * weights])
     rhs = model.mass(model.constrain(steps, near))
@@ -101,7 +104,7 @@ def _full_response(surrogate: Surrogate, near: complex, data: Interpolation) -> 
         outputs += model.slip @ (basis.lift(rest) - rhs) @ weights
     rest = rest @ weights
     back = [form.solve(s, x) for s, x in zip(data.shifts, rest.T @ form.Z.conj(), strict=True)]
-    return outputs + form.C @ np.transpose(back), model.original.violation(X)
+    return outputs + form.C @ np.transpose(back), violation
 
 
 def _leading_directions(X: Array, pairing: Array) -> tuple[Array, Array]:

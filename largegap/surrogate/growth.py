@@ -19,6 +19,8 @@ _SOLVES_PER_SHIFT = 56
 _STEP_ASIDE = 1.03
 # Steps at a shift beside a pole.
 _POLE_STEPS = 5
+# The bytes of a space that is not worth keeping on the off chance.
+_LARGE = 1e8
 
 
 class Growth:
@@ -88,6 +90,13 @@ class Growth:
             self.spent.add(shift)
             del self._spaces[shift]
         return space.solves - before
+
+    def retire(self) -> None:
+        """Let large spaces go, when more steps in them are unlikely."""
+        for shift, space in [*self._spaces.items()]:
+            if sum(side.matrix.nbytes for side in space.sides) > _LARGE:
+                self.spent.add(shift)
+                del self._spaces[shift]
 
     def add_modes_near(self, shift: complex) -> None:
         """Add the modes next to a shift. A random vector brings in the hidden ones too."""

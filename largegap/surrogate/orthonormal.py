@@ -5,12 +5,15 @@ import scipy.linalg as la
 
 from largegap.solvers import tall_blocks as tall
 from largegap.solvers.interface import Array
+from largegap.solvers.memory import address_space
 from largegap.solvers.tall_blocks import column_norms
 
 # What a unit vector adds to a basis below this is left out. Projection from both sides squares it.
 _DEFLATION = 1e-10
 # One entry in this many lies on each page of memory.
 _PAGE = 512
+# Columns that most surrogates get by with.
+_AMPLE = 400
 
 
 class Columns:
@@ -25,13 +28,17 @@ class Columns:
         return self._storage[:, : self.count]
 
     def claim_memory(self) -> None:
-        """Touch the first half of the storage now, since the first write to a page is slow."""
-        self._storage[::_PAGE, self.count : self._storage.shape[1] // 2] = 0
+        """Touch the first third of the storage now, since the first write to a page is slow."""
+        self._storage[::_PAGE, self.count : self._storage.shape[1] // 3] = 0
 
     def append(self, block: Array) -> Array:
         end = self.count + block.shape[1]
         if end > self._storage.shape[1]:
-            storage = np.empty((len(block), 3 * end // 2), self._storage.dtype, order="F")
+            # Storage that is never written takes no memory, while a copy takes twice as much.
+            ample = min(4 * end, _AMPLE) * (address_space() == np.inf)
+            storage = np.empty(
+                (len(block), max(3 * end // 2, ample)), self._storage.dtype, order="F"
+            )
             storage[:, : self.count] = self.matrix
             self._storage = storage
         self._storage[:, self.count : end] = block

@@ -63,6 +63,7 @@ class Surrogate:
         self.weights: Weights | None = None
         self._resolved: list[complex] = []
         self.shifts, self.changes = self._growth.shifts, self._estimate.sizes
+        self.retire = self._growth.retire
         if model.size <= whole_up_to:
             self._take_whole_model()
             return

@@ -12,6 +12,10 @@ import scipy.sparse as sp
 
 from ..interface import Array, Sparse
 
+# A Schur complement with more entries than this, against the matrix, is ordered worse than the
+# whole would be. Bilinear elements give one.
+_DENSEST = 1.25
+
 
 def independent_set(graph: Sparse) -> Array:
     """Mark vertices of which no two are neighbours. Those of high degree would cause fill."""
@@ -24,6 +28,10 @@ def independent_set(graph: Sparse) -> Array:
     low[low] = maximal_independent_set(graph if low.all() else graph[low][:, low])
     low[-1] = False  # Something must be left to factorize.
     return np.asarray(low)
+
+
+def is_worthwhile(complement: Sparse, matrix: Sparse) -> bool:
+    return bool(complement.nnz <= _DENSEST * matrix.nnz)
 
 
 def safe_pivots(matrix: Sparse, threshold: float) -> Array:

@@ -10,13 +10,10 @@ from scipy.sparse.csgraph import maximum_flow
 from ..errors import OutOfMemoryError, SingularShiftError
 from ..fill import predict, require_fit, shortage
 from ..interface import Array, Pencil, Sparse, multipliers
-from .condensation import Condensed, condense, independent_set, safe_pivots
+from .condensation import Condensed, condense, independent_set, is_worthwhile, safe_pivots
 from .ordering import OrderedPencil, Scaled, nested_dissection
 from .owned_lu import OwnedLU
 
-# A Schur complement with more entries than this, against the matrix, is ordered worse than the
-# whole would be. Bilinear elements give one.
-_DENSEST = 1.25
 # SuperLU reserves 30 times the entries of the matrix, and counts that in 32 bits.
 MOST_ENTRIES = 2**31 // 30
 
@@ -80,7 +77,9 @@ class _Solver:
         order = self._minimum_degree
         kept = np.flatnonzero(~eliminated) if order is None else order[~eliminated[order]]
         complement, condensed = condense(matrix, np.flatnonzero(eliminated), kept)
-        if order is None and complement.nnz > min(_DENSEST * matrix.nnz, MOST_ENTRIES):
+        if order is None and not (
+            is_worthwhile(complement, matrix) and complement.nnz <= MOST_ENTRIES
+        ):
             self._independent[:] = False
             return self.factorize(shift)
         del matrix

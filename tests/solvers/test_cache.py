@@ -131,3 +131,12 @@ def test_a_factorization_that_does_not_fit_evicts_the_others(pencil):
     x = [cache.solve(shift, np.ones(400)) for shift in (1, 2, 3)][-1]
     assert np.allclose(3 * x - pencil.A @ x, 1)
     assert "memory ran short" in cache.stats.recoveries[0]
+
+
+def test_by_default_only_a_few_large_factorizations_are_kept(pencil, monkeypatch):
+    monkeypatch.setattr("largegap.solvers.cache._LITTLE", 0)
+    for budget, held in (None, 300), (1e9, 600):
+        cache = FactorizationCache(pencil, Recording(), budget)
+        for shift in range(1, 7):
+            cache.solve(shift, np.ones(400))
+        assert cache.nbytes == held

@@ -9,6 +9,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -139,3 +140,20 @@ def test_ctrl_c_during_the_imports_leaves_no_traceback(tmp_path):
     process.send_signal(signal.SIGINT)
     assert process.communicate()[1] == b"largegap: error: interrupted\n"
     assert process.returncode == 130
+
+
+@pytest.mark.parametrize("name", ["superlu", "rslab"])
+def test_the_number_of_threads_changes_nothing(name, require_backend, monkeypatch):
+    monkeypatch.setattr("largegap.solvers.tall_blocks._THREADED", 0)
+    plant = lg.problems.reaction_diffusion(100)
+    wide = lg.System(plant.A, np.cumsum(np.tile(plant.B, 3), 1) ** 2 * 50, plant.C, E=plant.E)
+    one, eight = (lg.reduce(wide, 8, solver=require_backend(name), threads=n) for n in (1, 8))
+    assert np.array_equal(one.rom.A, eight.rom.A)
+    assert one.gap_estimate == eight.gap_estimate
+
+
+def test_one_thread_means_no_work_in_the_background(grid, monkeypatch):
+    monkeypatch.setattr(threads, "started", lambda task: pytest.fail("a thread was started"))
+    assert lg.gap_irka(lg.problems.convection_diffusion(50), 4, threads=1).converged
+    with pytest.raises(lg.ModelError, match="threads must be"):
+        lg.reduce(grid, 4, threads=0)

@@ -17,6 +17,7 @@ from largegap.reduction.verification import check_interpolation
 from largegap.solvers.threads import in_background, in_parallel
 from largegap.surrogate import fast_directions
 from largegap.surrogate.orthonormal import Columns
+from largegap.surrogate.search.pole_search import PoleSearch
 from largegap.surrogate.surrogate import Surrogate
 
 
@@ -88,3 +89,27 @@ def test_the_check_estimates_the_true_miss_of_a_crude_surrogate():
     ):
         exact = transfer(system, shift) @ b
         assert 0.5 < miss * la.norm(exact) / la.norm(exact - crude @ b) < 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_windows_miss_no_pole_among_many_lightly_damped_ones(seed):
+    rng = np.random.default_rng(seed)
+    frequencies = np.sort(10 ** rng.uniform(0, 3, 1100))
+    decays = frequencies * rng.uniform(0.05, 0.5, 1100)
+    planted = rng.choice(1100, 3, replace=False)
+    decays[planted] = -frequencies[planted] * 10 ** rng.uniform(-5, -1, 3)
+    A = sp.block_diag(
+        [np.array([[-d, w], [-w, -d]]) for d, w in zip(decays, frequencies, strict=True)]
+    )
+    with open_model(lg.System(A, np.ones(2200), np.ones(2200)), Solving()) as model:
+        found = PoleSearch(model).finish([model.scales.start])
+    expected = (1j * frequencies - decays)[planted]
+    assert found.complete
+    assert np.sort_complex(found.poles) == pytest.approx(np.sort_complex(expected), rel=1e-6)
+
+
+def test_a_definite_model_needs_no_search(monkeypatch):
+    monkeypatch.setattr(PoleSearch, "_grown", lambda *_: pytest.fail("it searched"))
+    plant = lg.problems.reaction_diffusion(20)
+    A = (plant.A + plant.A.T) / 2 - 100 * plant.E
+    assert not lg.reduce(lg.System(A @ A @ A, plant.B, plant.C, E=plant.E), 4).unstable_poles.size

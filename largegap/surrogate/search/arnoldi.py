@@ -2,7 +2,8 @@
 
 Its orthonormal vectors are ``φⱼ(A) v`` for known rational functions φⱼ. If λ is a pole with the
 unit left eigenvector w, Bessel's inequality gives ``|wᵀ v| ‖φ(λ)‖ ≤ 1``, and ``|wᵀ v|`` is near ``1
-/ √n``. So no pole lies where ``‖φ‖`` is far above √n.
+/ √n``. So no pole lies where ``‖φ‖`` is far above √n. A space may go on from the last vector
+of another, at a new shift. It then has that vector's φ as a factor, and so a head start.
 """
 
 import numpy as np
@@ -22,8 +23,15 @@ _NOISE = 1e-12
 class Arnoldi:
     """The columns V, and H. Once the columns are released, H still holds the proof."""
 
-    def __init__(self, model: Searchable, shift: complex, start: Array) -> None:
-        self._model, self.shift, dtype = model, shift, complex if shift.imag else float
+    def __init__(self, model: Searchable, shift: complex, origin: "Array | Arnoldi") -> None:
+        self._parent = origin if isinstance(origin, Arnoldi) else None
+        start = origin.last if isinstance(origin, Arnoldi) else origin
+        # Whether v was complex, which makes a small ``wᵀ v`` far less likely.
+        self.complex_start: bool = (
+            self._parent.complex_start if self._parent else np.iscomplexobj(start)
+        )
+        self._model, self.shift = model, shift
+        dtype = complex if shift.imag or np.iscomplexobj(start) else float
         self.columns = Columns(model.size, dtype)
         self.columns.append(start / np.linalg.norm(start))
         self._H: Array = np.zeros((MOST_STEPS + 1, MOST_STEPS), dtype)
@@ -45,12 +53,14 @@ class Arnoldi:
         column[-1] = length = max(np.linalg.norm(x), least) or 1.0
         self.columns.append(x / length)
         self.size += 1
-        self.finished = self.size == MOST_STEPS or length <= least
+        self.invariant = length <= least
+        self.finished = self.size == MOST_STEPS or self.invariant
 
     def locate(self) -> None:
         """Find the Ritz ``values``, and their ``errors``."""
         H = self._H[: self.size + 1, : self.size]
         inverses, weights = np.linalg.eig(H[:-1])
+        self._zeros = inverses
         finite = abs(inverses) > _NOISE * abs(inverses).max()
         inverses, self._weights = inverses[finite].astype(complex), weights[:, finite]
         self.values = self._centre - 1 / inverses
@@ -64,14 +74,25 @@ class Arnoldi:
         return combine(V, weights.real) + 1j * combine(V, weights.imag)
 
     def release(self) -> None:
+        self.last: Array = self.columns.matrix[:, -1:].copy()
         del self.columns
 
     def growth(self, points: Array) -> Array:
         """Return ``‖φ‖`` at each point, by replaying the steps on scalars."""
+        head = self._parent.last_log(points) if self._parent else 0
         phi = np.ones((self.size + 1, len(points)), dtype=complex)
         with np.errstate(all="ignore"):
             inverses = 1 / (self._centre - points)
             for j in range(self.size):
                 column = self._H[: j + 2, j]
                 phi[j + 1] = (inverses * phi[j] - column[:-1] @ phi[: j + 1]) / column[-1]
-            return np.asarray(np.nan_to_num(np.linalg.norm(phi, axis=0), nan=np.inf))
+            return np.asarray(
+                np.nan_to_num(np.exp(np.log(np.linalg.norm(phi, axis=0)) + head), nan=np.inf)
+            )
+
+    def last_log(self, points: Array) -> Array:
+        """Return ``log |φ|`` for the last vector, whose zeros are the Ritz values."""
+        with np.errstate(all="ignore"):
+            factors = abs(1 / (self._centre - points) - self._zeros[:, None]) + np.finfo(float).tiny
+            own = np.log(factors).sum(axis=0) - np.log(abs(self._H.diagonal(-1)[: self.size])).sum()
+        return np.asarray(own + (self._parent.last_log(points) if self._parent else 0))

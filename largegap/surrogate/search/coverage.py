@@ -23,7 +23,7 @@ _SLOWEST, _RIGID = 1e-9, 30.0
 _ON_AXIS, _ON_RAYS = 50, 8
 # A complex shift is for a stretch of the axis: this many times the distance to the poles there, and
 # between these shares of the frequency. A real one reaches this factor each way.
-_STRETCH, _SHARES, _RATIO = 5.0, (2e-3, 0.33), 12.0
+_STRETCH, _SHARES, _RATIO = 5.0, (2e-3, 0.42), 12.0
 # Two shifts are taken at once while the open points span this ratio.
 _APART = 3.0
 
@@ -53,8 +53,22 @@ class Coverage:
         """Return the share of the digits that it takes to rule out a point."""
         return float(np.log(space.growth(np.array([point]))[0]) / np.log(self._enough(space)))
 
+    def best_parent(self, shift: complex, target: complex) -> Arnoldi | None:
+        """Return the space to go on from, unless a fresh random vector is as good."""
+        rate = abs(shift)
+        points = self._aside(np.r_[target, 1j * rate * np.geomspace(0.7, 1.4, 6)])
+        best, head = None, -math.log(_CONFIDENCE[bool(shift.imag)])
+        for space in self.spaces:
+            if not space.invariant and (shift.imag or not np.iscomplexobj(space.last)):
+                logs = np.minimum(space.last_log(points), math.log(self._enough(space)))
+                if (
+                    gain := np.quantile(logs, 0.2) - math.log(_CONFIDENCE[space.complex_start])
+                ) > head:
+                    best, head = space, gain
+        return best
+
     def _enough(self, space: Arnoldi) -> float:
-        return _CONFIDENCE[bool(space.shift.imag)] * math.sqrt(self._size)
+        return _CONFIDENCE[space.complex_start] * math.sqrt(self._size)
 
     @staticmethod
     def has_holes(space: Arnoldi, window: Array, points: Array) -> bool:
@@ -109,7 +123,17 @@ class Coverage:
         poles = np.concatenate([space.values for space in self.spaces])
         poles, used = poles.real + 1j * abs(poles.imag), [space.shift for space in self.spaces]
         for end, side in [(low, 1), (high, -1)][: 1 + int(abs(high) > _APART * abs(low))]:
-            shift = shifts.choose(end, poles, [s for s in at_hand if s not in (*used, *plan)])
+            near = [
+                s
+                for s in at_hand
+                if abs(s - end)
+                < (
+                    0.6 * abs(end)
+                    if s.imag
+                    else _RATIO * min(abs(s), max(abs(end), abs(poles).min()))
+                )
+            ]
+            shift = shifts.choose(end, poles, [s for s in near if s not in (*used, *plan)])
             if shift not in at_hand or shift in used:
                 shift = self._new_shift(complex(end), side, poles, real=not shift.imag)
             plan[shift * (1 + _SHARES[0] * used.count(shift))] = complex(end)

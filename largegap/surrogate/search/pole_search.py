@@ -19,7 +19,7 @@ from largegap.solvers.interface import Array
 from largegap.surrogate.search.arnoldi import Arnoldi
 from largegap.surrogate.search.coverage import RESOLUTION, Coverage, on_right
 from largegap.surrogate.search.findings import NO_MODES, Findings, Modes, Searchable
-from largegap.surrogate.search.rounding import least_errors
+from largegap.surrogate.search.rounding import least_errors, polished
 
 _MOST_SOLVES = 1500
 # Steps that cost about as much as a factorization. So many may ride along with other solves.
@@ -79,8 +79,10 @@ class PoleSearch:
         if (space := self._first) and (x is None or x.size):
             space.step(x)
             space.locate()
-            enough = space.finished or space.size >= min(_PATIENCE, self._most)
-            self._riding = not enough and bool(self._coverage.with_one_more(space)[0].size)
+            self._riding = not space.finished and space.size < min(_PATIENCE, self._most)
+            if not self._coverage.with_one_more(space)[0].size:
+                self._riding, self._first = False, None
+                self._file(space, None)
 
     def step_alone(self, shift: complex) -> None:
         """Take a few of those steps while the solver would be idle."""
@@ -91,19 +93,15 @@ class PoleSearch:
     def finish(self, at_hand: Sequence[complex]) -> Findings:
         """Go on to the end, with the shifts ``at_hand`` where they serve."""
         model, coverage, first = self._model, self._coverage, self._first
-        if first is None:
+        if first is None and not coverage.spaces:
             return Findings(np.empty(0, complex))
         if model.size <= _LEAST_SOLVES:
             return self._take_all()
         self._riding, self._first = False, None
-        if (
-            first.size
-            and first.values.real.max() < 0
-            and coverage.with_one_more(first)[0].size
-            and model.proves_stable()
-        ):
-            return Findings(np.empty(0, complex))
-        self._file(self._grown(first, None), None)
+        if first:
+            if first.size and first.values.real.max() < 0 and model.proves_stable():
+                return Findings(np.empty(0, complex))
+            self._file(self._grown(first, None), None)
         while (points := coverage.points).size and self._solves_left > 0:
             plan = coverage.next_shifts(at_hand)
             self._start(1 if any(shift.imag for shift in plan) else 0)  # It may take a solve.
@@ -131,7 +129,9 @@ class PoleSearch:
         return self._most - sum(space.size for space in self._coverage.spaces)
 
     def _explore(self, targets: dict[complex, complex], shift: complex) -> Arnoldi:
-        return self._grown(self._begun(shift), targets[shift])
+        parent = self._coverage.best_parent(shift, targets[shift])
+        space = Arnoldi(self._model, shift, parent) if parent else self._begun(shift)
+        return self._grown(space, targets[shift])
 
     def _grown(self, space: Arnoldi, target: complex | None) -> Arnoldi:
         """Take steps while they widen the window faster than a new shift would."""
@@ -145,7 +145,7 @@ class PoleSearch:
                 progress = 1 if target is None else self._coverage.progress(space, target)
                 if not points.size or (late and progress < space.size / _HOPELESS):
                     break
-                served = late if target is None else progress >= 1
+                served = late if target is None else progress >= 1 and 2 * space.size > _PATIENCE
                 if served and slow and not self._coverage.has_holes(space, window, points):
                     break
             for _ in range(_STRIDE):
@@ -192,9 +192,14 @@ class PoleSearch:
         )  # As a complex space finds a real pole.
         values[real] = values[real].real
         found = errors < near
-        if complete:  # Whatever is still not ruled out must be a pole.
-            asked = (abs(values) < coverage.reach) & (values.real > -near)
-            found[asked] |= coverage.is_open(on_right(values[asked]))
+        if complete:  # A nearly converged value that is still not ruled out may be a pole too.
+            asked = (abs(values) < coverage.reach) & (values.real > -near) & ~found
+            asked &= errors < np.sqrt(RESOLUTION) * abs(values) + coverage.slowest
+            asked[asked] = coverage.is_open(on_right(values[asked]))
+            for j in np.flatnonzero(asked):
+                if (abs(values[found] - values[j]) > 2 * near[j]).all():
+                    pole = (polished(self._model, values[j]) or [values[j]])[0]
+                    found[j] = abs(pole - values[j]) < 2 * near[j]
         kept: list[int] = []
         for j in np.flatnonzero(found)[np.argsort(errors[found])]:  # The best of each cluster.
             if (
