@@ -13,6 +13,7 @@ import numpy as np
 
 from .checked import checked_factorize, checked_solve
 from .errors import BackendError, OutOfMemoryError, ResidualError, SingularShiftError, SolveError
+from .fill import predict
 from .interface import Array, Backend, Factors, Pencil, name_of, release
 from .memory import available_bytes, return_freed_memory
 from .quadratic import bind
@@ -30,7 +31,7 @@ _THREADED_SIZE = 2000
 _MOST_ENTRIES = 128
 # A wider block is solved in pieces, side by side. Narrower ones would cost more for each column.
 _PIECE = 8
-# Unless a budget is given, the cache holds a complex and a real factorization, or these bytes.
+# Where factorizations are cheap to repeat, a complex and a real one are kept, or these bytes.
 _FEW, _LITTLE = 1.55, 2.5e8
 # Around a factorization of this many bytes, it pays to tidy up.
 _LARGE = 5e7
@@ -76,8 +77,9 @@ class FactorizationCache:
     backend
         A name, a configured backend, or any callable of the same shape.
     budget
-        Bytes of factorizations to keep; by default 250 MB or two of them, within 40% of the
-        memory available. The least recently used goes first, and the one in use always stays.
+        Bytes of factorizations to keep; by default 40% of the memory available, and on a 2D mesh
+        no more than 250 MB or two of them. The least recently used goes first, and the one in use
+        always stays.
     """
 
     def __init__(
@@ -232,7 +234,7 @@ class FactorizationCache:
         Those that are to be used ``together`` may take the whole budget.
         """
         keys, room = list(dict.fromkeys(map(_canonical, shifts))), self.budget
-        if self._frugal:
+        if self._frugal and predict(self.pencil).flat:
             room = min(room, max(_LITTLE, _FEW * self._expected_bytes([1j])))
         if len(keys) > 1 and self._expected_bytes(keys) > (self.budget if together else room):
             keys = keys[:1]

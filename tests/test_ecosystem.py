@@ -117,9 +117,7 @@ def test_the_docstrings_are_true():
     names += [
         module.name for module in pkgutil.iter_modules(lg.problems.__path__, "largegap.problems.")
     ]
-    outcomes = [doctest.testmod(importlib.import_module(name)) for name in names]
-    assert (
-        sum(outcome.failed for outcome in outcomes)
-        == 0
-        < sum(outcome.attempted for outcome in outcomes)
-    )
+    with np.printoptions(legacy=False):  # Importing pyyeti changes how arrays print.
+        outcomes = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert not any(outcome.failed for outcome in outcomes)
+    assert any(outcome.attempted for outcome in outcomes)

@@ -112,7 +112,7 @@ def gap_irka(
     surrogate
         If False, run Algorithm 1 as printed, with full-order solves in every sweep.
     cache_bytes
-        The budget for factorizations; by default 250 MB or two of them, if memory allows.
+        The budget for factorizations; see :class:`largegap.solvers.FactorizationCache`.
     threads
         How many to use; by default one for each core of this process. The result is the same.
     bases

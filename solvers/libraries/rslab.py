@@ -4,6 +4,7 @@ import os
 import threading
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ _LU: dict[str, Any] = {"path": "lu", "matching": False}
 # A flat mesh has small supernodes, which it does not pay to pad.
 _FLAT_MESH: dict[str, Any] = {"ordering": "amf", "nemin": 4}
 _SOLID: dict[str, Any] = {"ordering": "metis"}
+# It keeps one pool of threads for each count. This holds the process that started each.
+_pools: dict[int, int] = {}
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class _Solver:
         return _Factors(factors, scaled, condensed, nbytes, bool(self._floor))
 
     def _numeric(self, matrix: Sparse, shift: complex) -> tuple[Any, int]:
-        threads, pattern = spare_cores(), (matrix.indptr, matrix.indices)
+        threads, pattern = _threads(), (matrix.indptr, matrix.indices)
         if self._pattern is None or not all(map(np.array_equal, pattern, self._pattern)):
             _require(_HEADROOM + 100 * matrix.nnz * (address_space() < np.inf))
             options = _FLAT_MESH if self._flat else _SOLID
@@ -99,6 +102,11 @@ class _Solver:
         return factors, int(plan["resident_bytes"])
 
 
+def _threads() -> int:
+    """Return a count whose pool is alive: one that was started before a fork would hang."""
+    return next(n for n in count(spare_cores()) if _pools.setdefault(n, os.getpid()) == os.getpid())
+
+
 def _require(needed: float) -> None:
     if needed > (free := available_bytes()):
         raise OutOfMemoryError(
@@ -111,12 +119,8 @@ class _Factors:
     def __init__(
         self, factors: Any, scaled: Scaled, condensed: Condensed | None, nbytes: int, refine: bool
     ) -> None:
-        self._factors, self._scaled, self._condensed, self._refine = (
-            factors,
-            scaled,
-            condensed,
-            refine,
-        )
+        self._factors, self._scaled, self._condensed = factors, scaled, condensed
+        self._refine = refine
         self._symmetric = hasattr(factors, "inertia")
         self.nbytes = nbytes + (condensed.nbytes if condensed else 0)
         self.definite = self._symmetric and not (refine or any(factors.inertia[1:]))

@@ -133,10 +133,11 @@ def test_a_factorization_that_does_not_fit_evicts_the_others(pencil):
     assert "memory ran short" in cache.stats.recoveries[0]
 
 
-def test_by_default_only_a_few_large_factorizations_are_kept(pencil, monkeypatch):
+@pytest.mark.parametrize(("dim", "budget", "held"), [(2, None, 300), (2, 1e9, 600), (3, None, 600)])
+def test_on_a_flat_mesh_only_a_few_large_factorizations_are_kept(dim, budget, held, monkeypatch):
     monkeypatch.setattr("largegap.solvers.cache._LITTLE", 0)
-    for budget, held in (None, 300), (1e9, 600):
-        cache = FactorizationCache(pencil, Recording(), budget)
-        for shift in range(1, 7):
-            cache.solve(shift, np.ones(400))
-        assert cache.nbytes == held
+    A = lg.problems.convection_diffusion(14, dim=dim).A
+    cache = FactorizationCache(Pencil(A, sp.eye_array(A.shape[0])), Recording(), budget)
+    for shift in range(1, 7):
+        cache.solve(shift, np.ones(A.shape[0]))
+    assert cache.nbytes == held
