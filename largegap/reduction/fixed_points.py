@@ -80,11 +80,13 @@ def selections(reference: Reference, order: int) -> Iterator[StateSpace]:
             yield reference.factors.select(np.r_[kept, np.add(order, added)])
 
 
-def closed_loop_irka(reference: Reference, start: StateSpace, settings: Settings) -> Run:
+def closed_loop_irka(
+    reference: Reference, start: StateSpace, settings: Settings, hasty: bool = False
+) -> Run:
     """Run IRKA on G_F, which is stable and small."""
     tol = settings.tolerance(reference, start.order)
     target, data = DenseTarget(reference.factors_form, reference.factors), mirrored_poles(start)
-    return sweep(target, _stabilizing(data), lambda model: model, tol, settings.max_sweeps)
+    return sweep(target, _stabilizing(data), lambda model: model, tol, settings.max_sweeps, hasty)
 
 
 def _stabilizing(data: Interpolation) -> Interpolation:

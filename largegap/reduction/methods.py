@@ -37,8 +37,9 @@ def reduce(
 ) -> Result:
     """Reduce a model to the smallest H2-gap that can be found. This is the call to use.
 
-    It runs :func:`gap_irka`, and goes on from there to a local minimum of the gap. The result is
-    never worse than gap-IRKA's or LQG-BT's, as measured on the surrogate.
+    It runs :func:`gap_irka`, and goes on from there to a local minimum of the gap. As measured on
+    the surrogate, the result is never worse than LQG-BT's, or than what those sweeps reached. Where
+    sweeps are dear, and with ``max_gap``, they are given up unless they converge briskly.
 
     Parameters
     ----------

@@ -22,10 +22,15 @@ from largegap.surrogate.refinement import Workspace
 
 log = logging.getLogger(__name__)
 
+# A sweep costs the order times the square of the reference's. Past this, a hunt takes many seconds.
+_DEAR_SWEEP = 4e5
+
 
 def smallest_gap(workspace: Workspace, order: int, settings: Settings) -> Candidate:
     """Return the best of gap-IRKA, LQG-BT and the local minima found from them."""
-    first = fixed_point(workspace, order, replace(settings, hasty=True))
+    workspace.prepare_order(order)
+    settings = replace(settings, hasty=order * workspace.reference.model.order**2 > _DEAR_SWEEP)
+    first = fixed_point(workspace, order, settings)
 
     def find(order: int) -> Candidate:
         reference = workspace.reference
@@ -51,9 +56,11 @@ def local_minimum(
     found = [(first, -math.inf), (truncation(reference, order), -math.inf)]
     starts = list(islice(selections(reference, order), 2))
     with suppress(NumericalError):
-        starts.append(coprime.factorize(first.model).factors)
+        starts.insert(0, coprime.factorize(first.model).factors)
+    at_hand = False
     for start in starts:
-        run = closed_loop_irka(reference, start, settings)
+        run = closed_loop_irka(reference, start, settings, hasty=settings.hasty and at_hand)
+        at_hand |= run.converged
         if run.last:
             model = coprime.quotient(run.last.model)
             projection = lifted(reference, run.last._replace(model=model))
