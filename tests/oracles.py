@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
+from numpy.polynomial.polynomial import polyder, polyval
 from scipy.sparse.linalg import splu
 
 import largegap as lg
@@ -127,3 +128,16 @@ def loop_matrix(system, K):
     y = np.linalg.solve(np.eye(len(C)) - D @ K.D, np.hstack([C, D @ K.C]))
     u = K.D @ y + np.hstack([np.zeros((len(K.C), len(A))), K.C])
     return la.block_diag(A, K.A) + np.vstack([B @ u, K.B @ y])
+
+
+def beam(elements):
+    """Return M and K of a free beam of unit length, mass and stiffness, in cubic elements."""
+    h, size = 1 / elements, 2 * elements + 2
+    x, weights = np.polynomial.legendre.leggauss(4)
+    hermite = np.array([[1, 0, -3, 2], [0, h, -2 * h, h], [0, 0, 3, -2], [0, 0, -h, h]]).T
+    M, K = np.zeros((2, size, size))
+    for matrix, derivative in (M, 0), (K, 2):
+        shapes = polyval((x + 1) / 2, polyder(hermite, derivative)) / h**derivative
+        for j in range(0, size - 2, 2):
+            matrix[j : j + 4, j : j + 4] += shapes * weights @ shapes.T * h / 2
+    return M, K

@@ -55,6 +55,8 @@ class ClosedLoop:
     A solve is one with the model alone and a small dense correction, so its factorizations serve.
     """
 
+    symmetric = False
+
     def __init__(self, model: FullModel, controller: StateSpace) -> None:
         self._model, self.tolerance, self.slack = model, model.tolerance, model.slack
         self.size = model.size + controller.order

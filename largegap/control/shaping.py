@@ -47,21 +47,21 @@ def first_look(surrogate: Surrogate) -> None:
     """Grow the surrogate in units that make all channels alike, and the peak gain 1."""
     for _ in range(_STAGES):
         size = surrogate.basis.size
-        surrogate.reweigh(_even_units(surrogate.form))
+        located = surrogate.located_poles()
+        surrogate.reweigh(_even_units(surrogate.form, _points(located.snapped(located.poles))))
         surrogate.refine_response(_ROUGH, 2 * size)
         if surrogate.basis.size == size:
             return
 
 
-def _points(form: Triangular) -> Array:
-    rates = abs(form.poles)
+def _points(poles: Array) -> Array:
+    rates = abs(poles)
     slowest = rates[rates > _ZERO * rates.max()].min(initial=rates.max() or 1)
-    grid = frequency_grid(form.poles - _SMOOTHING * rates)
+    grid = frequency_grid(poles - _SMOOTHING * rates)
     return np.asarray((_SMOOTHING + 1j) * grid[grid > slowest / _BELOW])
 
 
-def _even_units(form: Triangular) -> Weights:
-    points = _points(form)
+def _even_units(form: Triangular, points: Array) -> Weights:
     G = abs(form.response(points) + form.model.D)
     # The least of each three samples, since one may fall on an unstable pole.
     sizes = np.minimum.reduce([G[:-2], G[1:-1], G[2:]]).max(axis=0)
@@ -84,7 +84,7 @@ def with_gain(workspace: Workspace, weights: Weights, bandwidth: float | None) -
     if bandwidth is None and reference.growing:
         return _most_robust(workspace, weights)
     if bandwidth is None and not (reference.unstable == 0).any():
-        return weights.times(_PEAK / _gains(form, weights, _points(form)).max())
+        return weights.times(_PEAK / _gains(form, weights, _points(form.poles)).max())
     if bandwidth is None:
         poles = form.poles[np.argsort(abs(form.poles))][np.count_nonzero(reference.unstable == 0) :]
         poles = np.r_[poles[abs(poles.imag) > abs(poles.real)], poles, _BELOW]
@@ -136,7 +136,7 @@ def _most_robust(workspace: Workspace, weights: Weights) -> Weights:
 def with_integrators(workspace: Workspace, weights: Weights, bandwidth: float | None) -> Weights:
     """Add ``1 + corner / s`` to each input or, if those are more, to each output."""
     form = Triangular(workspace.reference.open_loop)
-    points = _points(form)
+    points = _points(form.poles)
     gains = _gains(form, weights, points)
     crossover = bandwidth or abs(points[gains >= min(1, gains.max())]).max()
     if (growing := abs(workspace.reference.unstable)).any():

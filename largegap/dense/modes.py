@@ -15,6 +15,8 @@ _SPLIT = 1e-7
 # A coupling counts as zero below the rounding error of the mode's eigenvector, within these limits.
 # The last is for a pole on the axis, which may be lost at no risk of growth.
 _LEAST_COUPLING, _MOST_COUPLING, _MOST_MARGINAL_COUPLING = 1e-12, 1e-8, 1e-5
+# Rounding may have changed a matrix by this many times what it did to the poles.
+_LUCK = 10.0
 
 
 class Part(NamedTuple):
@@ -124,8 +126,8 @@ def _observable_states(model: StateSpace, located: Located, size: float) -> Arra
 
 
 def _hidden_direction(A: Array, C: Array, located: Located, size: float) -> Array | None:
-    poles = located.snapped(la.eigvals(A))
-    poles = np.unique(poles[poles.imag >= 0])
+    snapped = located.snapped(computed := la.eigvals(A))
+    poles = np.unique(snapped[snapped.imag >= 0])
     for pole, error in zip(poles, located.errors_at(poles), strict=True):
         # An eigenvector is known to about its pole's error over the distance to the next one.
         distances = abs(located.snapped(located.poles) - pole)
@@ -135,7 +137,9 @@ def _hidden_direction(A: Array, C: Array, located: Located, size: float) -> Arra
         else:
             least = np.clip(error / apart, _LEAST_COUPLING, _MOST_MARGINAL_COUPLING)
         shifted = A - (pole if pole.imag else pole.real) * np.eye(len(A))
-        scale = max(abs(pole), 2 * error / least)
+        # At a Jordan block the bound is far above what rounding did, and would hide its links.
+        moved = _LUCK * (abs(computed[snapped == pole] - pole).max() + EPS * size)
+        scale = max(abs(pole), 2 * min(error, moved) / least)
         _, values, vectors = la.svd(np.vstack([shifted / scale, C]), full_matrices=False)
         if values[-1] < least:
             x = vectors[-1]

@@ -4,6 +4,8 @@ What is projected is not A and E, but ``(σE − A)⁻¹ E`` at one shift σ. Th
 however the equations are scaled, ordered or mixed, and its largest part is the slow dynamics.
 """
 
+from functools import cache, partial
+
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
@@ -34,6 +36,8 @@ _LOWER_RATES, _FLAT = 5, 0.2
 _CANCELLED = 1e-12
 # If rounding the entries changes a random solve by this share, the pencil has no inverse.
 _SINGULAR = 0.1
+# The operator is taken where that share is below this, if a lower shift can make it so.
+_SHARP = 1e-11
 # No pole is taken to lie beyond this many times the estimate of the fastest.
 _REACH = 10.0
 
@@ -71,13 +75,18 @@ class AnyPencil(FullModel):
                 "the pencil is singular: to within rounding error, s E − A has no inverse at any "
                 "s. Look for an equation that is missing or repeated"
             )
-        self._infinity = Infinity(self, rate, fastest, gain)
+        self._infinity = Infinity(self, rate, fastest, gain, cache(partial(self._peak, guess)))
         self.algebraic = bool(self._infinity.index)
         self.D = self.original.system.D + self._infinity.feedthrough
         self.B = self._infinity.finite_ports(self.B)
         self.C = self._infinity.finite_ports(self.C.T, transpose=True).T
         fastest = self._infinity.shift / CLEARANCE
-        self.resolution = start = self._dominant_rate(guess, fastest)
+        # Far below the other poles, integrators would leave no digits for them in the operator.
+        start = self._dominant_rate(guess, fastest, integrators=2)
+        if self.solving.scaled:
+            decisive = self._dominant_rate(start, fastest, integrators=0)
+            start = min(max(start, decisive), _STRIDE**3 * decisive)
+        self.resolution = start = self._sharp_rate(start)
         self.scales = TimeScales(fastest, _REACH * fastest, start)
 
         def step(X: Array, transpose: bool) -> Array:
@@ -91,24 +100,43 @@ class AnyPencil(FullModel):
         self._set_units(Units(units.rows / scale, units.columns * scale), solver_units)
         self.terms, self.ports = (self.A, self.E), (self.B, self.C)
 
-    def _dominant_rate(self, rate: float, fastest: float) -> float:
+    def _gain(self, rate: float, integrators: int) -> float:
+        """Return ``min(1, ‖G‖)`` at a real rate, without chains of up to so many integrators."""
+        x = self.solve(rate, self.B)
+        for _ in range(integrators):
+            x = self.solve(rate, self.force(x))
+        size = float(la.norm(self.C @ x))
+        cancelled = size <= _CANCELLED * la.norm(abs(self.C) @ abs(x))
+        return 0.0 if cancelled else min(size, self.solving.crossover)
+
+    def _peak(self, rate: float) -> float:
+        return max(self._gain(rate / _STRIDE**j, integrators=2) for j in range(3))
+
+    def _dominant_rate(self, rate: float, fastest: float, integrators: int) -> float:
         """Climb to a peak of ``s min(1, ‖G(s)‖²)``, which is where the H2-gap is decided."""
 
-        def rises(rate: float) -> bool:
-            x = self.solve(rate, self.B)
-            G, decay = self.C @ x, rate * self.C @ self.solve(rate, self.mass(x))
-            size = la.norm(G)
-            if size <= _CANCELLED * la.norm(abs(self.C) @ abs(x)):
-                return False
-            return bool(size > self.solving.crossover or np.vdot(G / size, decay / size) < 0.5)
+        def height(rate: float) -> float:
+            return float(np.sqrt(rate)) * self._gain(rate, integrators)
 
-        upwards = rises(rate)
-        stride = _STRIDE if upwards else 1 / _STRIDE
-        for _ in range(_STRIDES):
-            if (upwards and rate * stride > fastest) or rises(rate * stride) != upwards:
+        # Heights are compared, since the slope of a G that dies out in waves has either sign.
+        best = height(rate)
+        for stride in _STRIDE, 1 / _STRIDE:
+            first = rate
+            for _ in range(_STRIDES):
+                trial = rate * stride
+                if trial > fastest or ((new := height(trial)) <= best and (best or stride > 1)):
+                    break
+                rate, best = trial, new
+            if rate != first:
                 break
-            rate *= stride
-        return float(rate * np.sqrt(stride))
+        return rate
+
+    def _sharp_rate(self, rate: float) -> float:
+        """Go down from a rate at which an ill-conditioned E would blur the slow poles."""
+        error = blur(self, rate)
+        while error > _SHARP and (lower := blur(self, rate / _STRIDE)) < error / _STRIDE**0.5:
+            rate, error = rate / _STRIDE, lower
+        return rate
 
     def _responses(self, start: float) -> list[tuple[Array, Array]]:
         """Return how large each state is from the inputs and outputs, at lower rates too."""

@@ -25,6 +25,8 @@ _NUDGES = (0.0, 1e-8, 1e-4, 1e-1)
 CANCELLATION = 1e5
 # ... and this much slower than the fastest pole, whose rounding error it gets.
 _STIFFNESS = 1e8
+# Poles below this share of the fastest are at zero.
+_ZERO = 1e-14
 
 
 class Unsuited(Exception):
@@ -270,7 +272,10 @@ class FullModel(ABC):
         if self.passive or not self.two_sided:  # Those work in modes, or in the resolvent.
             return True
         top = max(self.scales.fastest, abs(form.poles).max())
-        points = np.geomspace(top / _STIFFNESS**2, top, 33) * np.exp(0.25j * np.pi)
+        lowest, rates = top / _STIFFNESS**2, abs(form.poles)
+        if not self.solving.scaled:  # Else an integrator would put the peak at zero.
+            lowest = rates[rates > _ZERO * top].min(initial=top) / 10
+        points = np.geomspace(lowest, top, 33) * np.exp(0.25j * np.pi)
         states = [form.solve(point, form.B) for point in points]
         gains = np.array([la.norm(form.C @ X) for X in states])
         peak = int((np.sqrt(abs(points)) * np.minimum(gains, self.solving.crossover)).argmax())

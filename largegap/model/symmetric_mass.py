@@ -97,7 +97,7 @@ class SymmetricMass(FullModel):
         return row_sizes(self._J)[:, None]
 
     def proves_stable(self) -> bool:
-        return self.symmetric and is_cheap(self.cache.pencil) and is_semidefinite(-self.A)
+        return is_cheap(self.cache.pencil) and is_semidefinite(-(self.A + self.A.T))
 
     def fast_states(self) -> Array:
         """Return the directions of ``E⁻¹ B`` and ``E⁻ᵀ Cᵀ``."""

@@ -16,6 +16,8 @@ from .owned_lu import OwnedLU
 
 # SuperLU reserves 30 times the entries of the matrix, and counts that in 32 bits.
 MOST_ENTRIES = 2**31 // 30
+# With more than this share of the pivots off the diagonal, a symmetric order bounds no fill.
+_WEAK = 0.05
 
 
 @dataclass(frozen=True)
@@ -69,11 +71,12 @@ class _Solver:
     def factorize(self, shift: complex) -> "_Factors":
         require_fit(self._pencil, shift, self.name)
         matrix, scaled = self._ordered.at(shift)
+        safe = safe_pivots(matrix, self._pivot_threshold)
+        if self._careful or np.mean(~safe & (matrix.diagonal() != 0)) > _WEAK:
+            return _Factors(scaled, self._lu(matrix, shift, "COLAMD"))
         if self._independent is None:
-            return _Factors(
-                scaled, self._lu(matrix, shift, "COLAMD" if self._careful else "NATURAL")
-            )
-        eliminated = self._independent & safe_pivots(matrix, self._pivot_threshold)
+            return _Factors(scaled, self._lu(matrix, shift, "NATURAL"))
+        eliminated = self._independent & safe
         order = self._minimum_degree
         kept = np.flatnonzero(~eliminated) if order is None else order[~eliminated[order]]
         complement, condensed = condense(matrix, np.flatnonzero(eliminated), kept)
@@ -96,11 +99,11 @@ class _Solver:
             return OwnedLU(
                 matrix,
                 permc_spec=ordering,
-                diag_pivot_thresh=self._pivot_threshold,
+                diag_pivot_thresh=1.0 if ordering == "COLAMD" else self._pivot_threshold,
                 # Narrow panels suit the small supernodes of a flat mesh.
                 panel_size=4 if predict(self._pencil).flat else 16,
                 relax=1,
-                options={"SymmetricMode": not self._careful, "Equil": False},
+                options={"SymmetricMode": ordering != "COLAMD", "Equil": False},
             )
         except (RuntimeError, MemoryError, SystemError) as error:
             if "singular" in str(error):

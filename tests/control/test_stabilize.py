@@ -8,6 +8,7 @@ from oracles import chain, explicit, heat, loop_matrix, random_system, transfer,
 from scipy.sparse.linalg import eigs
 
 import largegap as lg
+from bench.rewritings import with_algebraic_ports
 from largegap import interop, problems
 
 PUBLISHED = np.array([0.889 + 10.899j, 0.727 + 13.800j, 0.461 + 7.881j, 0.0318 + 16.726j])
@@ -30,6 +31,15 @@ def arpack_growth(system, K, points):
     )
     E = sp.block_diag([system.E, np.eye(K.order), sp.csr_array((system.J.shape[0],) * 2)], "csc")
     return max(eigs(A.astype(complex), 6, E, sigma=s, tol=1e-8)[0].real.max() for s in points)
+
+
+@pytest.mark.parametrize("algebraic", [False, True])
+def test_an_insulated_plate_is_held_at_the_pace_of_its_modes(algebraic):
+    plate = heat(20, neumann=True)
+    plain = lg.System(1.1e-5 * plate.A, plate.B, plate.C, E=sp.eye_array(400))
+    design = lg.stabilize(with_algebraic_ports(None, plain) if algebraic else plain)
+    assert design.covered
+    assert -1e-4 < growth(plain, design.controller) < -1e-6  # Its slowest mode decays at 1e-4.
 
 
 @pytest.fixture(scope="module")

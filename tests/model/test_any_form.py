@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.linalg as la
 import scipy.sparse as sp
-from oracles import Gaps, chain, heat, transfer
+from oracles import Gaps, beam, chain, heat, loop_matrix, transfer
 from scipy.signal import tf2ss
 
 import largegap as lg
@@ -55,6 +56,71 @@ def test_a_sensor_on_a_multiplier_brings_a_feedthrough():
     rom = lg.reduce(system, 8).rom
     assert pytest.approx(-J @ plant.B / (J @ J.T).toarray()) == rom.D
     assert transfer(rom, 30j) == pytest.approx(transfer(system, 30j), rel=1e-4)
+
+
+@pytest.mark.parametrize("penalty", [1e-10, -1e-11, 1e-13])
+def test_a_penalized_constraint_is_the_constraint(penalty):
+    plant = heat(16, reaction=30)
+    J = sp.csr_array(sp.eye_array(256) - sp.eye_array(256, k=1))[:-1:3]
+    count = J.shape[0]
+    A = sp.block_array([[plant.A, J.T], [J, penalty * sp.eye_array(count)]])
+    B, C = np.pad(plant.B, ((0, count), (0, 0))), np.pad(plant.C, ((0, 0), (0, count)))
+    system = lg.System(A, B, C, E=sp.diags_array(1.0 * (np.arange(256 + count) < 256)))
+    result = assert_right(system, lg.System(plant.A, plant.B, plant.C, J=J), 4)
+    assert lg.design_controller(result).covered
+
+
+def test_a_faint_improper_term_is_still_refused():
+    A, E = np.diag([-1.0, 1, 1]), [[1, 0, 0], [0, 0, 1], [0, 0, 0]]
+    with pytest.raises(lg.ModelError, match="grows like s "):
+        lg.reduce(lg.System(A, [1, 0, 1], [1, 1e-12, 0], E=E), 1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_dense_mass_of_condition_1e10(seed):
+    rng, masses = np.random.default_rng(seed), np.geomspace(1, 1e-10, 20)
+    Q, Z = np.linalg.qr(rng.standard_normal((2, 20, 20)))[0]
+    B, C = rng.standard_normal((2, 20))
+    result = lg.reduce(lg.System(-Q @ Z, Q @ B, C @ Z, E=Q * masses @ Z), 6)
+    assert result.converged
+    assert not result.unstable_poles.size
+    truth = lg.System(np.diag(-1 / masses), B / masses**0.5, C / masses**0.5)
+    assert result.gap_estimate == pytest.approx(Gaps(truth).h2(result.rom), rel=0.05)
+
+
+@pytest.mark.parametrize("elements", [70, 85, 100])
+def test_piezoelectric_sensors_far_from_the_load(elements):
+    """Each voltage is a massless unknown of negative stiffness. G dies out in waves."""
+    M, K = (X[2:, 2:] for X in beam(elements))
+    unit, zero = np.eye(len(M)), np.zeros((2, 2))
+    T, D = 1e-2 * np.c_[unit[5] - unit[31], unit[41] - unit[61]], 0.05 * M + 2e-4 * K
+    coupled = sp.block_array([[sp.csr_array(K), T], [T.T, -1e-3 * np.eye(2)]])
+    B, C = np.r_[10 * unit[-2], 0, 0], np.eye(len(M) + 2)[-2:]
+    system = lg.System.second_order(*(sp.block_diag([X, zero]) for X in (M, D)), coupled, B, C)
+    squares, V = la.eigh(K + 1e3 * T @ T.T, M, subset_by_index=[0, 39])
+    w, none = np.diag(squares**0.5), np.zeros((40, 40))
+    A = np.block([[none, w], [-w, -V.T @ D @ V]])
+    C = np.c_[1e3 * T.T @ V / squares**0.5, none[:2]]
+    assert_right(system, lg.System(A, np.r_[none[0], B[:-2] @ V], C), 8)
+
+
+@pytest.mark.parametrize("elements", [15, 40, 70])
+def test_a_free_beam_in_any_units(elements):
+    (M, K), unit = beam(elements), np.eye(2 * elements + 2)
+    plain = lg.System.second_order(10 * M, 2.5e-3 * K, 250 * K, unit[:, [0, -2]], unit[[8, -10]])
+    left, right = map(
+        sp.diags_array, 10 ** np.random.default_rng(0).uniform(-4, 4, (2, plain.order))
+    )
+    system = lg.System(
+        left @ plain.A @ right, left @ plain.B, plain.C @ right, E=left @ plain.E @ right
+    )
+    result = lg.reduce(system, 10)
+    assert result.converged
+    assert result.unstable_poles.tolist() == [0] * 4
+    assert result.gap_estimate == pytest.approx(lg.reduce(plain, 10).gap_estimate, rel=0.01)
+    design = lg.stabilize(system)
+    assert design.covered
+    assert np.linalg.eigvals(loop_matrix(plain, design.controller)).real.max() < 0
 
 
 @pytest.mark.parametrize("speed", [1e-4, 1, 1e5])

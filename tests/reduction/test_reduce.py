@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from oracles import Gaps, heat, random_system, with_mode
 
 import largegap as lg
@@ -152,3 +153,13 @@ def test_a_fixed_point_that_is_slow_to_come_is_waited_for(seed, order):
     system = random_system(seed, n=40)
     reduced, fixed = (method(system, order).rom for method in (lg.reduce, lg.gap_irka))
     assert lg.h2_gap(system, reduced) <= lg.h2_gap(system, fixed) * (1 + 1e-6)
+
+
+def test_a_dissipative_model_needs_no_finished_search(monkeypatch):
+    monkeypatch.setattr("largegap.surrogate.search.pole_search._MOST_SOLVES", 9)
+    monkeypatch.setattr("largegap.surrogate.search.pole_search._DENSE", 0)
+    x = np.linspace(0, 1, 300)
+    A = sp.diags_array([300.0, -1, -300], offsets=[-1, 0, 1], shape=(300, 300))
+    result = lg.reduce(lg.System(A, np.exp(-50 * (x - 0.3) ** 2), np.sin(np.pi * x) ** 4 / 50), 6)
+    assert result.converged
+    assert not result.notes

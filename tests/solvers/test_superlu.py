@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 import largegap as lg
 from largegap.solvers import FactorizationCache, Pencil, SuperLU
@@ -50,3 +51,20 @@ def test_any_pattern_is_solved_or_called_singular(seed):
                 else:
                     x = cache.solve(shift, rhs)
                     assert x == pytest.approx(np.linalg.solve(matrix, rhs), rel=1e-5, abs=1e-8)
+
+
+@pytest.mark.parametrize("form", ["mixed fourth order", "penalized constraint"])
+def test_a_weak_diagonal_does_not_fill_the_factors(form):
+    k = 60
+    line, one = stencil(k, 1.0, -2.0, 1.0) * k**2, sp.eye_array(k * k)
+    L, slope = sp.kronsum(line, line), sp.kron(stencil(k, -k, k, 0.0), sp.eye_array(k))
+    A = {
+        "mixed fourth order": [[None, L], [-one - 0.06 * L, -one]],
+        "penalized constraint": [[L, slope.T], [slope, 1e-10 * one]],
+    }[form]
+    pencil = Pencil(sp.block_array(A), sp.block_diag([one, 0 * one]))
+    solver, rhs = SuperLU()(pencil), np.ones((pencil.size, 1))
+    for shift in 1.0, 30.0:
+        factors = solver.factorize(shift)
+        assert factors.nbytes < 2 * 10 * splu(pencil.at(shift)).nnz
+        assert pencil.at(shift) @ factors.solve(rhs.copy()) == pytest.approx(rhs, abs=1e-6)

@@ -16,6 +16,7 @@ class Searchable(Protocol):
     """A pencil, known by the operations that ``FullModel`` describes."""
 
     size: int
+    symmetric: bool
     resolution: float
     slack: float
     tolerance: float | None

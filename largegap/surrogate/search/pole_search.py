@@ -99,7 +99,8 @@ class PoleSearch:
             return self._take_all()
         self._riding, self._first = False, None
         if first:
-            if first.size and first.values.real.max() < 0 and model.proves_stable():
+            calm = model.symmetric and first.size and first.values.real.max() < 0
+            if calm and model.proves_stable():  # Its poles are real, so none is sharp.
                 return Findings(np.empty(0, complex))
             self._file(self._grown(first, None), None)
         while (points := coverage.points).size and self._solves_left > 0:
@@ -117,7 +118,7 @@ class PoleSearch:
             )
             self._sharp = []
         found = self._suspects(complete=not points.size)
-        if not points.size:
+        if not points.size or model.proves_stable():
             return Findings(found)
         grid = abs(coverage.grid())
         return Findings(
