@@ -27,6 +27,8 @@ from largegap.wording import format_poles
 Status = Literal["covered", "not covered", "unverified"]
 # The share of the delay margin that sampling may take.
 _HOLD_SHARE = 0.25
+# A step that is too long is halved up to this often, to find one to advise.
+_HALVINGS = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,15 +99,22 @@ class Design:
 
         require_positive("dt", dt)
         plant, controller = loop_of(self)
-        discrete = StateSpace(*cont2discrete(tuple(controller), dt, "bilinear")[:4])
+
+        def discrete(step: float) -> StateSpace:
+            return StateSpace(*cont2discrete(tuple(controller), step, "bilinear")[:4])
+
+        def holds(step: float) -> bool:
+            return is_stable_sampled(plant, discrete(step), step)
+
         longest = 2 * _HOLD_SHARE * self.delay_margin  # The hold delays by half a step.
         with computing():
-            stable = is_stable_sampled(plant, discrete, dt)
-        if dt > longest or not stable:
-            harm = "the hold uses up much of the delay margin" if stable else "it is unstable"
-            advice = f" Use {longest:.3g} at most." * (0 < longest < dt)
-            warn(f"A step of {dt:g} is too slow for the loop: {harm}.{advice}")
-        return Discrete(*discrete, dt=dt)
+            if not (stable := holds(dt)) or dt > longest:
+                harm = "the hold uses up much of the delay margin" if stable else "it is unstable"
+                # Sampling may also alias a resonance that the delay margin does not show.
+                steps = min(longest, dt / 2) / 2.0 ** np.arange(_HALVINGS if longest else 0)
+                advice = next((f" Use {step:.3g} at most." for step in steps if holds(step)), "")
+                warn(f"A step of {dt:g} is too slow for the loop: {harm}.{advice}")
+        return Discrete(*discrete(dt), dt=dt)
 
     @property
     def status(self) -> Status:

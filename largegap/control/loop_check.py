@@ -34,6 +34,8 @@ _CLEAR = 1e-2
 _APPROACH, _NEAREST = 5.0, 1e-7
 # Half as far from a simple pole, a gain is twice as large. Above this factor, the pole shows.
 _SHOWS = 1.3
+# One that shows is approached again, this many times closer.
+_CLOSER = 30.0
 # The prepared model may miss the user's own matrices by this share of G.
 _MISS_LIMIT = 1e-4
 
@@ -148,9 +150,15 @@ def examine_loop(
             False, f"The closed loop is unstable: it has poles at {format_poles(growing)}."
         )
     shows = [_shows(loop, *each) for each in zip(upper, located.errors, strict=True)]
-    if (seen := upper[np.flatnonzero(shows)]).size:
+    if (seen := upper[np.array(shows, bool)]).size:
         return answer(
             False, f"The closed loop is not stable: it has marginal poles at {format_poles(seen)}."
+        )
+    if None in shows:
+        return answer(
+            None,
+            f"The closed loop has poles so near to {format_poles(upper)} that rounding error in "
+            "the model could move them across the axis. A faster loop would settle that.",
         )
     if not found.complete:
         return answer(None, found.shortfall("the closed loop"))
@@ -184,11 +192,18 @@ def _settle(loop: ClosedLoop, guesses: Array) -> tuple[Located, Array]:
     return Located(np.array(poles, complex), np.array(errors)), np.array(doubtful, complex)
 
 
-def _shows(loop: ClosedLoop, pole: complex, error: float) -> bool:
-    """Tell whether a marginal pole is one of the loop's transfer functions."""
+def _shows(loop: ClosedLoop, pole: complex, error: float) -> bool | None:
+    """Tell whether a marginal pole is one of the loop's transfer functions.
+
+    That is None if they have poles within its error, but not at it.
+    """
     step = max(_APPROACH * error, _NEAREST * max(abs(pole), loop.scales.start))
     point = pole if pole.imag else pole.real
-    return bool((loop.gains(point + step) > _SHOWS * loop.gains(point + 2 * step)).any())
+
+    def rises(step: float) -> bool:
+        return bool((loop.gains(point + step) > _SHOWS * loop.gains(point + 2 * step)).any())
+
+    return rises(step) and (rises(step / _CLOSER) or None)
 
 
 def _miss(model: FullModel, shift: complex, states: Array) -> float:

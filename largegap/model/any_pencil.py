@@ -4,8 +4,6 @@ What is projected is not A and E, but ``(σE − A)⁻¹ E`` at one shift σ. Th
 however the equations are scaled, ordered or mixed, and its largest part is the slow dynamics.
 """
 
-from functools import cache, partial
-
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
@@ -75,7 +73,7 @@ class AnyPencil(FullModel):
                 "the pencil is singular: to within rounding error, s E − A has no inverse at any "
                 "s. Look for an equation that is missing or repeated"
             )
-        self._infinity = Infinity(self, rate, fastest, gain, cache(partial(self._peak, guess)))
+        self._infinity = Infinity(self, rate, fastest, gain)
         self.algebraic = bool(self._infinity.index)
         self.D = self.original.system.D + self._infinity.feedthrough
         self.B = self._infinity.finite_ports(self.B)
@@ -100,23 +98,19 @@ class AnyPencil(FullModel):
         self._set_units(Units(units.rows / scale, units.columns * scale), solver_units)
         self.terms, self.ports = (self.A, self.E), (self.B, self.C)
 
-    def _gain(self, rate: float, integrators: int) -> float:
-        """Return ``min(1, ‖G‖)`` at a real rate, without chains of up to so many integrators."""
-        x = self.solve(rate, self.B)
-        for _ in range(integrators):
-            x = self.solve(rate, self.force(x))
-        size = float(la.norm(self.C @ x))
-        cancelled = size <= _CANCELLED * la.norm(abs(self.C) @ abs(x))
-        return 0.0 if cancelled else min(size, self.solving.crossover)
-
-    def _peak(self, rate: float) -> float:
-        return max(self._gain(rate / _STRIDE**j, integrators=2) for j in range(3))
-
     def _dominant_rate(self, rate: float, fastest: float, integrators: int) -> float:
-        """Climb to a peak of ``s min(1, ‖G(s)‖²)``, which is where the H2-gap is decided."""
+        """Climb to a peak of ``s min(1, ‖G(s)‖²)``, which is where the H2-gap is decided.
+
+        Chains of up to so many ``integrators`` are left out of G.
+        """
 
         def height(rate: float) -> float:
-            return float(np.sqrt(rate)) * self._gain(rate, integrators)
+            x = self.solve(rate, self.B)
+            for _ in range(integrators):
+                x = self.solve(rate, self.force(x))
+            size = float(la.norm(self.C @ x))
+            cancelled = size <= _CANCELLED * la.norm(abs(self.C) @ abs(x))
+            return 0.0 if cancelled else rate**0.5 * min(size, self.solving.crossover)
 
         # Heights are compared, since the slope of a G that dies out in waves has either sign.
         best = height(rate)

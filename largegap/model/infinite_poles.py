@@ -5,7 +5,6 @@ finite poles, and nilpotent on the infinite ones. So polynomials in T separate t
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,11 +25,6 @@ _TINY = float(np.finfo(float).tiny)
 _VANISHED = 1e-6
 # A change counts if it is this many times the bound on rounding error, and this share of G.
 _SIGNIFICANT, _NEGLIGIBLE = 30.0, 1e-11
-# Poles far beyond all others, such as those of a penalized constraint, count as infinite if they
-# add less than this share of the peak to G.
-_FAINT = 1e-8
-# A slope this near to a whole number is that of a power of s.
-_WHOLE = 0.05
 # Rounding turns infinite poles into huge finite ones. σ retreats from them until rounding changes a
 # solve by less than the first share, and never advances beyond the second.
 _SHARP, _BLURRED = 1e-7, 1e-3
@@ -46,19 +40,9 @@ class _Limit(NamedTuple):
 class Infinity:
     """A shift above all finite poles, the pencil's ``index``, and the ``feedthrough`` it hides."""
 
-    def __init__(
-        self,
-        model: FullModel,
-        typical: float,
-        fastest: float,
-        gain: float,
-        peak: Callable[[], float],
-    ) -> None:
-        """The entries suggest a ``typical`` and a ``fastest`` pole.
-
-        G is ``gain`` among those, and reaches ``peak()`` at lower rates.
-        """
-        self._model, self._peak, self.shift = model, peak, CLEARANCE * fastest
+    def __init__(self, model: FullModel, typical: float, fastest: float, gain: float) -> None:
+        """The entries suggest a ``typical`` and a ``fastest`` pole; G is somewhere ``gain``."""
+        self._model, self.shift = model, CLEARANCE * fastest
         while self.shift > _STRIDE**2 * typical and blur(model, self.shift) > _SHARP:
             self.shift /= _STRIDE
         settled = []
@@ -113,9 +97,6 @@ class Infinity:
         floor = _SIGNIFICANT * (noise + EPS * abs(model.C) @ abs(right[0])) + _NEGLIGIBLE * size
         # The slope is that of sᵏ. It is small where a pole lies beyond this shift.
         slopes = (_TERMS + 1) * change / np.maximum(abs(before), _TINY)
-        improper = abs(slopes - np.maximum(slopes.round(), 1)) < _WHOLE
-        if (distant := (change > floor) & ~improper).any():
-            floor += distant * _FAINT * self._peak()
         powers = np.where(change > floor, slopes, 0)
         return _Limit(np.where(abs(last) > floor, last, 0), powers)
 

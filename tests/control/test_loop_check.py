@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from oracles import chain, heat, loop_matrix, random_system, with_mode
+from oracles import beam, chain, heat, loop_matrix, random_system, with_mode
 from scipy.sparse.linalg import LinearOperator, eigs, splu
 
 import largegap as lg
@@ -115,3 +115,15 @@ def test_the_wake_agrees_with_arpack(name, request):
     assert check.stable is False
     poles = arpack_poles(system, flipped(design.controller), len(check.poles) + 2)
     assert_same_poles(check.poles, poles[poles.real > 0], rel=1e-3)
+
+
+def test_a_loop_as_slow_as_rounding_is_undecided():
+    """Rounding could move this beam's rigid-body poles as far as the slower controller does."""
+    (M, K), B = beam(70), np.eye(142)[70]
+    plant = lg.System.second_order(M, 1e-5 * K, K, B, B)
+
+    def stable(rate):
+        lead = lg.System([[-3 * rate]], [1.0], [8 * rate**3], D=[[-3 * rate**2]])
+        return lg.check_loop(plant, lead).stable
+
+    assert [stable(rate) for rate in (0.1, 2)] == [None, True]

@@ -136,8 +136,9 @@ def test_a_sampled_controller_warns_if_it_is_too_slow(design):
         transfer(design.controller, 5j), rel=1e-3
     )
     for steps, words in (1, "much of the delay margin"), (5, "unstable"):
-        with pytest.warns(lg.ConvergenceWarning, match=words):
+        with pytest.warns(lg.ConvergenceWarning, match=words) as caught:
             design.sampled(steps * design.delay_margin)
+        design.sampled(0.99 * float(str(caught[0].message).split()[-3]))  # Its advice is silent.
 
 
 @pytest.mark.parametrize(("into", "out_of", "side"), [(0, 1, "actuator"), (1, 0, "sensor")])

@@ -58,8 +58,8 @@ def test_a_sensor_on_a_multiplier_brings_a_feedthrough():
     assert transfer(rom, 30j) == pytest.approx(transfer(system, 30j), rel=1e-4)
 
 
-@pytest.mark.parametrize("penalty", [1e-10, -1e-11, 1e-13])
-def test_a_penalized_constraint_is_the_constraint(penalty):
+@pytest.mark.parametrize("penalty", [1e-10, 1e-11, 1e-13])
+def test_a_penalized_constraint_gives_the_gap_of_the_constraint(penalty):
     plant = heat(16, reaction=30)
     J = sp.csr_array(sp.eye_array(256) - sp.eye_array(256, k=1))[:-1:3]
     count = J.shape[0]
