@@ -89,7 +89,7 @@ class FactorizationCache:
             raise BackendError(f"the cache budget must be a number of bytes, not {budget!r}")
         self.pencil = pencil
         self.budget = _SHARE_OF_MEMORY * available_bytes() if budget is None else budget
-        self._frugal = budget is None
+        self._few = _FEW if budget is None else math.inf
         self._entries: OrderedDict[complex, Factors] = OrderedDict()
         self._stats = SolveStats()
         self._lock = threading.Lock()
@@ -162,9 +162,9 @@ class FactorizationCache:
                 self._shared = False
         return [work(shift) for shift in shifts]
 
-    def keep_all(self) -> None:
-        """Use the whole budget, for work that will come back to every shift."""
-        self._frugal = False
+    def keep_more(self, count: float) -> None:
+        """Keep so many more factorizations, within the budget, for work that comes back to them."""
+        self._few += count
 
     def discard(self, shift: complex) -> None:
         """Free a factorization that nothing will ask for again."""
@@ -234,8 +234,8 @@ class FactorizationCache:
         Those that are to be used ``together`` may take the whole budget.
         """
         keys, room = list(dict.fromkeys(map(_canonical, shifts))), self.budget
-        if self._frugal and predict(self.pencil).flat:
-            room = min(room, max(_LITTLE, _FEW * self._expected_bytes([1j])))
+        if self._few < math.inf and predict(self.pencil).flat:
+            room = min(room, max(_LITTLE, self._few * self._expected_bytes([1j])))
         if len(keys) > 1 and self._expected_bytes(keys) > (self.budget if together else room):
             keys = keys[:1]
         missing = [key for key in keys if key not in self._entries]

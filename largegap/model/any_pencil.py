@@ -4,6 +4,9 @@ What is projected is not A and E, but ``(σE − A)⁻¹ E`` at one shift σ. Th
 however the equations are scaled, ordered or mixed, and its largest part is the slow dynamics.
 """
 
+from itertools import accumulate
+from operator import mul
+
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
@@ -55,6 +58,7 @@ class AnyPencil(FullModel):
         tame = all(scale.max() < _TAME * scale.min() for scale in (rows, columns))
         pencil = given if tame else Pencil(self.A, self.E, given.constraints)
         super().__init__(Original(system, dirichlet, parts), pencil, solving, pencil.size)
+        self.cache.keep_more(3)  # Each new vector takes solves at σ and at infinity.
         try:
             self._examine(Units(rows, columns), None if tame else Units(rows, columns), rate)
         except BaseException:
@@ -136,7 +140,7 @@ class AnyPencil(FullModel):
         """Return how large each state is from the inputs and outputs, at lower rates too."""
         found: list[tuple[Array, Array]] = []
         before = None
-        for rate in [start, *(start / _STRIDE ** (0.5 + np.arange(_LOWER_RATES)))]:
+        for rate in accumulate([1 / _STRIDE] * _LOWER_RATES, mul, initial=start):
             x, w = self.solve_each(rate, [(self.B, False), (self.C.T, True)])
             seen = (
                 abs(self.C).max(axis=0)

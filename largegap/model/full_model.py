@@ -110,7 +110,7 @@ class FullModel(ABC):
         self.original, self.solving, self.size = original, solving, size
         self.cache = FactorizationCache(pencil, solving.solver, solving.cache_bytes)
         if not solving.scaled:  # A design follows, and the search of its loop.
-            self.cache.keep_all()
+            self.cache.keep_more(np.inf)
         self._nudged: dict[complex, complex] = {}
         self._pinned = np.empty(0, int)  # States that a constraint of their own holds at zero.
 

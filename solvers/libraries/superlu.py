@@ -16,8 +16,10 @@ from .owned_lu import OwnedLU
 
 # SuperLU reserves 30 times the entries of the matrix, and counts that in 32 bits.
 MOST_ENTRIES = 2**31 // 30
-# With more than this share of the pivots off the diagonal, a symmetric order bounds no fill.
+# With more than this share of the pivots off the diagonal, a symmetric order would bound no fill.
 _WEAK = 0.05
+# Weak pivots will do if they change no equation by more than this share.
+_BACKWARD_ERROR = 1e-10
 
 
 @dataclass(frozen=True)
@@ -70,28 +72,40 @@ class _Solver:
 
     def factorize(self, shift: complex) -> "_Factors":
         require_fit(self._pencil, shift, self.name)
+        if not self._careful and (factors := self._in_symmetric_order(shift)):
+            return factors
         matrix, scaled = self._ordered.at(shift)
-        safe = safe_pivots(matrix, self._pivot_threshold)
-        if self._careful or np.mean(~safe & (matrix.diagonal() != 0)) > _WEAK:
-            return _Factors(scaled, self._lu(matrix, shift, "COLAMD"))
-        if self._independent is None:
-            return _Factors(scaled, self._lu(matrix, shift, "NATURAL"))
-        eliminated = self._independent & safe
-        order = self._minimum_degree
-        kept = np.flatnonzero(~eliminated) if order is None else order[~eliminated[order]]
-        complement, condensed = condense(matrix, np.flatnonzero(eliminated), kept)
-        if order is None and not (
-            is_worthwhile(complement, matrix) and complement.nnz <= MOST_ENTRIES
-        ):
-            self._independent[:] = False
-            return self.factorize(shift)
-        del matrix
-        lu = self._lu(complement, shift, "MMD_AT_PLUS_A" if order is None else "NATURAL")
-        if order is None:
-            self._minimum_degree = np.r_[np.flatnonzero(eliminated), kept[lu.order()]]
-        return _Factors(scaled, lu, condensed)
+        return _Factors(scaled, self._lu(matrix, shift, "COLAMD", 1.0))
 
-    def _lu(self, matrix: Sparse, shift: complex, ordering: str) -> OwnedLU:
+    def _in_symmetric_order(self, shift: complex) -> "_Factors | None":
+        """Where the diagonal is weak, pivot on it regardless, and give up if that loses digits."""
+        (matrix, scaled), condensed = self._ordered.at(shift), None
+        safe = safe_pivots(matrix, self._pivot_threshold)
+        weak = np.mean(~safe & (matrix.diagonal() != 0)) > _WEAK
+        order, ordering = self._minimum_degree, "NATURAL"
+        if self._independent is not None:
+            eliminated = self._independent & safe
+            kept = np.flatnonzero(~eliminated) if order is None else order[~eliminated[order]]
+            complement, condensed = condense(matrix, np.flatnonzero(eliminated), kept)
+            if order is None:
+                if not (is_worthwhile(complement, matrix) and complement.nnz <= MOST_ENTRIES):
+                    self._independent[:] = False
+                    return self._in_symmetric_order(shift)
+                ordering = "MMD_AT_PLUS_A"
+            matrix = complement
+        try:
+            lu = self._lu(matrix, shift, ordering, 0.0 if weak else self._pivot_threshold)
+        except SingularShiftError:
+            if weak:
+                return None
+            raise
+        if ordering != "NATURAL":  # That order would not suit a larger set.
+            self._independent = eliminated
+            self._minimum_degree = np.r_[np.flatnonzero(eliminated), kept[lu.order()]]
+        factors = _Factors(scaled, lu, condensed)
+        return None if weak and not _is_accurate(factors, self._pencil.at(shift)) else factors
+
+    def _lu(self, matrix: Sparse, shift: complex, ordering: str, threshold: float) -> OwnedLU:
         singular = SingularShiftError(f"the pencil is singular at shift {shift:.6g}")
         if not (matrix.diagonal().all() or self._has_pivots(matrix)):
             raise singular  # SuperLU would crash the interpreter.
@@ -99,7 +113,7 @@ class _Solver:
             return OwnedLU(
                 matrix,
                 permc_spec=ordering,
-                diag_pivot_thresh=1.0 if ordering == "COLAMD" else self._pivot_threshold,
+                diag_pivot_thresh=threshold,
                 # Narrow panels suit the small supernodes of a flat mesh.
                 panel_size=4 if predict(self._pencil).flat else 16,
                 relax=1,
@@ -117,6 +131,13 @@ class _Solver:
         if regular := _structural_rank(matrix) == matrix.shape[0]:
             self._regular_pattern = pattern
         return regular
+
+
+def _is_accurate(factors: "_Factors", matrix: Sparse) -> bool:
+    rhs = matrix @ np.random.default_rng(0).standard_normal((matrix.shape[0], 1))
+    with np.errstate(all="ignore"):
+        x = factors.solve(rhs.copy())
+        return bool((abs(matrix @ x - rhs) <= _BACKWARD_ERROR * (abs(matrix) @ abs(x))).all())
 
 
 def _structural_rank(matrix: Sparse) -> int:

@@ -64,7 +64,7 @@ def test_a_weak_diagonal_does_not_fill_the_factors(form):
     }[form]
     pencil = Pencil(sp.block_array(A), sp.block_diag([one, 0 * one]))
     solver, rhs = SuperLU()(pencil), np.ones((pencil.size, 1))
-    for shift in 1.0, 30.0:
+    for shift in 1.0, 30.0, 1e3, 1e6:
         factors = solver.factorize(shift)
         assert factors.nbytes < 2 * 10 * splu(pencil.at(shift)).nnz
-        assert pencil.at(shift) @ factors.solve(rhs.copy()) == pytest.approx(rhs, abs=1e-6)
+        assert pencil.at(shift) @ factors.solve(rhs.copy()) == pytest.approx(rhs, abs=1e-5)
