@@ -49,9 +49,9 @@ def _evaluator(system: System, solver: str | Backend) -> Iterator[Callable[[comp
     with open_model(system, Solving(solver, cache_bytes=0)) as model:
 
         def evaluate(point: complex) -> Array:
-            states = model.solve(point, model.B)
+            value = model.transfer(point)
             if model.actual_shift(point) != point:
                 raise np.linalg.LinAlgError
-            return np.asarray(model.C @ states + model.D)
+            return value
 
         yield evaluate

@@ -186,9 +186,12 @@ def _settle(loop: ClosedLoop, guesses: Array) -> tuple[Located, Array]:
             found = polished(loop, guess) if (work := work + 1) <= _MOST_POLISHED else None
         if found is None:
             doubtful.append(guess)
-        elif found[0].real >= -found[1]:
-            poles.append(complex(found[0].real, abs(found[0].imag)))
-            errors.append(found[1])
+            continue
+        pole, error = complex(found[0].real, abs(found[0].imag)), found[1]
+        known = any(abs(other - pole) <= error < other.real for other in poles)
+        if pole.real >= -error and not known:  # A rough guess may lead to another's pole.
+            poles.append(pole)
+            errors.append(error)
     return Located(np.array(poles, complex), np.array(errors)), np.array(doubtful, complex)
 
 

@@ -33,6 +33,7 @@ _STRIDE, _STRIDES = 30.0, 12
 # The units of the states heed this many lower rates, or stop where the response changes this
 # little.
 _LOWER_RATES, _FLAT = 5, 0.2
+_POWER_STEPS = 4
 # A gain this far below the terms that it is the sum of is rounding error.
 _CANCELLED = 1e-12
 # If rounding the entries changes a random solve by this share, the pencil has no inverse.
@@ -80,6 +81,7 @@ class AnyPencil(FullModel):
         self._infinity = Infinity(self, rate, fastest, gain)
         self.algebraic = bool(self._infinity.index)
         self.D = self.original.system.D + self._infinity.feedthrough
+        B, C = self.B, self.C
         self.B = self._infinity.finite_ports(self.B)
         self.C = self._infinity.finite_ports(self.C.T, transpose=True).T
         fastest = self._infinity.shift / CLEARANCE
@@ -88,6 +90,8 @@ class AnyPencil(FullModel):
         if self.solving.scaled:
             decisive = self._dominant_rate(start, fastest, integrators=0)
             start = min(max(start, decisive), _STRIDE**3 * decisive)
+        if start > _STRIDE**3 * guess:  # Far above the slow poles, it would not tell them from 0.
+            start = min(start, _STRIDE**3 * self._slow_rate(guess))
         self.resolution = start = self._sharp_rate(start)
         self.scales = TimeScales(fastest, _REACH * fastest, start)
 
@@ -99,6 +103,7 @@ class AnyPencil(FullModel):
         scale = balancing_scales(step, self._responses(start))
         self.A, self.E = scaled(self.A, 1 / scale, scale), scaled(self.E, 1 / scale, scale)
         self.B, self.C = self.B / scale[:, None], self.C * scale
+        self._whole_ports = B / scale[:, None], C * scale
         self._set_units(Units(units.rows / scale, units.columns * scale), solver_units)
         self.terms, self.ports = (self.A, self.E), (self.B, self.C)
 
@@ -129,6 +134,13 @@ class AnyPencil(FullModel):
                 break
         return rate
 
+    def _slow_rate(self, rate: float) -> float:
+        """Return about the slowest pole's modulus, or this rate if that is larger."""
+        x = np.random.default_rng(0).standard_normal((self.size, 1))
+        for _ in range(_POWER_STEPS):
+            x = self.solve(rate, self.mass(x / (la.norm(x) or 1)))
+        return max(rate, 1 / float(la.norm(x))) if x.any() else np.inf
+
     def _sharp_rate(self, rate: float) -> float:
         """Go down from a rate at which an ill-conditioned E would blur the slow poles."""
         error = blur(self, rate)
@@ -154,6 +166,10 @@ class AnyPencil(FullModel):
                 break
             before = x
         return found
+
+    def transfer(self, point: complex) -> Array:
+        B, C = self._whole_ports  # Taking off the infinite poles can cost digits.
+        return np.asarray(C @ self.solve(point, B) + self.original.system.D)
 
     def constrain(self, X: Array, shift: complex | None = None) -> Array:
         return self._infinity.finite_part(X) if X.size else X

@@ -163,8 +163,13 @@ class FullModel(ABC):
     ) -> Array:
         return self.solve_each(shift, [(rhs, transpose)], tolerance)[0]
 
+    def transfer(self, point: complex) -> Array:
+        """Return G at a point."""
+        return np.asarray(self.C @ self.solve(point, self.B) + self.D)
+
     def actual_shift(self, shift: complex) -> complex:
-        return self._nudged.get(shift, shift)
+        actual = self._nudged.get(shift, shift)
+        return actual if actual.imag else actual.real
 
     def prepare(self, shifts: Iterable[complex], together: bool = False) -> None:
         """Say which shifts come next, so that they can be factorized side by side."""

@@ -132,7 +132,15 @@ class Infinity:
         if not self.index:
             return ports
         rates = self.shift * self.finite_part(self._refined(ports, transpose), transpose, inverse=1)
-        return self._model.mass(rates, transpose)
+        model, low = self._model, self._model.scales.start
+        finite = model.mass(rates, transpose)
+        # Huge finite poles can dominate those rates. What the slow ones lost shows at a low shift.
+        lost = self.finite_part(model.solve(low, ports - finite, transpose), transpose)
+        return (
+            finite
+            + model.actual_shift(low).real * model.mass(lost, transpose)
+            - model.force(lost, transpose)
+        )
 
 
 def blur(model: FullModel, shift: float) -> float:

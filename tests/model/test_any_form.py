@@ -70,6 +70,31 @@ def test_a_penalized_constraint_gives_the_gap_of_the_constraint(penalty):
     assert lg.design_controller(result).covered
 
 
+@pytest.mark.parametrize("penalty", [1e-7, 1e-9])
+def test_an_input_into_a_penalized_constraint_leaves_the_slow_loop_sharp(penalty):
+    """Poles near 1 / penalty then carry most of G's H2 norm."""
+    plant = heat(16, reaction=30)
+    J = sp.csr_array(sp.eye_array(256) - sp.eye_array(256, k=1))[:-1:3]
+    count = J.shape[0]
+    A = sp.block_array([[plant.A / 100, J.T], [J, penalty * sp.eye_array(count)]])
+    B, C = np.r_[np.zeros(256), np.ones(count)], np.r_[np.arange(256) % 3 == 0, np.zeros(count)]
+    system = lg.System(A, B, C / 256, E=sp.diags_array(1.0 * (np.arange(256 + count) < 256)))
+    for omega in 1e-3, 1.0, 1e3:
+        expected = transfer(system, 1j * omega)
+        assert lg.frequency_response(system, [omega])[0] == pytest.approx(expected, rel=1e-9)
+    plain = lg.System(
+        plant.A / 100 - J.T @ J / penalty, -J.T @ np.ones(count) / penalty, system.C[:, :256]
+    )
+    for gain in -3.0, 0.1, 3.0:
+        K = lg.System([[-1.0]], [1.0], [gain])
+        poles = la.eigvals(loop_matrix(plain, K))
+        growing = np.sort_complex(poles[poles.real > 0])
+        check = lg.check_loop(system, K)
+        assert check.stable is (not growing.size)
+        # The dense poles themselves carry the rounding error of entries of 1 / penalty.
+        assert np.sort_complex(check.poles) == pytest.approx(growing, abs=1e-12 / penalty)
+
+
 def test_a_faint_improper_term_is_still_refused():
     A, E = np.diag([-1.0, 1, 1]), [[1, 0, 0], [0, 0, 1], [0, 0, 0]]
     with pytest.raises(lg.ModelError, match="grows like s "):
