@@ -33,7 +33,7 @@ def main() -> None:
         default=["grid2d:100,300", "grid3d:20,36", "fem2d:100,200", "fem3d:16,28"],
         help=f"model files, or FAMILY:SIZE,SIZE for {', '.join(FAMILIES)}",
     )
-    add("--solvers", nargs="+", default=["auto", "superlu", "umfpack", "pardiso", "amg"])
+    add("--solvers", nargs="+", default=["auto", "superlu", "rslab", "umfpack", "pardiso", "amg"])
     add("--ranks", nargs="+", type=int, default=[1], help="MPI rank counts for mumps")
     add("--order", type=int, default=8)
 
