@@ -63,13 +63,27 @@ def state_scales(model: StateSpace) -> Array:
     return np.asarray(scale)
 
 
+def _complex_schur(A: Array) -> tuple[Array, Array]:
+    """Rotate all 2 × 2 blocks of the real Schur form at once; ``rsf2csf`` loops over them."""
+    T, Z = (np.asfortranarray(X, complex) for X in la.schur(A))
+    j = np.flatnonzero(T.diagonal(-1))
+    # A block [[a, b], [c, a]] has the pole a + iω, with the eigenvector [b, iω].
+    a, b = T[j, j].real, T[j, j + 1].real
+    omega = np.sqrt(abs(b)) * np.sqrt(abs(T[j + 1, j]))
+    x, y = np.array([b, 1j * omega]) / np.hypot(b, omega)
+    for X, turn in (Z, y), (T, y), (T.T, -y):
+        first, second = X[:, j], X[:, j + 1]
+        X[:, j], X[:, j + 1] = x * first + turn * second, turn * first + x * second
+    T[j, j], T[j + 1, j + 1], T[j + 1, j] = a + 1j * omega, a - 1j * omega, 0
+    return T, Z
+
+
 class Triangular:
     """A model in complex Schur form ``A = Z T Zᴴ``, where a shifted solve costs O(n²)."""
 
     def __init__(self, model: StateSpace) -> None:
         self.model = model
-        T, self.Z = la.rsf2csf(*la.schur(model.A), check_finite=False)
-        self.T = np.asfortranarray(T)
+        self.T, self.Z = _complex_schur(model.A)
         self.B = self.Z.conj().T @ model.B
         self.C = model.C @ self.Z
         self.poles: Array = self.T.diagonal().copy()

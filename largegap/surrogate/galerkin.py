@@ -7,7 +7,8 @@ from largegap.dense.modes import Part
 from largegap.dense.statespace import StateSpace
 from largegap.model.full_model import FullModel
 from largegap.solvers import tall_blocks as tall
-from largegap.solvers.interface import Array, Sparse
+from largegap.solvers.interface import Array
+from largegap.solvers.threads import in_parallel
 from largegap.surrogate.orthonormal import Columns
 
 
@@ -62,14 +63,15 @@ class Galerkin:
         if (Y := model.test_vectors(X)) is not X:
             Y = self._tests.append(Y)
 
-        def bordered(old: Array, matrix: Sparse) -> Array:
+        def bordered(j: int) -> Array:
+            old, matrix = self._terms[j], model.terms[j]
             beside = tall.inner_with(self.W, matrix, X)
             if model.symmetric:
                 return np.hstack([np.vstack([old, beside[: len(old)].T]), beside])
             below = tall.inner_with(self.V[:, : len(old)], matrix.T, Y).T
             return np.hstack([np.vstack([old, below]), beside])
 
-        self._terms, (B, C) = list(map(bordered, self._terms, model.terms)), model.ports
+        self._terms, (B, C) = in_parallel(bordered, range(len(model.terms))), model.ports
         self._B, self._C = np.vstack([self._B, Y.T @ B]), np.hstack([self._C, C @ X])
         self._part = None
 
