@@ -33,6 +33,8 @@ TOL, MAX_SWEEPS = 1e-6, 300
 _MISS_GOAL, _LEFT_MISS_GOAL = 1e-6, 1e-7
 # A fixed point this far above LQG-BT's gap is worth trying to beat from other starts.
 _POOR = 1.02
+# In haste, only the iterates that moved the shifts by less than this have their gaps compared.
+_CALM = 0.2
 # Rounding moves the shifts by about this times EPS over the weakest state's relative weight.
 _NOISE = 100.0
 _MOST_NOISE = 1e-2
@@ -43,7 +45,8 @@ class Settings:
     """How to sweep.
 
     ``closed_loop`` is on for gap-IRKA, and off for IRKA. With ``surrogate`` off, every sweep solves
-    with the full model. A ``hasty`` caller has other means, and wants no hunt for a fixed point.
+    with the full model. A ``hasty`` caller has other means, and wants no hunt for a fixed point
+    beyond ``patience`` sweeps.
     """
 
     closed_loop: bool = True
@@ -52,6 +55,7 @@ class Settings:
     start: Interpolation | None = None
     surrogate: bool = True
     hasty: bool = False
+    patience: float = 0
 
     def __post_init__(self) -> None:
         require_positive("tol", self.tol)
@@ -112,9 +116,11 @@ def _candidate(reference: Reference, run: Run, target: Target, hasty: bool) -> C
     if run.last is None:
         return None
     projection = run.last
-    if not (run.converged or hasty):
-        gaps = [reference.h2_gap(model) for model, _ in run.iterates]
-        projection = target.project(*target.bases(run.iterates[int(np.argmin(gaps))][1]))
+    if not run.converged:
+        calm = [x for x, change in zip(run.iterates, run.changes, strict=True) if change < _CALM]
+        iterates = (calm or run.iterates[-1:]) if hasty else run.iterates
+        gaps = [reference.h2_gap(model) for model, _ in iterates]
+        projection = target.project(*target.bases(iterates[int(np.argmin(gaps))][1]))
     gap, full = reference.h2_gap(projection.model), isinstance(target, FullTarget)
     return Candidate(projection, gap, run.converged, tuple(run.changes), full=full)
 
@@ -134,7 +140,15 @@ def best_fixed_point(
 
     def attempt(start: Interpolation) -> bool:
         log.info("order %d: sweeping from start %d", order, len(found) + 1)
-        run = sweep(target, start, settings.steer, tol, settings.max_sweeps, settings.hasty)
+        run = sweep(
+            target,
+            start,
+            settings.steer,
+            tol,
+            settings.max_sweeps,
+            settings.hasty,
+            settings.patience,
+        )
         if candidate := _candidate(reference, run, target, settings.hasty):
             projection = candidate.projection if full else lifted(reference, candidate.projection)
             found.append(replace(candidate, projection=projection))

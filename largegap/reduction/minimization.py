@@ -13,7 +13,12 @@ from largegap.dense.descent import GAIN, descend
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import NumericalError
 from largegap.reduction.candidates import Candidate, cross_checked, lifted, settled, truncation
-from largegap.reduction.fixed_points import Settings, closed_loop_irka, fixed_point, selections
+from largegap.reduction.fixed_points import (
+    Settings,
+    closed_loop_irka,
+    fixed_point,
+    selections,
+)
 from largegap.reduction.interpolation import mirrored_poles
 from largegap.reduction.projections import DenseTarget, Projection
 from largegap.surrogate.error_estimate import ROUNDING
@@ -24,12 +29,17 @@ log = logging.getLogger(__name__)
 
 # A sweep costs the order times the square of the reference's. Past this, a hunt takes many seconds.
 _DEAR_SWEEP = 4e5
+# Sweeps often wander before they settle. This much of that cost, under a second, is always allowed.
+_PATIENCE = 200 * _DEAR_SWEEP
+# Minima this far apart show that the start matters. Then every start is tried.
+_APART = 1.01
 
 
 def smallest_gap(workspace: Workspace, order: int, settings: Settings) -> Candidate:
     """Return the best of gap-IRKA, LQG-BT and the local minima found from them."""
     workspace.prepare_order(order)
-    settings = replace(settings, hasty=order * workspace.reference.model.order**2 > _DEAR_SWEEP)
+    cost = order * workspace.reference.model.order**2
+    settings = replace(settings, hasty=cost > _DEAR_SWEEP, patience=_PATIENCE / cost)
     first = fixed_point(workspace, order, settings)
 
     def find(order: int) -> Candidate:
@@ -54,18 +64,26 @@ def local_minimum(
     # IRKA on G_F drops the demand that the factors be normalized, so its fixed point bounds the
     # gaps near it from below. A model within GAIN of that bound needs no descent.
     found = [(first, -math.inf), (truncation(reference, order), -math.inf)]
-    starts = list(islice(selections(reference, order), 2))
-    with suppress(NumericalError):
-        starts.insert(0, coprime.factorize(first.model).factors)
-    at_hand = False
-    for start in starts:
-        run = closed_loop_irka(reference, start, settings, hasty=settings.hasty and at_hand)
-        at_hand |= run.converged
+
+    def sweep_from(start: StateSpace, hasty: bool = False) -> None:
+        run = closed_loop_irka(reference, start, settings, hasty)
         if run.last:
             model = coprime.quotient(run.last.model)
             projection = lifted(reference, run.last._replace(model=model))
             candidate = Candidate(projection, reference.h2_gap(model), True)
             found.append((candidate, reference.h2_distance(run.last.model) if run.converged else 0))
+
+    def minima() -> list[float]:
+        return [bound for _, bound in found if bound > 0]
+
+    with suppress(NumericalError):
+        sweep_from(coprime.factorize(first.model).factors)
+    starts = selections(reference, order)
+    for start in islice(starts, 2):
+        sweep_from(start, settings.hasty and bool(minima()))
+    if settings.hasty and minima() and max(minima()) > _APART * min(minima()):
+        for start in starts:
+            sweep_from(start)
     best = min((candidate for candidate, _ in found), key=lambda candidate: candidate.gap)
     at_rest = best.gap <= 1e2 * ROUNDING * reference.norm or any(
         abs(best.gap - bound) <= GAIN * best.gap and candidate.gap <= (1 + GAIN) * best.gap

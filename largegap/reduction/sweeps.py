@@ -14,7 +14,7 @@ from largegap.reduction.projections import Projection, Target
 # Maps a reduced model to the one whose mirrored poles are the next shifts: the closed loop for
 # gap-IRKA, and the model itself for IRKA.
 Steering = Callable[[StateSpace], StateSpace]
-# A hasty run ends unless each so many sweeps shrink the change by this factor.
+# Once its patience is spent, a hasty run ends unless each so many sweeps gained this factor.
 _TRIAL, _TRIAL_GAIN = 15, 0.1
 
 
@@ -35,6 +35,7 @@ def sweep(
     tol: float,
     limit: int,
     hasty: bool = False,
+    patience: float = 0,
 ) -> Run:
     """Interpolate, move the shifts to the mirrored poles, and repeat until they rest."""
     run, mixer, data = Run(), Mixer(), start
@@ -55,7 +56,7 @@ def sweep(
         data = following
         if (
             hasty
-            and len(run.changes) >= _TRIAL
+            and len(run.changes) >= max(_TRIAL, patience)
             and min(run.changes) > _TRIAL_GAIN ** (len(run.changes) / _TRIAL)
         ):
             break
