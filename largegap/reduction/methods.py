@@ -39,7 +39,7 @@ def reduce(
 
     It runs :func:`gap_irka`, and goes on from there to a local minimum of the gap. As measured on
     the surrogate, the result is never worse than LQG-BT's, or than what those sweeps reached. Where
-    sweeps are dear, and with ``max_gap``, they are given up unless they converge briskly.
+    sweeps are dear, and with ``max_gap``, they are given up unless they converge soon.
 
     Parameters
     ----------
