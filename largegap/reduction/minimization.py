@@ -21,6 +21,7 @@ from largegap.reduction.fixed_points import (
 )
 from largegap.reduction.interpolation import mirrored_poles
 from largegap.reduction.projections import DenseTarget, Projection
+from largegap.reduction.shortfalls import lost_unstable_poles
 from largegap.surrogate.error_estimate import ROUNDING
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.refinement import Workspace
@@ -63,7 +64,8 @@ def local_minimum(
     log.info("order %d: minimizing the gap", order)
     # IRKA on G_F drops the demand that the factors be normalized, so its fixed point bounds the
     # gaps near it from below. A model within GAIN of that bound needs no descent.
-    found = [(first, -math.inf), (truncation(reference, order), -math.inf)]
+    baseline = truncation(reference, order)
+    found = [(first, -math.inf), (baseline, -math.inf)]
 
     def sweep_from(start: StateSpace, hasty: bool = False) -> None:
         run = closed_loop_irka(reference, start, settings, hasty)
@@ -84,7 +86,15 @@ def local_minimum(
     if settings.hasty and minima() and max(minima()) > _APART * min(minima()):
         for start in starts:
             sweep_from(start)
-    best = min((candidate for candidate, _ in found), key=lambda candidate: candidate.gap)
+
+    def rank(candidate: Candidate) -> tuple[bool, float]:
+        """Wandering sweeps can stray to a minimum that lacks an unstable pole. Others go first."""
+        poor = settings.hasty and (
+            candidate.gap > baseline.gap or lost_unstable_poles(reference, candidate) > 0
+        )
+        return poor, candidate.gap
+
+    best = min((candidate for candidate, _ in found), key=rank)
     at_rest = best.gap <= 1e2 * ROUNDING * reference.norm or any(
         abs(best.gap - bound) <= GAIN * best.gap and candidate.gap <= (1 + GAIN) * best.gap
         for candidate, bound in found
@@ -95,7 +105,7 @@ def local_minimum(
         factors, at_rest = descend(reference.factors_form, reference.h2_distance, start)
         model = coprime.quotient(factors)
         if (gap := reference.h2_gap(model)) < best.gap:
-            best = Candidate(_with_bases(reference, model), gap, True)
+            best = min(best, Candidate(_with_bases(reference, model), gap, True), key=rank)
     return replace(best, converged=at_rest, history=first.history, mismatch=first.mismatch)
 
 
