@@ -1,9 +1,10 @@
-"""Compare backends, measure speed, count false verdicts, or reproduce the paper's tables."""
+"""Compare backends, measure speed, count false claims, or reproduce the paper's tables."""
 
 import argparse
 import os
 from pathlib import Path
 
+from bench.adequacy import adequacy
 from bench.backends import compare_backends
 from bench.headline import cases, headline
 from bench.jobs import Limits
@@ -11,7 +12,8 @@ from bench.models import FAMILIES
 from bench.published import published
 from bench.reading import reading
 from bench.tables import tables
-from bench.trust import trust
+from bench.trust.families import FAMILIES as TRUST_FAMILIES
+from bench.trust.report import trust
 
 
 def main() -> None:
@@ -52,8 +54,16 @@ def main() -> None:
         run=tables
     )
 
-    command = commands.add_parser("trust", parents=[common], help="count false verdicts")
+    command = commands.add_parser("trust", parents=[common], help="count false claims")
     command.set_defaults(run=trust)
+    add = command.add_argument
+    add("--count", type=int, default=36, help="how many models of each family")
+    add("--first", type=int, default=0, help="the first seed")
+    add("--families", nargs="+", choices=TRUST_FAMILIES, default=[*TRUST_FAMILIES])
+    add("--replay", metavar="FAMILY:SEED", help="judge one draw, and print every claim")
+
+    command = commands.add_parser("adequacy", parents=[common], help="count covered designs")
+    command.set_defaults(run=adequacy)
     command.add_argument("--count", type=int, default=1000, help="how many random models")
     command.add_argument("--first", type=int, default=0, help="the first seed")
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from oracles import Gaps, heat, loop_matrix, with_mode
 
 import largegap as lg
-from bench.trust import counts, trial
+from bench.adequacy import counts, trial
 from largegap.model import kinds
 from largegap.reduction.result import origin_of
 

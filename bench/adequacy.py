@@ -1,4 +1,4 @@
-"""Count false verdicts on random models. Dense computations on the plain model are the judge."""
+"""Count how many adequate reductions get covered. Dense computations are the judge."""
 
 import multiprocessing
 import time
@@ -96,9 +96,9 @@ def counts(rows: list[Row]) -> dict[str, int]:
     }
 
 
-def trust(options: Namespace, _: Limits) -> None:
+def adequacy(options: Namespace, _: Limits) -> None:
     with multiprocessing.get_context("spawn").Pool() as pool:
         rows = pool.map(trial, range(options.first, options.first + options.count), chunksize=1)
     groups = {name: [row for row in rows if row["family"] == name] for name in FAMILIES}
     lines = [[name, *counts(part).values()] for name, part in (groups | {"all": rows}).items()]
-    output.write(options.out, "trust", output.table(["family", *counts(rows)], lines), rows)
+    output.write(options.out, "adequacy", output.table(["family", *counts(rows)], lines), rows)

@@ -1,0 +1,1 @@
+"""The judge: large models whose truth is known in closed form, near their stability limits."""

@@ -1,0 +1,316 @@
+"""Families of models of any size, each with a twin that knows all its modes in closed form."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from numpy.random import Generator
+
+import largegap as lg
+from bench import plants
+from bench.trust.truth import Response, Twin, dense_response
+from largegap.solvers.interface import Array, Sparse
+
+
+class Member(NamedTuple):
+    system: lg.System
+    twin: Twin
+
+
+def _between(rng: Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def _tridiagonal(n: int, below: float, middle: float, above: float) -> Sparse:
+    return sp.diags_array([below, middle, above], offsets=[-1, 0, 1], shape=(n, n), dtype=float)
+
+
+def _difference(n: int) -> Sparse:
+    return sp.csr_array(sp.eye_array(n + 1, n) - sp.eye_array(n + 1, n, k=-1))
+
+
+def _sines(n: int) -> Array:
+    """The eigenvectors of every symmetric tridiagonal matrix with constant diagonals."""
+    steps = np.arange(1, n + 1)
+    return np.sqrt(2 / (n + 1)) * np.sin(np.outer(steps, steps) * np.pi / (n + 1))
+
+
+def _diagonal(matrix: Sparse, shapes: Array, others: Array | None = None) -> Array:
+    return np.einsum("ij,ij->j", shapes, matrix @ (shapes if others is None else others))
+
+
+def _points(rng: Generator, allowed: Array, size: int, count: int = 1) -> tuple[Array, Array]:
+    """Return B and C at some of the allowed unknowns. Half the time they are the same ones."""
+    places = rng.choice(allowed[len(allowed) // 10 : -len(allowed) // 10], (2, count), False)
+    B, C = np.zeros((2, size, count))
+    B[places[0], np.arange(count)] = C[places[rng.integers(2)], np.arange(count)] = 1
+    return B, C.T
+
+
+def _modal_sum(each: Response, into: Array, out: Array) -> Response:
+    """``each`` takes a column of points to the response of every mode, as a row."""
+    residues = (out.T[:, :, None] * into[:, None, :]).reshape(len(into), -1).astype(complex)
+
+    def response(points: Array) -> Array:
+        batches = np.array_split(points, 1 + len(points) // 100)
+        sums = np.vstack([each(batch[:, None]) @ residues for batch in batches])
+        return sums.reshape(len(points), len(out), -1)
+
+    return response
+
+
+def _growing(poles: Array, into: Array, out: Array) -> Array:
+    """Return the unstable poles, each as often as the rank of its residue."""
+    found: list[complex] = []
+    left = np.flatnonzero(poles.real > 0)
+    while left.size:
+        same = abs(poles[left] - poles[left[0]]) < 1e-11 * abs(poles).max()
+        residue = out[:, left[same]] @ into[left[same]]
+        rank = np.linalg.matrix_rank(residue, 1e-11 * abs(into).max() * abs(out).max())
+        found += [poles[left[0]]] * int(rank)
+        left = left[~same]
+    return np.array(found, complex)
+
+
+def _first_order(poles: Array, into: Array, out: Array, rate: float) -> Twin:
+    response = _modal_sum(lambda s: 1 / (s - poles), into, out)
+    return Twin(poles.astype(complex), response, _growing(poles, into, out), rate)
+
+
+def _second_order(
+    damping: Array, stiffness: Array, into: Array, out: Array, zero: tuple[float, float] = (0, 1)
+) -> Twin:
+    """Each mode is ``(zero[0] s + zero[1]) / (s² + damping s + stiffness)``."""
+    root = np.sqrt(damping**2 / 4 - stiffness + 0j)
+    far = -damping / 2 - np.where((root * np.conj(damping)).real < 0, -root, root)
+    poles = np.r_[far, stiffness / far]
+    response = _modal_sum(
+        lambda s: (zero[0] * s + zero[1]) / ((s + damping) * s + stiffness), into, out
+    )
+    growing = poles[(poles.real > 0) & np.tile(abs(into).max(1) * abs(out).max(0) > 1e-11, 2)]
+    return Twin(poles, response, growing, float(np.sqrt(np.sort(abs(stiffness))[1])) / 2)
+
+
+def _real_form(twin: Twin) -> Twin:
+    """Return the twin of ``[[Re, −Im], [Im, Re]]``, for one with complex coefficients."""
+
+    def response(points: Array) -> Array:
+        own, mirrored = twin.response(points), twin.response(points.conj()).conj()
+        real, imaginary = (own + mirrored) / 2, (own - mirrored) / 2j
+        return np.block([[real, -imaginary], [imaginary, real]])
+
+    poles, growing = (np.r_[values, values.conj()] for values in (twin.poles, twin.growing))
+    return Twin(poles, response, growing, twin.rate)
+
+
+def resonators(rng: Generator, states: int) -> Member:
+    """A chain of coupled cavities with a Q of 1e4 to 1e8, in complex amplitudes."""
+    n, carrier, coupling = states // 2, _between(rng, 1e4, 1e8), _between(rng, 5, 200)
+    hopping, shapes = _tridiagonal(n, coupling, carrier, coupling), _sines(n)
+    B, C = _points(rng, np.arange(n // 2, n // 2 + 12), n)
+    band = 2 * coupling * np.cos(np.arange(1, n + 1) * np.pi / (n + 1))
+    twin = _first_order(1j * (carrier + band) - 1, shapes.T @ B, C @ shapes, carrier)
+    identity = sp.eye_array(n)
+    return Member(lg.System(1j * hopping - identity, B, C, E=identity), _real_form(twin))
+
+
+def _pinned_beam(elements: int, load: float) -> tuple[Sparse, Sparse, Array, Array]:
+    """Return M, K, the mode shapes and the deflections' rows, under a share of Euler's load."""
+    h = 1 / elements
+    units = np.outer([1, h, 1, h], [1, h, 1, h])
+    mass = [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]
+    bending = [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]
+    slope = [[36, 3, -36, 3], [3, 4, -3, -1], [-36, -3, 36, -3], [3, -1, -3, 4]]
+    stiffness = np.divide(bending, h**3) - load * np.pi**2 * np.divide(slope, 30 * h)
+    ends = (2 * np.arange(elements)[:, None] + np.arange(4)).ravel()
+    gather = sp.eye_array(2 * elements + 2, format="csr")[ends]
+    free = np.delete(np.arange(2 * elements + 2), [0, 2 * elements])
+    M, K = (
+        sp.csc_array(gather.T @ sp.kron(sp.eye_array(elements), units * part) @ gather)[free][
+            :, free
+        ]
+        for part in (np.multiply(mass, h / 420), stiffness)
+    )
+    # For each wave number, the deflections are a sine and the slopes a cosine.
+    angles = np.outer(np.arange(elements + 1), np.arange(elements + 1)) * np.pi / elements
+    waves = np.zeros((2, 2 * elements + 2, elements + 1))
+    waves[0, ::2], waves[1, 1::2] = np.sin(angles), np.cos(angles) / h
+    pairs = waves[:, free, 1:-1]
+    masses, stiffnesses = (
+        np.transpose([[_diagonal(X, a, b) for a in pairs] for b in pairs]) for X in (M, K)
+    )
+    mixes = np.array([la.eigh(k, m)[1] for k, m in zip(stiffnesses, masses, strict=True)])
+    shapes = np.hstack([*np.einsum("aik,kab->bik", pairs, mixes), waves[1][free][:, [0, -1]]])
+    return M, K, shapes / np.sqrt(_diagonal(M, shapes)), np.flatnonzero(free % 2 == 0)
+
+
+def _structure(
+    rng: Generator, M: Sparse, K: Sparse, shapes: Array, nodes: Array, factors: tuple[float, float]
+) -> Member:
+    """Give a structure Rayleigh damping, a force, and a sensor of position or of rate."""
+    (a, b), squares = factors, _diagonal(K, shapes)
+    B, C = _points(rng, nodes, M.shape[0])
+    rate = rng.random() < 0.3
+    zero = (1, 0) if rate else (0, 1)
+    twin = _second_order(a + b * squares, squares, shapes.T @ B, C @ shapes, zero)
+    sensor = {"Cv": C} if rate else {"C": C}
+    return Member(lg.System.second_order(M, a * M + b * K, K, B, **sensor), twin)
+
+
+def _rayleigh(rng: Generator) -> tuple[float, float]:
+    """Return factors for a first mode near 10 rad/s: on K, on M, or on both."""
+    a, b = _between(rng, 0.02, 1), _between(rng, 2e-5, 3e-3)
+    return [(0, b), (0, b), (a, b), (a, 0)][rng.integers(4)]
+
+
+def beams(rng: Generator, states: int) -> Member:
+    """A pinned beam in cubic elements, whose stiffness has a condition number near 1e12."""
+    return _structure(rng, *_pinned_beam(states // 4, 0), _rayleigh(rng))
+
+
+def buckling(rng: Generator, states: int) -> Member:
+    """The same beam under a load a little or well on either side of Euler's."""
+    load = 1 + rng.choice([-1, 1]) * _between(rng, 0.05, 0.8)
+    factors = _between(rng, 0.1, 2), _between(rng, 1e-4, 3e-3)
+    return _structure(rng, *_pinned_beam(states // 4, load), factors)
+
+
+def plates(rng: Generator, states: int) -> Member:
+    """A simply supported plate, which has double modes if it is square."""
+    k = int(np.ceil(np.sqrt(states / 2)))
+    line = _tridiagonal(k, -1, 2, -1) * (k + 1) ** 2 / 2
+    laplacian = sp.kronsum(line, line * rng.choice([1, rng.uniform(0.4, 0.9)]))
+    shapes, every = np.kron(_sines(k), _sines(k)), np.arange(k * k)
+    M = sp.eye_array(k * k)
+    return _structure(rng, M, laplacian @ laplacian, shapes, every, _rayleigh(rng))
+
+
+def rotors(rng: Generator, states: int) -> Member:
+    """A spinning shaft. Its internal damping feeds each whirl that is slower than the spin."""
+    M, K, shapes, nodes = _pinned_beam(states // 8, 0)
+    spin, outer, inner = rng.uniform(3, 30), _between(rng, 0.02, 0.5), _between(rng, 3e-4, 3e-3)
+    drag, twist = outer - 1j * spin * rng.uniform(0.02, 0.3), 1 - 1j * spin * inner
+    B, C = _points(rng, nodes, M.shape[0])
+    squares = _diagonal(K, shapes)
+    twin = _second_order(drag + inner * squares, twist * squares, shapes.T @ B, C @ shapes)
+    system = lg.System.second_order(M, drag * M + inner * K, twist * K, B, C)
+    return Member(system, _real_form(twin))
+
+
+def lines(rng: Generator, states: int) -> Member:
+    """A transmission line with little loss, shorted at both ends: all its poles hug the axis."""
+    n, impedance = states // 2, _between(rng, 1, 300)
+    leak, drop = _between(rng, 0.03, 1), _between(rng, 0.03, 1)
+    links, shapes = _difference(n) * (n + 1), _sines(n)
+    E = sp.diags_array(np.r_[np.full(n, 1 / impedance), np.full(n + 1, impedance)])
+    losses = sp.diags_array(np.r_[np.full(n, leak), np.full(n + 1, drop)]) @ E
+    A = sp.block_array([[None, -links.T], [links, None]]) - losses
+    B, C = _points(rng, np.arange(n), 2 * n + 1)
+    squares = _diagonal(links.T @ links, shapes) + leak * drop
+    ports = impedance * shapes.T @ B[:n], C[:, :n] @ shapes
+    twin = _second_order(np.full(n, leak + drop), squares, *ports, (1, drop))
+    return Member(lg.System(A, B, C, E=E), twin)
+
+
+def _transport(rng: Generator, n: int, speed: float, reaction: float) -> Member:
+    """``x' = x_zz − speed x_z + reaction x`` on the unit interval, by central differences."""
+    below, above = (n + 1) ** 2 + np.array([1, -1]) * speed * (n + 1) / 2
+    middle = reaction - 2 * (n + 1) ** 2
+    source = rng.uniform(0.2, 0.6)
+    places = np.array([source, source + rng.uniform(-0.05, 0.3)])
+    B, C = np.exp(-(((np.arange(1, n + 1) / (n + 1) - places[:, None]) / 0.02) ** 4))
+
+    def response(points: Array) -> Array:
+        bands = np.outer([-above, 0, -below], np.ones(n, complex))
+        values = []
+        for point in points:
+            bands[1] = point - middle
+            values.append(C @ la.solve_banded((1, 1), bands, B + 0j, check_finite=False))
+        return np.reshape(values, (-1, 1, 1))
+
+    poles = middle + 2 * np.sqrt(below * above) * np.cos(np.arange(1, n + 1) * np.pi / (n + 1))
+    twin = Twin(poles + 0j, response, poles[poles > 0] + 0j, 10 + 5 * speed)
+    return Member(lg.System(_tridiagonal(n, below, middle, above), B, C, E=sp.eye_array(n)), twin)
+
+
+def convection(rng: Generator, states: int) -> Member:
+    """Transport at a Péclet number up to 300, with a weak reaction."""
+    speed = _between(rng, 3, min(300, states))
+    return _transport(rng, states, speed, rng.uniform(0, 25 + 3 * speed))
+
+
+def amplifiers(rng: Generator, states: int) -> Member:
+    """Transport with a reaction so strong that a disturbance grows by up to e⁷⁰ on its way out."""
+    speed = _between(rng, 30, 150) * min(1, states / 600)
+    return _transport(rng, states, speed, rng.uniform(0.5, 1.05) * speed**2 / 4)
+
+
+def reactions(rng: Generator, states: int) -> Member:
+    """A reacting plate in bilinear elements, with up to some 20 unstable poles, perhaps double."""
+    k = int(np.ceil(np.sqrt(states)))
+    stiffness, mass = _tridiagonal(k, -1, 2, -1) * (k + 1) ** 2, _tridiagonal(k, 1, 4, 1) / 6
+    aspect, E = rng.choice([1, rng.uniform(0.4, 0.9)]), sp.kron(mass, mass)
+    A = _between(rng, 10, 250) * E - sp.kron(stiffness, mass) - aspect * sp.kron(mass, stiffness)
+    shapes = np.kron(_sines(k), _sines(k))
+    shapes /= np.sqrt(_diagonal(E, shapes))
+    B, C = _points(rng, np.arange(k * k), k * k, rng.integers(1, 3))
+    twin = _first_order(_diagonal(A, shapes), shapes.T @ B, C @ shapes, 30.0)
+    return Member(lg.System(A, B, C, E=E), twin)
+
+
+def flows(rng: Generator, states: int) -> Member:
+    """Stokes flow in a box with slip, on a staggered grid, with a force that feeds its vortices."""
+    k = int(np.ceil(np.sqrt(states / 2))) + 1
+    D, aspect = _difference(k - 1) * k, rng.uniform(0.6, 0.95)
+    cells, faces = sp.eye_array(k), sp.eye_array(k - 1)
+    J = sp.hstack([sp.kron(D, cells), aspect * sp.kron(cells, D)], format="csr")
+    curl = sp.vstack([aspect * sp.kron(faces, D), -sp.kron(D, faces)])
+    E = sp.eye_array(n := J.shape[1])
+    A = rng.uniform(0, 45) * E - curl @ curl.T - J.T @ J
+    shapes = curl @ np.kron(_sines(k - 1), _sines(k - 1))
+    shapes /= la.norm(shapes, axis=0)
+    B, C = _points(rng, np.arange(n), n)
+    twin = _first_order(_diagonal(A, shapes), shapes.T @ B, C @ shapes, 30.0)
+    return Member(lg.System(A, B, C, E=E, J=J[1:]), twin)
+
+
+def copies(rng: Generator, states: int) -> Member:
+    """Two or three like rods side by side, so that every pole and every crossing is repeated."""
+    count = int(rng.integers(2, 4))
+    n, each = states // count + 1, np.eye(count)
+    A = _tridiagonal(n, 1, -2, 1) * (n + 1) ** 2 + rng.uniform(5, 20) * sp.eye_array(n)
+    (B, C), shapes = _points(rng, np.arange(n), n), _sines(n)
+    poles = np.tile(_diagonal(A, shapes), count)
+    twin = _first_order(poles, np.kron(each, shapes.T @ B), np.kron(each, C @ shapes), 20.0)
+    A, B, C = sp.kron(each, A), np.kron(each, B), np.kron(each, C)
+    return Member(lg.System(A, B, C, E=sp.eye_array(n * count)), twin)
+
+
+def irregular(rng: Generator, states: int) -> Member:
+    """Small uneven models of five kinds with weak or sharp modes planted, each its own twin."""
+    kind = rng.choice(list(plants.FAMILIES))
+    system = plants.random_plant(rng, kind, int(rng.integers(30, 230)))
+    poles, response = dense_response(*plants.explicit(system))
+    rigid = abs(poles) < 1e-5
+    return Member(system, Twin(poles, response, poles[(poles.real > 0) & ~rigid], 5.0))
+
+
+FAMILIES: dict[str, Callable[[Generator, int], Member]] = {
+    family.__name__: family
+    for family in (
+        resonators,
+        beams,
+        buckling,
+        plates,
+        rotors,
+        lines,
+        convection,
+        amplifiers,
+        reactions,
+        flows,
+        copies,
+        irregular,
+    )
+}

@@ -1,0 +1,59 @@
+"""Run the trials on all cores, and count false and undecided claims for each family."""
+
+import multiprocessing
+import sys
+from argparse import Namespace
+
+from bench import output
+from bench.jobs import Limits, Row
+from bench.trust.trials import judge
+
+_OTHER_CLAIMS = "unstable_poles", "stabilize", "margins"
+
+
+def counts(rows: list[Row]) -> dict[str, object]:
+    def undecided(among: list[Row]) -> str:
+        return f"{sum(row['outcome'] == 'undecided' for row in among)} of {len(among)}"
+
+    loops = [row for row in rows if row["claim"] == "check_loop"]
+    return {
+        "claims": len(rows),
+        "false": sum(row["outcome"] == "false" for row in rows),
+        "undecided: loops": undecided(loops),
+        "those 10% or more from a limit": undecided([row for row in loops if row["far"]]),
+        **{
+            name: undecided([row for row in rows if row["claim"] == name]) for name in _OTHER_CLAIMS
+        },
+        "slowest loop, s": f"{max((row['seconds'] for row in loops), default=0):.1f}",
+        "slowest call, s": f"{max(row['seconds'] for row in rows):.1f}",
+    }
+
+
+def described(row: Row) -> str:
+    return (
+        f"{row['family']}:{row['seed']} {row['claim']} {row['outcome'].upper()} in "
+        f"{row['seconds']:.1f} s. {row['states']} states, {', '.join(row['form'])}. "
+        f"{row.get('detail', '')}. {' '.join(row['said'])}"
+    )
+
+
+def trust(options: Namespace, _: Limits) -> None:
+    """Each claim that is not right goes to standard error as it comes, with the draw to replay."""
+    if options.replay:
+        family, _, seed = options.replay.partition(":")
+        print(*map(described, judge((family, int(seed)))), sep="\n")
+        return
+    seeds = range(options.first, options.first + options.count)
+    draws = [(family, seed) for seed in seeds for family in options.families]
+    rows: list[Row] = []
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for found in pool.imap_unordered(judge, draws):
+            rows += found
+            for row in found:
+                if row["outcome"] != "right":
+                    print(described(row), file=sys.stderr, flush=True)
+    groups = {name: [row for row in rows if row["family"] == name] for name in options.families}
+    lines = [[name, *counts(part).values()] for name, part in (groups | {"all": rows}).items()]
+    output.write(options.out, "trust", output.table(["family", *counts(rows)], lines), rows)
+    if any(row["outcome"] == "false" for row in rows):
+        sys.exit(1)
