@@ -8,13 +8,13 @@ import largegap as lg
 from largegap.dense import coprime
 from largegap.dense.gramians import balance
 from largegap.dense.statespace import Triangular
+from largegap.model.orthonormal import Columns
 from largegap.reduction.interpolation import mirrored_poles
 from largegap.reduction.projections import DenseTarget
 from largegap.reduction.sweeps import sweep
 from largegap.solvers.interface import release
 from largegap.solvers.registry import resolve
 from largegap.solvers.threads import computing
-from largegap.surrogate.orthonormal import Columns
 from largegap.surrogate.standard_form import standard_form
 
 

@@ -1,4 +1,4 @@
-"""Establish that a sparse symmetric matrix is semidefinite."""
+"""Establish that a sparse symmetric matrix is definite, beyond or within its rounding error."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -7,11 +7,11 @@ from scipy.sparse.linalg import splu
 from .availability import problem_with
 from .errors import SolveError
 from .fill import predict, require_fit
-from .interface import Pencil, Sparse, is_symmetric
+from .interface import Array, Pencil, Sparse, is_symmetric
 from .libraries.rslab import Rslab
 
-# Rounding in assembly or in an export lowers eigenvalues by up to this share of the diagonal.
-_ROUNDING = 1e-13
+# Assembly and factorization leave this relative error in an entry.
+ROUNDING = 16 * float(np.finfo(float).eps)
 # Up to this many operations for each entry, a factorization costs less than a search for poles.
 _CHEAP = 6e4
 
@@ -20,25 +20,47 @@ def is_cheap(pencil: Pencil) -> bool:
     return predict(pencil).operations <= _CHEAP * pencil.entries
 
 
-def _is_dominant(matrix: Sparse) -> bool:
-    """Tell whether Gershgorin's discs keep out of the left half-plane."""
-    return bool((abs(matrix).sum(axis=1) <= (2 + _ROUNDING) * matrix.diagonal()).all())
+def is_definite(matrix: Sparse, factorize: bool = True) -> bool:
+    """Tell whether it is positive definite however its entries were rounded.
 
-
-def is_semidefinite(matrix: Sparse) -> bool:
-    """Decide by the signs of the pivots. False also means that no factorization fits."""
-    diagonal = matrix.diagonal()
-    if not is_symmetric(matrix) or (abs(matrix).sum(axis=1)[diagonal <= 0] > 0).any():
+    False also means that it would take a factorization, and none was allowed or none fits.
+    """
+    if (matrix.diagonal() <= 0).any():
         return False
-    if _is_dominant(matrix):
+    return _is_positive(matrix - sp.diags_array(rounding_error(matrix)), factorize)
+
+
+def is_semidefinite(matrix: Sparse, factorize: bool = True) -> bool:
+    """Tell whether it is positive semidefinite but for the rounding of its entries."""
+    diagonal = matrix.diagonal()
+    if (abs(matrix).sum(axis=1)[diagonal <= 0] > 0).any():
+        return False
+    raised = matrix + sp.diags_array(rounding_error(matrix) + (diagonal == 0))
+    return _is_positive(raised, factorize)
+
+
+def rounding_error(matrix: Sparse) -> Array:
+    """Return a diagonal that outweighs it, in whatever units the unknowns are."""
+    roots = np.sqrt(abs(matrix.diagonal()))
+    weights = np.divide(1, roots, out=np.zeros_like(roots), where=roots > 0)
+    return np.asarray(ROUNDING * roots * (abs(matrix) @ weights))
+
+
+def _is_positive(matrix: Sparse, factorize: bool) -> bool:
+    """Decide by Gershgorin's discs, or else by the signs of the pivots."""
+    if not is_symmetric(matrix):
+        return False
+    if (abs(matrix).sum(axis=1) < 2 * matrix.diagonal()).all():
         return True
-    raised = sp.csc_array(matrix + sp.diags_array(_ROUNDING * diagonal + (diagonal == 0)))
-    pencil = Pencil(-raised, sp.csc_array(raised.shape))
+    if not factorize:
+        return False
+    matrix = sp.csc_array(matrix)
+    pencil = Pencil(-matrix, sp.csc_array(matrix.shape))
     try:
         if not problem_with(Rslab()):
             return bool(getattr(Rslab()(pencil).factorize(0.0), "definite", False))
         require_fit(pencil, 0.0, "superlu")
-        lu = splu(raised, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        lu = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     except (SolveError, RuntimeError, MemoryError):
         return False
     return bool(np.array_equal(lu.perm_r, lu.perm_c) and (lu.U.diagonal() > 0).all())

@@ -14,6 +14,7 @@ STAGES = [
     ("_version", "_command", "errors", "progress", "wording"),
     ("dense",),
     ("model",),
+    ("stability",),
     ("surrogate",),
     ("reduction",),
     ("analysis", "theory", "interop"),
@@ -23,7 +24,7 @@ STAGES = [
     ("cli",),
 ]
 RANK = {name: rank for rank, names in enumerate(STAGES) for name in names}
-ALGORITHMS = "model", "surrogate", "reduction", "analysis", "control"
+ALGORITHMS = "model", "stability", "surrogate", "reduction", "analysis", "control"
 FOLDERS = [
     path.parent
     for top in ("largegap", "solvers", "problems")

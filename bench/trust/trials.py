@@ -16,6 +16,8 @@ from bench.trust.controllers import as_given, textbook
 from bench.trust.families import FAMILIES
 from bench.trust.truth import Loop
 from largegap.dense.statespace import StateSpace
+from largegap.solvers.interface import Array
+from largegap.wording import format_poles
 
 # A reported pole, and a reported margin, must be right to this share.
 _ACCURACY = 0.02
@@ -60,7 +62,7 @@ class Trial:
         if found is None:
             return row
         found, twin = found / self.speed, self.twin
-        row["detail"] = f"listed {found}; true {twin.growing}"
+        row["detail"] = f"listed {_brief(found)}; true {_brief(twin.growing)}"
         missing, extra = list(twin.growing), False
         for pole in found[found.real > 0]:
             matches = [true for true in missing if _agree(pole, true)]
@@ -153,6 +155,10 @@ class Trial:
             if margin is not None and not row["said"]:
                 row["outcome"] = "right" if judge(margin) else "false"
             yield row | {"detail": f"{name} {margin}"}
+
+
+def _brief(poles: Array) -> str:
+    return f"{len(poles)}: {format_poles(np.sort_complex(poles)[::-1])}"
 
 
 def _agree(pole: complex, true: complex) -> bool:

@@ -3,20 +3,20 @@
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from largegap.dense.discrepancy import Size
+from largegap.dense.weights import constant
 from largegap.errors import ModelError, NumericalError, require_integer, warn
+from largegap.model.ambiguity import ambiguities
 from largegap.model.full_model import Solving
 from largegap.model.kinds import open_model
 from largegap.model.system import System, require_system
-from largegap.reduction.shortfalls import search_shortfalls
+from largegap.reduction.shortfalls import hidden_poles
 from largegap.solvers.interface import Array, Backend
 from largegap.solvers.threads import computing
-from largegap.surrogate.refinement import open_workspace
+from largegap.stability.findings import listed
+from largegap.stability.search import PoleSearch
 from largegap.surrogate.standard_form import DENSE_LIMIT, standard_form
 from largegap.surrogate.surrogate import SMALL
-
-# Relative accuracy of the surrogate whose unstable poles are reported.
-_POLE_ACCURACY = 1e-6
+from largegap.wording import format_poles
 
 
 def poles(
@@ -58,9 +58,28 @@ def _poles_near(system: System, point: complex, count: int, solver: str | Backen
 
 
 def unstable_poles(system: System, *, solver: str | Backend = "auto") -> Array:
-    """Return the poles of G on or to the right of the imaginary axis, for a model of any size."""
-    with open_workspace(system, solver) as workspace:
-        workspace.sharpen(Size(_POLE_ACCURACY * workspace.reference.norm, np.inf))
-        for shortfall in search_shortfalls(workspace.reference):
-            warn(shortfall)
-        return workspace.reference.unstable
+    """Return the poles of G on or to the right of the imaginary axis, for a model of any size.
+
+    Each has an error bound that settles its side. The list is complete, unless a warning says
+    that it may not be.
+    """
+    require_system("system", system)
+    for doubt in ambiguities(system):
+        warn(doubt)
+    with computing(), open_model(system, Solving(solver)) as model:
+        scales = model.scales
+        reach = max(scales.reach_with(0), scales.start)
+        search = PoleSearch(model, min(reach, model.loop_reach(constant(0 * system.D.T))))
+        search.cover([])
+        found = search.findings((model.B, model.C), every=True)
+        if model.energy:
+            found = found._replace(growth=min(found.growth, model.energy.rate))
+    settled = [pole for pole in found.poles if pole.settled]
+    for doubt in found.doubts("the model"):
+        warn(doubt)
+    if uncounted := [pole.value for pole in settled if not pole.count]:
+        places = format_poles(listed(uncounted))
+        warn(f"The poles {places} may be repeated, or hidden from the inputs or outputs.")
+    if hidden := [pole.value for pole in settled if pole.grows and pole.seen < pole.count]:
+        warn(hidden_poles(listed(hidden)))
+    return listed(pole.value for pole in settled for _ in range(pole.seen))

@@ -1,6 +1,7 @@
 """What each command does. Its docstring is its line in the help."""
 
 import json
+import math
 import os
 import sys
 from argparse import Namespace
@@ -104,7 +105,9 @@ def check(options: Namespace) -> int:
     stable = {True: "yes", False: "NO", None: "undecided"}[found.stable]
     rows = [("stable", stable), ("poles", format_poles(found.poles)), ("verdict", found.verdict)]
     poles = [[pole.real, pole.imag] for pole in found.poles.tolist()]
-    show(options, rows, {"stable": found.stable, "poles": poles, "verdict": found.verdict})
+    bound = found.growth_bound if found.growth_bound < math.inf else None  # JSON has no infinity.
+    data = {"stable": found.stable, "poles": poles, "growth_bound": bound, "verdict": found.verdict}
+    show(options, rows, data)
     return SUCCESS if found.stable else NOT_MET
 
 

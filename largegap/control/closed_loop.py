@@ -55,17 +55,15 @@ class ClosedLoop:
     A solve is one with the model alone and a small dense correction, so its factorizations serve.
     """
 
-    symmetric = False
-
     def __init__(self, model: FullModel, controller: StateSpace) -> None:
-        self._model, self.tolerance, self.slack = model, model.tolerance, model.slack
+        self._model, self.tolerance, self._given = model, model.tolerance, controller
+        self.real = not any(map(np.iscomplexobj, controller))
         self.size = model.size + controller.order
         K = absorbing(controller, model.D)
         into, out = (np.asarray(np.linalg.qr(X, "r")) for X in (model.input_rates(), model.C.T))
         if K.order:  # Units for the controller's states that make the two couplings alike.
-            K = K.scaled(state_scales(K._replace(B=K.B @ out.T, C=into @ K.C)))
+            K = K.scaled(state_scales(StateSpace(*map(abs, (K.A, K.B @ out.T, into @ K.C, K.D)))))
         self.controller, self._ports = K, (into, out)
-        self.resolution = max(model.resolution, la.norm(K.A, 1) if K.order else 0)
         self.response, self.at_each = lru_cache(3)(self._response), model.at_each
 
     @cached_property
@@ -74,8 +72,25 @@ class ClosedLoop:
         change = np.block([[into @ K.D @ out.T, into @ K.C], [K.B @ out.T, K.A]])
         size, scales = la.norm(change, 2), model.scales
         fastest = scales.fastest + scales.spread * size
-        reach = max(min(scales.reach_with(size), fastest, model.loop_reach(K)), scales.start)
-        return scales._replace(fastest=fastest, reach=reach)
+        reach = min(scales.reach_with(size), max(fastest, scales.reach + scales.spread * size))
+        return scales._replace(fastest=fastest, reach=max(reach, scales.start))
+
+    @cached_property
+    def energy_reach(self) -> float:
+        """A modulus beyond which the energy rules out an unstable pole; infinite if it does not."""
+        return self._model.loop_reach(absorbing(self._given, self._model.original.system.D))
+
+    @property
+    def reach(self) -> float:
+        """A modulus beyond which no pole is unstable."""
+        return min(self.scales.reach, self.energy_reach)
+
+    @property
+    def ports(self) -> tuple[Array, Array]:
+        """B and C from disturbances on u and y to y and u."""
+        model = self._model
+        C, D, into = signal_maps(model.C, model.D, self.controller)
+        return np.vstack([model.B @ D[len(model.C) :], into]), C
 
     def actual_shift(self, shift: complex) -> complex:
         return self._model.actual_shift(shift)
@@ -83,8 +98,7 @@ class ClosedLoop:
     def solve(
         self, shift: complex, rhs: Array, transpose: bool = False, tolerance: float | None = None
     ) -> Array:
-        model, K = self._model, self.controller.dual() if transpose else self.controller
-        C = model.B.T if transpose else model.C
+        model, (_, C, K) = self._model, self._side(transpose)
         forced = self.response(shift, transpose)
         free = model.solve(shift, rhs[: model.size], transpose, tolerance)
         y = C @ free
@@ -99,41 +113,29 @@ class ClosedLoop:
         model = self._model
         return model.solve(shift, model.C.T if transpose else model.B, transpose)
 
-    def gains(self, shift: complex) -> Array:
-        """Return the norms of the four maps from disturbances on u and y to u and y."""
-        K, G = self.controller, self._model.C @ self.response(shift)
-        m = G.shape[1]
-        disturbances = np.block([[np.zeros((K.order, m)), K.B], [np.eye(m), K.D]])
-        u = _solved(_signal_equations(K, G, self.actual_shift(shift)), disturbances)[K.order :]
-        return np.array([la.norm(part) for X in (u, G @ u) for part in np.hsplit(X, [m])])
-
     def mass(self, X: Array, transpose: bool = False) -> Array:
         n = self._model.size
         return np.vstack([self._model.mass(X[:n], transpose), X[n:]])
 
-    def force(self, X: Array) -> Array:
-        model, K = self._model, self.controller
-        x, z = X[: model.size], X[model.size :]
-        y = model.C @ x
-        return np.vstack([model.force(x) + model.B @ (K.C @ z + K.D @ y), K.A @ z + K.B @ y])
+    def _side(self, transpose: bool) -> tuple[Array, Array, StateSpace]:
+        model = self._model
+        if transpose:
+            return model.C.T, model.B.T, self.controller.dual()
+        return model.B, model.C, self.controller
 
-    def magnitudes(self, X: Array, shifts: Array | complex) -> Array:
-        model, K = self._model, StateSpace(*map(abs, self.controller))
-        x, z = abs(X[: model.size]), abs(X[model.size :])
-        y = abs(model.C) @ x
-        plant = model.magnitudes(x, shifts) + abs(model.B) @ (K.C @ z + K.D @ y)
+    def force(self, X: Array, transpose: bool = False) -> Array:
+        B, C, K = self._side(transpose)
+        x, z = X[: len(B)], X[len(B) :]
+        y = C @ x
+        plant = self._model.force(x, transpose) + B @ (K.C @ z + K.D @ y)
+        return np.vstack([plant, K.A @ z + K.B @ y])
+
+    def magnitudes(self, X: Array, shifts: Array | complex, transpose: bool = False) -> Array:
+        B, C, K = self._side(transpose)
+        x, z, K = abs(X[: len(B)]), abs(X[len(B) :]), StateSpace(*map(abs, K))
+        y = abs(C) @ x
+        plant = self._model.magnitudes(x, shifts, transpose) + abs(B) @ (K.C @ z + K.D @ y)
         return np.vstack([plant, K.A @ z + K.B @ y + z * np.abs(shifts)])
-
-    def random_state(self, seed: int = 0) -> Array:
-        z = np.random.default_rng([1, seed]).standard_normal((self.controller.order, 1))
-        x = np.vstack([self._model.random_state(seed), z / np.sqrt(self._model.size)])
-        return np.asarray(x / np.linalg.norm(x))
-
-    def proves_stable(self) -> bool:
-        return False
-
-    def all_states(self) -> Array:
-        return np.asarray(la.block_diag(self._model.all_states(), np.eye(self.controller.order)))
 
 
 def _signal_equations(K: StateSpace, G: Array, shift: complex) -> Array:

@@ -1,29 +1,34 @@
 """A controller for the reduced model, and whether it carries over to the full one."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from largegap.control.blame import blame
+from largegap.control.confirmation import Confirmation
 from largegap.control.loop_check import LoopCheck, examine_loop
 from largegap.control.margins import Margins, is_stable_sampled, margins
 from largegap.dense.loop_shaping import central_controller, stability_margin
 from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError, NumericalError, require_positive, warn
+from largegap.model.ambiguity import ambiguities
 from largegap.model.full_model import FullModel
 from largegap.model.kinds import open_model
 from largegap.model.system import System
 from largegap.reduction.result import Result, origin_of, reference_of
 from largegap.solvers.interface import Array
 from largegap.solvers.threads import computing
+from largegap.stability.findings import Pole
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.standard_form import as_system, standard_form
 from largegap.surrogate.surrogate import Surrogate
 from largegap.wording import format_poles
 
+T = TypeVar("T")
 Status = Literal["covered", "not covered", "unverified"]
 # The share of the delay margin that sampling may take.
 _HOLD_SHARE = 0.25
@@ -69,25 +74,42 @@ class Design:
     pre: System | Array | None = None
     post: System | Array | None = None
 
-    @property
+    @cached_property
     def gain_margin(self) -> tuple[float, float]:
-        """The least and the greatest factor on all channels that leave the loop stable."""
-        return self._margins.gain
+        """The least and the greatest factor on all channels that leave the loop stable.
 
-    @property
-    def phase_margin(self) -> float:
-        """The same for a turn of the phase, in degrees."""
-        return self._margins.phase
-
-    @property
-    def delay_margin(self) -> float:
-        """The longest delay that the loop tolerates, in the model's unit of time."""
-        return self._margins.delay
+        Each margin is confirmed on the full model when it is first asked for, or a warning says
+        that it could not be.
+        """
+        return self._confirmed(Confirmation.gain, self._estimates.gain, (1.0, 1.0))
 
     @cached_property
-    def _margins(self) -> Margins:
+    def phase_margin(self) -> float:
+        """The same for a turn of the phase, in degrees."""
+        return self._confirmed(Confirmation.phase, self._estimates.phase, 0.0)
+
+    @cached_property
+    def delay_margin(self) -> float:
+        """The longest delay that the loop tolerates, in the model's unit of time."""
+        return self._confirmed(Confirmation.delay, self._estimates.delay, 0.0)
+
+    @cached_property
+    def _estimates(self) -> Margins:
         with computing():
             return margins(*loop_of(self))
+
+    def _confirmed(self, confirm: Callable[[Confirmation, T], T], estimate: T, none: T) -> T:
+        """A loop that is not stable has the margin ``none``."""
+        if self.result is None or (origin := origin_of(self.result)) is None:
+            warn("The margin is the surrogate's: the design does not hold its full model.")
+            return estimate
+        K = loop_of(self)[1]
+        with computing(), open_model(*origin) as full:
+            check = examine_loop(full, K, hasty=True) if self.check is None else self.check
+            if check.stable is None:
+                warn(f"The margin could not be confirmed on the full model. {check.verdict}")
+                return estimate
+            return confirm(Confirmation(full, K), estimate) if check.stable else none
 
     def sampled(self, dt: float) -> Any:
         """Return the controller as a discrete ``scipy.signal.StateSpace``, by Tustin's rule.
@@ -189,6 +211,10 @@ def judged(result: Result, relaxation: float, surrogate: Surrogate | None = None
     def design(verdict: str, check: LoopCheck | None = None, covered: bool = False) -> Design:
         return Design(as_system(controller), margin, gap, covered, verdict, check, result, *weights)
 
+    origin = origin_of(result)
+    if origin and (doubts := ambiguities(origin.system)):
+        unknown = LoopCheck(None, np.empty(0, complex), " ".join(doubts))
+        return design(f"Unverified. {unknown.verdict}", unknown)
     if (hidden := reference.hidden[reference.hidden.real > 0]).size:
         return design(
             "Not covered. No controller can stabilize the full model: its inputs or outputs do not "
@@ -200,7 +226,7 @@ def judged(result: Result, relaxation: float, surrogate: Surrogate | None = None
             f"Not covered. The margin {margin:.3g} does not cover the estimated H∞-gap {gap:.3g}"
             f"{room}: a higher order is needed."
         )
-    if (origin := origin_of(result)) is None:
+    if origin is None:
         unknown = LoopCheck(None, np.empty(0, complex), "The result does not hold its full model.")
         return design(f"Unverified. {unknown.verdict} Call check_loop.", unknown)
     with nullcontext(surrogate.model) if surrogate else open_model(*origin) as full:
@@ -231,7 +257,8 @@ def judged(result: Result, relaxation: float, surrogate: Surrogate | None = None
 
 def _corrected_gap(model: FullModel, old: Reference, poles: Array, plant: StateSpace) -> float:
     """Estimate the H∞-gap again, on a surrogate with the modes beside the loop's unstable poles."""
-    known = old.search._replace(poles=np.r_[poles[poles.imag >= 0], old.search.poles])
+    places = (Pole(pole, 0.0) for pole in poles[poles.imag >= 0])
+    known = old.search._replace(poles=(*places, *old.search.poles))
     surrogate = Surrogate(model, model.size if old.exact else 0, known)
     if old.weights:
         surrogate.reweigh(old.weights)

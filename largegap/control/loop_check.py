@@ -1,6 +1,7 @@
 """Decide whether a controller stabilizes the full model, by searching the loop for its poles."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from largegap.control.closed_loop import ClosedLoop
-from largegap.dense.modes import Located, rightmost_first
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import constant
 from largegap.errors import ModelError, require_integer
+from largegap.model.ambiguity import ambiguities
 from largegap.model.full_model import FullModel, Solving
 from largegap.model.kinds import open_model
 from largegap.model.matrices import dense, real_matrix
@@ -19,23 +20,13 @@ from largegap.model.system import System, require_system
 from largegap.progress import showing_progress
 from largegap.solvers.interface import Array, Backend
 from largegap.solvers.threads import computing
-from largegap.surrogate.search.pole_search import PoleSearch
-from largegap.surrogate.search.rounding import MOST_ERROR, polished
+from largegap.stability.findings import Findings, listed
+from largegap.stability.search import PoleSearch
 from largegap.surrogate.standard_form import standard_form
 from largegap.wording import format_poles, plural
 
 log = logging.getLogger(__name__)
 
-# Poles that may get a factorization each, to settle on which side of the axis they are.
-_MOST_POLISHED = 24
-# A pole with a real part above this share of its modulus needs none.
-_CLEAR = 1e-2
-# A marginal pole is approached to this many times its error, or this share of the rates around.
-_APPROACH, _NEAREST = 5.0, 1e-7
-# Half as far from a simple pole, a gain is twice as large. Above this factor, the pole shows.
-_SHOWS = 1.3
-# One that shows is approached again, this many times closer.
-_CLOSER = 30.0
 # The prepared model may miss the user's own matrices by this share of G.
 _MISS_LIMIT = 1e-4
 
@@ -50,15 +41,19 @@ class LoopCheck:
         True, False, or None where it could not be decided. Marginal modes that neither the model's
         inputs and outputs nor the controller's see are left out of this judgement.
     poles
-        The poles found on or to the right of the imaginary axis, rightmost first. A marginal one
-        has a real part of exactly 0.
+        The poles found on or to the right of the imaginary axis, each with an error bound that
+        settles that, rightmost first. A marginal one has a real part of exactly 0.
     verdict
         The same in words.
+    growth_bound
+        No pole of the loop grows faster than this. It is 0 for a stable loop, and infinite where
+        nothing was ruled out.
     """
 
     stable: bool | None
     poles: Array
     verdict: str
+    growth_bound: float = math.inf
 
     def __bool__(self) -> bool:
         return self.stable is True
@@ -125,88 +120,55 @@ def small_controller(system: System, controller: Any) -> StateSpace:
 
 
 def examine_loop(
-    model: FullModel, controller: StateSpace, at_hand: Sequence[complex] = ()
+    model: FullModel, controller: StateSpace, at_hand: Sequence[complex] = (), hasty: bool = False
 ) -> LoopCheck:
+    """A ``hasty`` search ends at the first pole that grows."""
     log.info("searching the closed loop for unstable poles")
     loop, shifts = ClosedLoop(model, controller), [model.scales.start, *at_hand]
     miss = _miss(model, shifts[0], loop.response(shifts[0]))
-    found = PoleSearch(loop).finish(shifts)
-    located, doubtful = _settle(loop, found.poles)
-    upper = located.snapped(located.poles)
-    poles = rightmost_first(np.r_[upper, upper[upper.imag > 0].conj()])
-    count = model.original.dirichlet_states
-    note = f" {plural(count, 'state')} read as held by a Dirichlet condition." * bool(count)
-
-    def answer(stable: bool | None, verdict: str) -> LoopCheck:
-        return LoopCheck(stable, poles, verdict + note)
-
+    search = PoleSearch(loop, loop.reach)
+    search.cover(shifts, hasty=hasty)
+    found = search.findings(loop.ports)
     if miss > _MISS_LIMIT:
-        return answer(
-            None,
-            f"Rounding error spoils the solves: they miss the model's equations by {miss:.1e}.",
+        verdict = (
+            f"Rounding error spoils the solves: they miss the model's equations by {miss:.1e}."
         )
-    if (growing := poles[poles.real > 0]).size:
-        return answer(
-            False, f"The closed loop is unstable: it has poles at {format_poles(growing)}."
+        return LoopCheck(None, np.empty(0, complex), verdict)
+    stable, verdict = _verdict(found)
+    if stable and not loop.energy_reach:
+        verdict += " Its energy shows that."
+    if (
+        stable
+        and loop.energy_reach < loop.scales.reach
+        and model.energy
+        and not model.energy.damped
+    ):
+        verdict += " Any undamped mode that the inputs and outputs do not see stays as it is."
+    if count := model.original.dirichlet_states:
+        verdict += f" {plural(count, 'state')} read as held by a Dirichlet condition."
+    poles = listed(pole.value for pole in found.poles if pole.settled)
+    if doubts := ambiguities(model.original.system):
+        return LoopCheck(None, poles, " ".join([*doubts, "Taken literally:", verdict]))
+    return LoopCheck(stable, poles, verdict, found.growth_bound)
+
+
+def _verdict(found: Findings) -> tuple[bool | None, str]:
+    settled = [pole for pole in found.poles if pole.settled]
+    if growing := [pole.value for pole in settled if pole.grows]:
+        return (
+            False,
+            f"The closed loop is unstable: it has poles at {format_poles(listed(growing))}.",
         )
-    shows = [_shows(loop, *each) for each in zip(upper, located.errors, strict=True)]
-    if (seen := upper[np.array(shows, bool)]).size:
-        return answer(
-            False, f"The closed loop is not stable: it has marginal poles at {format_poles(seen)}."
-        )
-    if None in shows:
-        return answer(
-            None,
-            f"The closed loop has poles so near to {format_poles(upper)} that rounding error in "
-            "the model could move them across the axis. A faster loop would settle that.",
-        )
-    if not found.complete:
-        return answer(None, found.shortfall("the closed loop"))
-    if doubtful.size:
-        return answer(
-            None, f"The closed loop has poles near {format_poles(doubtful)} that did not settle."
-        )
-    hidden = (
-        f", but for hidden marginal modes at {format_poles(upper)}, which no controller moves"
-        * bool(upper.size)
-    )
-    return answer(True, f"The closed loop of the full model is stable{hidden}.")
-
-
-def _settle(loop: ClosedLoop, guesses: Array) -> tuple[Located, Array]:
-    """Return the poles that are not stable, and the guesses that remain in doubt."""
-    poles, errors, doubtful, work = list[complex](), list[float](), list[complex](), 0
-    for guess in guesses:
-        if (abs(np.subtract(poles, guess)) <= errors).any():
-            continue
-        clear = guess.real > max(_CLEAR * abs(guess), MOST_ERROR * loop.scales.fastest)
-        if clear and poles:
-            found: tuple[complex, float] | None = guess, 0.0
-        else:
-            found = polished(loop, guess) if (work := work + 1) <= _MOST_POLISHED else None
-        if found is None:
-            doubtful.append(guess)
-            continue
-        pole, error = complex(found[0].real, abs(found[0].imag)), found[1]
-        known = any(abs(other - pole) <= error < other.real for other in poles)
-        if pole.real >= -error and not known:  # A rough guess may lead to another's pole.
-            poles.append(pole)
-            errors.append(error)
-    return Located(np.array(poles, complex), np.array(errors)), np.array(doubtful, complex)
-
-
-def _shows(loop: ClosedLoop, pole: complex, error: float) -> bool | None:
-    """Tell whether a marginal pole is one of the loop's transfer functions.
-
-    That is None if they have poles within its error, but not at it.
-    """
-    step = max(_APPROACH * error, _NEAREST * max(abs(pole), loop.scales.start))
-    point = pole if pole.imag else pole.real
-
-    def rises(step: float) -> bool:
-        return bool((loop.gains(point + step) > _SHOWS * loop.gains(point + 2 * step)).any())
-
-    return rises(step) and (rises(step / _CLOSER) or None)
+    if seen := [pole.value for pole in settled if pole.seen]:
+        places = format_poles(listed(seen))
+        return False, f"The closed loop is not stable: it has marginal poles at {places}."
+    if doubts := list(found.doubts("the closed loop")):
+        return None, " ".join(doubts)
+    verdict = "The closed loop of the full model is stable"
+    if settled:
+        places = format_poles(listed(found.values))
+        verdict += f", but for hidden marginal modes at {places}, which no controller moves"
+    return True, verdict + "."
 
 
 def _miss(model: FullModel, shift: complex, states: Array) -> float:

@@ -58,7 +58,10 @@ def margins(plant: StateSpace, controller: StateSpace) -> Margins:
         for frequency in roots(lambda found, j=j: abs(found[..., j]) - 1)  # type: ignore[misc]
     ]
     instant = la.eigvals(controller.D @ plant.D)
-    places = [grid[0] / 1e4, *roots(lambda found: np.sin(np.angle(found)).prod(axis=-1))]
+    # Each eigenvalue is followed by itself, since two that cross together leave no product's sign.
+    places = [grid[0] / 1e4]
+    for j in range(samples.shape[1]):
+        places += roots(lambda found, j=j: np.sort(found.imag)[..., j])  # type: ignore[misc]
     real = np.concatenate([instant, *map(values, places)])
     factors = 1 / real.real[(abs(np.angle(real)) < _REAL) & (real != 0)]
     delay = min(

@@ -4,16 +4,17 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from largegap.control.closed_loop import ClosedLoop, signal_maps, small_loop
 from largegap.control.loop_check import small_controller
-from largegap.dense.statespace import StateSpace, state_scales
+from largegap.control.stepping import NODES, Stepper, corrections, exact, implicit
+from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import constant
 from largegap.errors import ModelError, require_positive, warn
+from largegap.model.ambiguity import ambiguities
 from largegap.model.full_model import Solving
 from largegap.model.kinds import open_model
 from largegap.model.matrices import dense, real_matrix
@@ -21,25 +22,17 @@ from largegap.model.system import System, require_system
 from largegap.progress import showing_progress
 from largegap.solvers.interface import Array, Backend
 from largegap.solvers.threads import computing
+from largegap.stability.search import PoleSearch
 from largegap.surrogate.standard_form import standard_form
 from largegap.surrogate.surrogate import SMALL
 
 log = logging.getLogger(__name__)
 
-# Radau IIA of order 5. In the eigenvectors of its matrix, a step is one real and one complex solve.
-_NODES = np.array([0.4 - 0.06**0.5, 0.4 + 0.06**0.5, 1])
-_POWERS = np.arange(1, 4)
-_RATES, _AXES = np.linalg.eig(
-    _NODES[:, None] ** (_POWERS - 1) @ np.linalg.inv(_NODES[:, None] ** _POWERS / _POWERS)
-)
-_STAGES = [
-    (complex(rate), into, out * (2 if rate.imag else 1))
-    for rate, into, out in zip(_RATES, np.linalg.inv(_AXES), _AXES[-1], strict=True)
-    if rate.imag >= 0
-]
 # The steps are halved until there are this many, or at least four times.
 _MOST_STEPS, _HALVINGS = 100_000, 4
 _OVERFLOW = 1e150
+# Spacings that agree to this share are the same.
+_SAME = 1e-9
 
 Signal = Callable[[float], Array]
 
@@ -54,12 +47,9 @@ class Simulation:
 
 
 class _Dynamics(NamedTuple):
-    """The loop from ``[d; r]`` to ``[y; u]``, by its shifted solves."""
+    """The loop from ``[d; r]`` to ``[y; u]``, as a sum of parts and a feedthrough."""
 
-    solve: Callable[[complex, Array], Array]
-    mass: Callable[[Array], Array]
-    B: Array
-    C: Array
+    parts: list[Stepper]
     D: Array
 
 
@@ -103,7 +93,9 @@ def simulate(
         _signal("u", u, times, system.inputs),
         _signal("reference", reference, times, system.outputs),
     )
-    with showing_progress(progress), computing(), _opened(system, K, solver) as dynamics:
+    for doubt in ambiguities(system):
+        warn(doubt)
+    with showing_progress(progress), computing(), _opened(system, K, solver, times) as dynamics:
         signals = _settled(dynamics, times, lambda t: np.concatenate([f(t) for f in parts]), rtol)
     return Simulation(times, *np.hsplit(signals, [system.outputs]))
 
@@ -133,18 +125,41 @@ def _signal(name: str, given: Any, times: Array, width: int) -> Signal:
 
 
 @contextmanager
-def _opened(system: System, K: StateSpace, solver: str | Backend) -> Iterator[_Dynamics]:
+def _opened(
+    system: System, K: StateSpace, solver: str | Backend, times: Array
+) -> Iterator[_Dynamics]:
     if system.order <= SMALL:
         small = small_loop(standard_form(system, "simulate"), K)
-        A, B, C, D = small.scaled(state_scales(small))
-        inverse = lru_cache(8)(lambda shift: np.linalg.inv(shift * np.eye(len(A)) - A))
-        yield _Dynamics(lambda shift, rhs: inverse(shift) @ rhs, lambda x: x, B, C, D)
+        yield _Dynamics([exact(small)], small.D)
         return
     with open_model(system, Solving(solver)) as model:
         loop = ClosedLoop(model, K)
-        C, D, into = signal_maps(model.C, model.D, loop.controller)
-        B = np.vstack([model.B @ D[system.outputs :], into])
-        yield _Dynamics(loop.solve, loop.mass, B, C, D)
+        parts = [implicit(loop.solve, loop.mass, *loop.ports)]
+        for part in _fast_growth(loop, times):
+            parts += corrections(part)
+        yield _Dynamics(parts, signal_maps(model.C, model.D, loop.controller)[1])
+
+
+def _fast_growth(loop: ClosedLoop, times: Array) -> Iterator[StateSpace]:
+    """Yield the oscillations that do not decay, and are too fast for an implicit step.
+
+    Such a step damps them at any length that is tried, which would pass for convergence.
+    """
+    if loop.reach <= (fast := 1 / np.diff(times).max()):
+        return
+    search = PoleSearch(loop, loop.reach)
+    search.cover([])
+    found = search.findings()
+    if any(pole.value.imag > fast for pole in found.poles):
+        found = search.findings(loop.ports, every=True)
+    poles = [pole for pole in found.poles if pole.value.imag > fast]
+    yield from (pole.part for pole in poles if pole.part is not None)
+    unknown = [pole.value.real + pole.error for pole in poles if pole.part is None]
+    if (growth := max([found.growth, *unknown])) * (times[-1] - times[0]) > 1:
+        warn(
+            "The simulation may lack a fast oscillation that grows, since implicit steps damp one "
+            f"and the search for it did not finish. Its rate would be below {growth:.3g}."
+        )
 
 
 def _settled(dynamics: _Dynamics, times: Array, inputs: Signal, rtol: float) -> Array:
@@ -163,21 +178,19 @@ def _settled(dynamics: _Dynamics, times: Array, inputs: Signal, rtol: float) -> 
 
 
 def _run(dynamics: _Dynamics, times: Array, inputs: Signal, steps: int) -> Array:
-    solve, mass, B, C, D = dynamics
-    x, signals, step = np.zeros((len(B), 1)), [D @ inputs(times[0])], 0.0
+    parts, D = dynamics
+    states = [np.zeros((part.C.shape[1], 1)) for part in parts]
+    signals, step = [D @ inputs(times[0])], 0.0
     for j, (start, length) in enumerate(zip(times, np.diff(times), strict=False)):
         if not j % (len(times) // 20 + 1):
             log.info("simulating, in %d steps to a sample: t = %.4g", steps, start)
-        if abs(steps * step - length) > 1e-9 * length:  # Else the factorizations serve again.
+        if abs(steps * step - length) > _SAME * length:  # Else the factorizations serve again.
             step = length / steps
         for k in range(steps):
-            pushes = np.transpose([inputs(t) for t in start + step * (k + _NODES)])
-            inertia, x = mass(x), 0 * x
-            for rate, into, out in _STAGES:
-                rhs = rate / step * into.sum() * inertia + (B @ (pushes @ into))[:, None]
-                state = solve(rate / step, rhs) if rate.imag else solve(rate.real / step, rhs.real)
-                x += (out * state).real
-            if not abs(x).max() < _OVERFLOW:
+            pushes = np.transpose([inputs(t) for t in start + step * (k + NODES)])
+            states = [part.advance(x, step, pushes) for part, x in zip(parts, states, strict=True)]
+            if not all(abs(x).max(initial=0) < _OVERFLOW for x in states):
                 raise ModelError(f"the response overflows at t = {start:.4g}; simulate less time")
-        signals.append(C @ x[:, 0] + D @ inputs(times[j + 1]))
+        outputs = sum(part.C @ x[:, 0] for part, x in zip(parts, states, strict=True))
+        signals.append(outputs + D @ inputs(times[j + 1]))
     return np.array(signals)

@@ -16,6 +16,7 @@ from largegap.dense.modes import not_stable
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.dense.weights import Weights
 from largegap.errors import ModelError, NumericalError, require_integer, require_positive, warn
+from largegap.model.ambiguity import ambiguities
 from largegap.model.system import System, require_system
 from largegap.reduction.candidates import cross_checked, settled, truncation
 from largegap.reduction.shortfalls import as_result
@@ -81,6 +82,8 @@ def stabilize(
     if max_order is not None:
         require_integer("max_order", max_order)
     own = _own_weights(system, pre, post)
+    for doubt in (doubts := ambiguities(system)):  # Now, since the wrong reading can take long.
+        warn(doubt)
 
     with open_workspace(
         system, solver, cache_bytes, progress, threads=threads, look=shaping.first_look
@@ -95,7 +98,7 @@ def stabilize(
                 "the inputs must be able to hold the outputs at any constant value"
             ) from error
         design = _least_design(workspace, max_order or math.inf)
-    if not design.covered:
+    if not (design.covered or doubts):
         warn(design.verdict)
     return design
 

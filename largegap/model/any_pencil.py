@@ -100,7 +100,7 @@ class AnyPencil(FullModel):
                 return start * self.mass(self.solve(start, X, True), True)
             return start * self.solve(start, self.mass(X))
 
-        scale = balancing_scales(step, self._responses(start))
+        scale = balancing_scales(step, self.size, self._responses(start))
         self.A, self.E = scaled(self.A, 1 / scale, scale), scaled(self.E, 1 / scale, scale)
         self.B, self.C = self.B / scale[:, None], self.C * scale
         self._whole_ports = B / scale[:, None], C * scale

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -10,9 +11,13 @@ import scipy.linalg as la
 from largegap.dense.modes import Part
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import ModelError
+from largegap.model.energy.balance import Energy
+from largegap.model.energy.feedback import loop_reach
+from largegap.model.energy.forms import energy_of
 from largegap.model.original import Original
 from largegap.model.time_scales import TimeScales
 from largegap.solvers.cache import FactorizationCache
+from largegap.solvers.definite import is_cheap
 from largegap.solvers.errors import SingularShiftError
 from largegap.solvers.interface import Array, Backend, Pencil, Sparse
 from largegap.solvers.tall_blocks import product
@@ -102,6 +107,7 @@ class FullModel(ABC):
     terms: tuple[Sparse, ...]
     ports: tuple[Array, ...]
     explicit = algebraic = two_sided = symmetric = passive = False
+    real = True
     blocks, patience, slack = 1, 0, 0.0
     slip: Array | None = None
     tolerance: float | None = None
@@ -167,6 +173,11 @@ class FullModel(ABC):
         """Return G at a point."""
         return np.asarray(self.C @ self.solve(point, self.B) + self.D)
 
+    @property
+    def shifts(self) -> list[complex]:
+        """Those at which it has been solved so far."""
+        return list(self._nudged)
+
     def actual_shift(self, shift: complex) -> complex:
         actual = self._nudged.get(shift, shift)
         return actual if actual.imag else actual.real
@@ -209,9 +220,10 @@ class FullModel(ABC):
         """Return ``A X``, or ``Aᵀ X``."""
         return product(self.A.T if transpose else self.A, X)
 
-    def magnitudes(self, X: Array, shifts: Array | complex) -> Array:
+    def magnitudes(self, X: Array, shifts: Array | complex, transpose: bool = False) -> Array:
         """Return ``|A| |X| + |E| |X| |shifts|``, the scale of the rounding error in a residual."""
-        return product(abs(self.A), abs(X)) + product(abs(self.E), abs(X)) * np.abs(shifts)
+        A, E = (abs(matrix.T if transpose else matrix) for matrix in (self.A, self.E))
+        return product(A, abs(X)) + product(E, abs(X)) * np.abs(shifts)
 
     def random_state(self, seed: int = 0) -> Array:
         x = np.random.default_rng(seed).standard_normal((self.size, 1))
@@ -252,13 +264,23 @@ class FullModel(ABC):
         """Combine the equations, as they are before a projection tests them."""
         return X
 
-    def proves_stable(self) -> bool:
-        """Try, at about the cost of a factorization, to show that no pole is unstable."""
-        return False
+    @cached_property
+    def energy(self) -> Energy | None:
+        """An energy that the model does not feed by itself. It costs about a factorization."""
+        return self._find_energy()
+
+    def _find_energy(self) -> Energy | None:
+        return energy_of(self.original.equations, is_cheap(self.cache.pencil))
 
     def loop_reach(self, controller: StateSpace) -> float:
-        """Return a modulus beyond which no pole of the loop is unstable, if one is known."""
-        return np.inf
+        """Return a modulus beyond which the energy leaves the loop no unstable pole.
+
+        The controller has absorbed the user's own D.
+        """
+        if self.energy is None:
+            return np.inf
+        solver = partial(FactorizationCache, backend=self.solving.solver, budget=0)
+        return loop_reach(self.energy, controller, self.scales.start, solver)
 
     def fast_states(self) -> Array:
         """Return states that capture the response at the highest frequencies, by solves."""

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from largegap.errors import ModelError
-from largegap.solvers.interface import Array
+from largegap.solvers.definite import ROUNDING
+from largegap.solvers.interface import Array, Sparse
 
 # The most entries of any one matrix: 8 GB.
 MOST_ENTRIES = 1_000_000_000
@@ -31,6 +32,21 @@ def real_forms(*matrices: Any) -> list[Any]:
         return M
 
     return [None if M is None else real_form(M) for M in matrices]
+
+
+def loss_factor(K: Sparse, damping: Sparse) -> float:
+    """Return the largest η of a stiffness like ``K (1 + iη)``, or 0.
+
+    A rotor in complex coordinates has such a term too. It is told by a complex damping, or by a
+    negative η beside a real one.
+    """
+    if not np.iscomplexobj(K) or damping.imag.count_nonzero():
+        return 0.0
+    springs = K.diagonal()
+    springs = springs[springs.real != 0]
+    factors = springs.imag / springs.real
+    largest = float((factors if damping.count_nonzero() else abs(factors)).max(initial=0))
+    return largest if largest > ROUNDING else 0.0
 
 
 def numeric_matrix(name: str, value: Any) -> Any:

@@ -14,6 +14,7 @@ class Original:
 
     def __init__(self, system: System, dirichlet: Dirichlet, kept: Equations) -> None:
         self.system, self.dirichlet_states = system, dirichlet.states
+        self.equations = kept
         self._rows, self._columns = kept.rows, kept.columns
         self._algebraic, self._held = dirichlet.algebraic, (dirichlet.rows, dirichlet.columns)
         everything = np.arange(system.order)

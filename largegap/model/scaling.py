@@ -1,9 +1,10 @@
 """Scale the states and equations, so that the units of a model do not matter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from largegap.errors import ModelError
 from largegap.solvers.interface import Array, Sparse, compact
@@ -15,6 +16,10 @@ _SAMPLES, _BALANCING_SWEEPS = 6, 30
 _IMBALANCE, _LOPSIDED = 6.0, 30.0
 # Beside an operator with eigenvalues up to 1: the weight of the ports, and of a negligible row.
 _PORTS, _NEGLIGIBLE = 0.1, 1e-4
+# An entry below this share of the geometric mean of its two diagonal ones may be rounding error.
+_SUBSTANTIAL = 1e-4
+# Weights within this many natural logarithms of 1 can be squared and multiplied with no overflow.
+_WIDEST = 250.0
 
 
 def scaled(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
@@ -72,7 +77,7 @@ def row_rates(A: Sparse, E: Sparse, columns: Array) -> Array:
 
 
 def balancing_scales(
-    step: Callable[[Array, bool], Array], ports: list[tuple[Array, Array]]
+    step: Callable[[Array, bool], Array], n: int, ports: Sequence[tuple[Array, Array]] = ()
 ) -> Array:
     """Return the units of the states in which an operator's rows are as large as its columns.
 
@@ -81,7 +86,6 @@ def balancing_scales(
     ``ports`` tells how strongly the states are driven and are seen. It closes a loop around the
     operator, which keeps G from becoming a small difference of large numbers.
     """
-    n = len(ports[0][0])
     samples = np.random.default_rng(0).standard_normal((n, _SAMPLES)) / np.sqrt(_SAMPLES)
     ports = [(driven / loop, seen) for driven, seen in ports if (loop := driven @ seen)]
     scale, floor = np.ones(n), _NEGLIGIBLE / np.sqrt(n)
@@ -98,3 +102,35 @@ def balancing_scales(
             break
         scale *= ratio ** (1 / 3)  # All states move at once, so a full step would overshoot.
     return powers_of_two(scale)
+
+
+def symmetrizing(*matrices: Sparse) -> Array:
+    """Return positive row scales that make mirrored entries equal in size, along a spanning tree.
+
+    The first matrix that couples two unknowns both ways decides. For ``M⁻¹ K`` with a lumped M the
+    scales are the masses. They are all 1 if they would overflow.
+    """
+    n = matrices[0].shape[0]
+    ratios = sp.csr_array((n, n))
+    for matrix in matrices:
+        size, roots = sp.csr_array(abs(matrix)), np.sqrt(abs(matrix.diagonal()))
+        pairs = sp.coo_array(size.sqrt().multiply(size.T.sqrt()))
+        strong = (pairs.data > _SUBSTANTIAL * roots[pairs.row] * roots[pairs.col]) & (
+            pairs.row != pairs.col
+        )
+        if strong.any():
+            rows, columns = pairs.row[strong], pairs.col[strong]
+            own = sp.csr_array((size[rows, columns] / size[columns, rows], (rows, columns)), (n, n))
+            ratios = ratios + (own - own.multiply(ratios != 0))
+    if (ratios.data == 1).all():
+        return np.ones(n)
+    # An extra vertex joins the components, so that one tree spans them all.
+    tops = np.unique(connected_components(ratios)[1], return_index=True)[1]
+    hub = sp.csr_array((np.ones(len(tops)), (0 * tops, tops)), (1, n))
+    parents = breadth_first_order(sp.block_array([[ratios, hub.T], [hub, None]]), n)[1]
+    scale, inner = np.ones(n + 1), np.flatnonzero(parents[:n] < n)
+    scale[inner], parents[n] = ratios[parents[inner], inner], n
+    with np.errstate(all="ignore"):
+        while (parents < n).any():  # Multiply along each path, in strides that double.
+            scale, parents = scale * scale[parents], parents[parents]
+        return scale[:n] if (abs(np.log(scale)) < _WIDEST).all() else np.ones(n)

@@ -23,7 +23,6 @@ from largegap.model.scaling import is_balanced, scaled
 from largegap.model.system import System
 from largegap.model.time_scales import mass_spread, time_scales
 from largegap.solvers.constraints import independent_rows, saddle_point_pencil
-from largegap.solvers.definite import is_cheap, is_semidefinite
 from largegap.solvers.interface import Array
 from largegap.solvers.tall_blocks import column_norms
 
@@ -95,9 +94,6 @@ class SymmetricMass(FullModel):
     @cached_property
     def _constraint_sizes(self) -> Array:
         return row_sizes(self._J)[:, None]
-
-    def proves_stable(self) -> bool:
-        return is_cheap(self.cache.pencil) and is_semidefinite(-(self.A + self.A.T))
 
     def fast_states(self) -> Array:
         """Return the directions of ``E⁻¹ B`` and ``E⁻ᵀ Cᵀ``."""

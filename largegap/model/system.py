@@ -10,6 +10,7 @@ from largegap.errors import ModelError
 from largegap.model.matrices import (
     dimensions,
     feedthrough_matrix,
+    loss_factor,
     numeric_matrix,
     port_matrix,
     real_forms,
@@ -57,6 +58,7 @@ class System:
     E: Any
     D: Array
     J: Any
+    _loss_factor = 0.0  # Of a complex stiffness, which the real form no longer shows.
 
     def __init__(self, A: Any, B: Any, C: Any, E: Any = None, D: Any = None, J: Any = None) -> None:
         A = square_matrix("A", A)
@@ -84,6 +86,8 @@ class System:
         D = feedthrough_matrix(D, (C.shape[0], B.shape[1]))
         for name, value in zip("ABCEDJ", real_forms(A, B, C, E, D, J), strict=True):
             object.__setattr__(self, name, value)
+        if np.iscomplexobj(A) and not np.iscomplexobj(E):
+            object.__setattr__(self, "_loss_factor", _first_order_loss(sp.csr_array(A)))
 
     @classmethod
     def second_order(
@@ -104,19 +108,22 @@ class System:
         if len({part.shape for part in outputs.values()}) != 1:
             raise ModelError("give C, or Cv, or Ca, or several with the same number of rows")
         zero = 0 * next(iter(outputs.values()))
+        loss = 0.0 if np.iscomplexobj(M) else loss_factor(K, damping)
         parts = M, damping, K, B, *(outputs.get(name, zero) for name in given)
         M, damping, K, B, C, Cv, Ca = real_forms(*parts)
         if Ca.any():
             Ca = _per_force(Ca, M)
             C, Cv = C - Ca @ K, Cv - Ca @ damping
         identity = sp.eye_array(len(B))
-        return cls(
+        system = cls(
             sp.block_array([[None, identity], [-K, -damping]], format="csc"),
             np.vstack([np.zeros_like(B), B]),
             np.hstack([C, Cv]),
             E=sp.block_diag([identity, M], format="csc"),
             D=Ca @ B,
         )
+        object.__setattr__(system, "_loss_factor", loss)
+        return system
 
     @property
     def order(self) -> int:
@@ -143,6 +150,19 @@ class System:
         traits = ["sparse" if sp.issparse(self.A) else "dense"]
         traits += ["mass matrix"] * (self.E is not None) + ["feedthrough"] * bool(self.D.any())
         return f"{sizes}; {', '.join(traits)}"
+
+
+def loss_factor_of(system: System) -> float:
+    """Return η if the system was given with a stiffness like ``K (1 + iη)``, and else 0."""
+    return system._loss_factor
+
+
+def _first_order_loss(A: Sparse) -> float:
+    """Look for the stiffness behind the equations that read ``q' = v``."""
+    A.eliminate_zeros()
+    q = np.flatnonzero((np.diff(A.indptr) == 1) & (A.diagonal() == 0))
+    v = A.indices[A.indptr[q]]
+    return loss_factor(A[v][:, q], A[v][:, v]) if q.size else 0.0
 
 
 def _per_force(Ca: Array, M: Sparse) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from largegap.solvers.definite import ROUNDING
 from largegap.solvers.interface import Array, Sparse
 from largegap.solvers.tall_blocks import bands
 
@@ -70,8 +71,7 @@ def time_scales(A: Sparse, spread: float) -> TimeScales:
     n = A.shape[0]
     rates = abs(A) @ np.ones(n)
     fastest, fences = spread * float(rates.max()) or 1.0, _fences(A)
-    calm = fences[1] <= 1e-14 * abs(A.diagonal()).max()
-    reach = 0.0 if calm else min(fastest, spread * _radius(fences))
+    reach = 0.0 if fences[1] <= 0 else min(fastest, spread * _radius(fences))
     # The slowest pole of a diffusion on n points is near typical / n^(2 / dimension).
     typical = float(np.median(rates)) or fastest
     high = typical * min(1, 10 / np.sqrt(n))
@@ -97,7 +97,8 @@ def _fences(A: Sparse) -> Array:
     else:
         both = sp.csc_array(A + 1j * mirror)
         starts, own, opposite = both.indptr, both.data.real, both.data.imag
-    centres = diagonal - abs(diagonal)  # The radii count the diagonal.
+    # The radii count the diagonal. A disc that is over the line by its rounding error is not.
+    centres = diagonal - (1 + ROUNDING) * abs(diagonal)
     support = np.full(len(_SLOPES), -np.inf)
     for band in bands(len(diagonal)):
         edges = starts[band.start : band.stop + 1]

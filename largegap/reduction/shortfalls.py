@@ -10,6 +10,7 @@ import numpy as np
 from largegap.dense import coprime
 from largegap.dense.modes import not_stable
 from largegap.errors import NumericalError, warn
+from largegap.model.ambiguity import ambiguities
 from largegap.reduction.candidates import MISS_LIMIT, Candidate
 from largegap.reduction.interpolation import mirrored_poles
 from largegap.reduction.result import Origin, Result, Stats
@@ -68,17 +69,21 @@ def _shortfalls(workspace: Workspace, candidate: Candidate, asked: int) -> Itera
             f"The surrogate did not converge: at order {len(reference.V)} its own error is still "
             f"{reference.error.h2:.1e}, so the gap estimate {candidate.gap:.1e} is rough."
         )
+    yield from ambiguities(workspace.model.original.system)
     yield from search_shortfalls(reference)
     if (growing := reference.hidden[reference.hidden.real > 0]).size:
-        yield (
-            f"The model has poles at {format_poles(growing)} that are not stable, and "
-            "that its inputs or outputs do not see. They are left out; no controller moves them."
-        )
+        yield hidden_poles(growing)
+
+
+def hidden_poles(poles: Array) -> str:
+    return (
+        f"The model has poles at {format_poles(poles)} that are not stable, and "
+        "that its inputs or outputs do not see. They are left out; no controller moves them."
+    )
 
 
 def search_shortfalls(reference: Reference) -> Iterator[str]:
-    if not reference.search.complete:
-        yield reference.search.shortfall("the model")
+    yield from reference.search.doubts("the model")
     if reference.missed.size:
         yield f"The surrogate has no room for the unstable poles {format_poles(reference.missed)}."
 

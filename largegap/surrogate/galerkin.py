@@ -6,10 +6,10 @@ import scipy.linalg as la
 from largegap.dense.modes import Part
 from largegap.dense.statespace import StateSpace
 from largegap.model.full_model import FullModel
+from largegap.model.orthonormal import Columns
 from largegap.solvers import tall_blocks as tall
 from largegap.solvers.interface import Array
 from largegap.solvers.threads import in_parallel
-from largegap.surrogate.orthonormal import Columns
 
 
 class Galerkin:

@@ -14,9 +14,8 @@ from largegap.dense.modes import Part
 from largegap.dense.norms import H2Distance, h2_norm, hinf_norm
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import ModelError, NumericalError
-from largegap.surrogate.search.findings import Findings
 from largegap.surrogate.surrogate import Surrogate
-from largegap.surrogate.unstable_modes import is_lacking, trusted_part
+from largegap.surrogate.unstable_modes import established, is_lacking, trusted_part
 
 log = logging.getLogger(__name__)
 
@@ -53,9 +52,7 @@ class Reference:
     def __init__(self, surrogate: Surrogate) -> None:
         log.info("balancing the surrogate")
         self.search, located = surrogate.unstable, surrogate.located_poles()
-        if surrogate.exact:
-            self.search = Findings(self.search.poles[:0])
-        found, resolution = self.search.poles, surrogate.model.resolution
+        found, resolution = self.search.values, surrogate.model.resolution
         self.weights, self.whole = surrogate.weights, surrogate.scaled_form
         part, self.hidden = trusted_part(
             self.whole,
@@ -64,14 +61,13 @@ class Reference:
             surrogate.error.hinf,
             resolution,
         )
-        self.missed = (
-            found[[is_lacking(surrogate.form, pole) for pole in found]] if found.size else found
-        )
+        growing = [pole.value for pole in self.search.poles if pole.grows]
+        self.missed = np.array([pole for pole in growing if is_lacking(surrogate.form, pole)])
         if not part.model.order:
             raise ModelError("the transfer function is constant: no input reaches an output")
         raw = self.whole
         poles = raw.poles if part.model is raw.model else la.eigvals(part.model.A)
-        self.unstable = surrogate.confirmed(located.not_stable(poles))
+        self.unstable = established(surrogate.confirmed(located.not_stable(poles)), self.search)
         self.hidden = surrogate.confirmed(self.hidden)
         self.undamped = int(np.count_nonzero(self.unstable.imag[self.unstable.real == 0]))
         self.error, self.exact = surrogate.error, surrogate.exact

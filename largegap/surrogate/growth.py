@@ -8,10 +8,10 @@ from largegap.errors import ModelError
 from largegap.model.full_model import FullModel
 from largegap.solvers.interface import Array
 from largegap.solvers.threads import in_background
+from largegap.stability.search import PoleSearch
 from largegap.surrogate import fast_directions, shifts
 from largegap.surrogate.galerkin import Galerkin
 from largegap.surrogate.krylov import KrylovPair
-from largegap.surrogate.search.pole_search import PoleSearch
 
 # Solves after which a shift gives way to a fresh one: about the price of two factorizations.
 _SOLVES_PER_SHIFT = 56

@@ -1,10 +1,10 @@
 """Block Krylov spaces at one shift, from both sides."""
 
 from largegap.model.full_model import FullModel
+from largegap.model.orthonormal import Columns
 from largegap.solvers.interface import Array
 from largegap.solvers.tall_blocks import real_parts, side_by_side
-from largegap.surrogate.orthonormal import Columns
-from largegap.surrogate.search.pole_search import PoleSearch
+from largegap.stability.search import PoleSearch
 
 # One pass of Gram-Schmidt keeps this many vectors orthogonal enough.
 _LONG = 64

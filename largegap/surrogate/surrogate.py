@@ -14,13 +14,12 @@ from largegap.model.full_model import FullModel
 from largegap.model.time_scales import OFF_POLE
 from largegap.solvers.interface import Array
 from largegap.solvers.tall_blocks import bands, real_parts
+from largegap.stability.findings import Findings
+from largegap.stability.search import RESOLUTION, PoleSearch
 from largegap.surrogate.error_estimate import GROWTH, LEAST_GROWTH, ErrorEstimate
 from largegap.surrogate.galerkin import Galerkin
 from largegap.surrogate.growth import Growth
-from largegap.surrogate.search.coverage import RESOLUTION
-from largegap.surrogate.search.findings import NO_MODES, Findings
-from largegap.surrogate.search.pole_search import PoleSearch
-from largegap.surrogate.search.rounding import MOST_ERROR, least_errors, pole_errors
+from largegap.surrogate.rounding import MOST_ERROR, least_errors, pole_errors
 from largegap.surrogate.unstable_modes import is_doubtful, missing_resonances, shift_beside
 
 log = logging.getLogger(__name__)
@@ -57,7 +56,7 @@ class Surrogate:
         """With ``findings``, the search for unstable poles is not run again."""
         self.model, self._findings = model, findings
         self.basis = Galerkin(model)
-        self._search = PoleSearch(model)
+        self._search = PoleSearch(model, model.scales.reach, sharp=model.size > whole_up_to)
         self._growth = Growth(model, self.basis, self._search)
         self._estimate = ErrorEstimate()
         self.weights: Weights | None = None
@@ -99,12 +98,23 @@ class Surrogate:
 
     @cached_property
     def unstable(self) -> Findings:
-        if self.exact:
-            return Findings(np.empty(0, complex))
+        """What a search of the full model finds. It also gathers the barely damped modes."""
         if self._findings:
             return self._findings
         log.info("searching for unstable poles")
-        return self._search.finish(self.shifts)
+        model, search = self.model, self._search
+
+        def dissipative() -> bool:
+            return model.energy is not None and model.energy.rate == 0
+
+        # The poles of a symmetric model are real, so none is barely damped.
+        if model.symmetric and search.looks_stable() and dissipative():
+            return Findings()
+        search.cover(self.shifts, brief=True)
+        if not search.complete and dissipative():
+            return search.findings()._replace(window=np.inf, growth=0.0)
+        search.cover(self.shifts)
+        return search.findings()
 
     @property
     def all_shifts(self) -> list[complex]:
@@ -125,7 +135,7 @@ class Surrogate:
         """Refine to an absolute or a relative tolerance, but not far past the order ``most``."""
         self.refine_response(tolerance, most)
         if not self.exact:
-            self.include(self.unstable.poles)
+            self.include(self.unstable.values)
             if self._add_resonances():
                 self.refine_response(tolerance)
 
@@ -197,7 +207,7 @@ class Surrogate:
 
     def _add_resonances(self) -> bool:
         """Add the sharp modes that the search met, while they matter. Tell whether any did."""
-        modes, self._search.sharp = self._search.sharp, NO_MODES
+        modes = self._search.sharp_modes()
         needles = modes.poles[-modes.poles.real < RESOLUTION * modes.poles.imag]
         if len(needles) <= _NEEDLES:
             self.include(needles)

@@ -8,10 +8,13 @@ from largegap.dense.discrepancy import denominator
 from largegap.dense.modes import Located, Part, couplings, eigenvectors, split, without_hidden_modes
 from largegap.dense.statespace import Triangular
 from largegap.solvers.interface import Array
-from largegap.surrogate.search.coverage import RESOLUTION
+from largegap.stability.findings import Findings
+from largegap.stability.search import RESOLUTION
 
 # A weak or repeated unstable pole gets a shift at this relative distance.
 _POLE_DISTANCE = 1e-3
+# A pole of the surrogate stands for one that the search found within this relative distance.
+_ASTRAY = 1e-2
 # A mode with a relative coupling below this may be hidden, which only a converged vector can tell.
 _WEAK_COUPLING = 1e-4
 # Above this relative coupling, a simple pole is plainly not hidden.
@@ -34,7 +37,18 @@ def is_doubtful(form: Triangular, pole: complex) -> bool:
 def is_lacking(form: Triangular, pole: complex) -> bool:
     """Tell whether the surrogate has nothing near a pole that is clearly unstable."""
     clear = pole.real > RESOLUTION * abs(pole) > RESOLUTION**3 * abs(form.poles).max()
-    return bool(clear and abs(form.poles - pole).min() > 100 * RESOLUTION * abs(pole))
+    return bool(clear and abs(form.poles - pole).min() > _ASTRAY * abs(pole))
+
+
+def established(poles: Array, search: Findings) -> Array:
+    """Return the surrogate's poles, less the growing ones that the search does not bear out."""
+    growing = [pole for pole in search.poles if pole.grows]
+
+    def borne_out(value: complex) -> bool:
+        upper = complex(value.real, abs(value.imag))
+        return any(abs(p.value - upper) <= p.error + _ASTRAY * abs(upper) for p in growing)
+
+    return np.asarray(poles[[value.real == 0 or borne_out(value) for value in poles]])
 
 
 def missing_resonances(form: Triangular, poles: Array) -> Array:
@@ -85,7 +99,7 @@ def _faint(form: Triangular, marginal: Array) -> Array:
 
 def _is_genuine(form: Triangular, index: int, found: Array, error: float) -> bool:
     pole = complex(form.poles[index].real, abs(form.poles[index].imag))
-    matched = (abs(found - pole) <= 100 * RESOLUTION * abs(pole)).any()
+    matched = (abs(found - pole) <= _ASTRAY * abs(pole)).any()
     if matched and not _has_closer(form.poles, pole, found):
         return True
     # The peak of M G that this pole alone accounts for.

@@ -11,13 +11,13 @@ from oracles import heat, transfer, with_mode
 import largegap as lg
 from largegap.model.full_model import Solving
 from largegap.model.kinds import open_model
+from largegap.model.orthonormal import Columns
 from largegap.model.time_scales import time_scales
 from largegap.reduction.interpolation import Interpolation
 from largegap.reduction.verification import check_interpolation
 from largegap.solvers.threads import in_background, in_parallel
+from largegap.stability.search import PoleSearch
 from largegap.surrogate import fast_directions
-from largegap.surrogate.orthonormal import Columns
-from largegap.surrogate.search.pole_search import PoleSearch
 from largegap.surrogate.surrogate import Surrogate
 
 

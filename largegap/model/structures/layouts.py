@@ -7,13 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from largegap.model.equations import Equations
+from largegap.model.scaling import symmetrizing
 from largegap.solvers.interface import Array, Sparse, is_symmetric
-
-# An entry below this share of the geometric mean of its two diagonal ones may be rounding error.
-_SUBSTANTIAL = 1e-4
 
 
 class Layout(NamedTuple):
@@ -65,22 +62,7 @@ def _orders(model: Equations) -> Iterator[tuple[Array, Array]]:
 
 
 def _symmetrizing(K: Sparse) -> Array:
-    """Return row scales that make K symmetric, as the masses do for a lumped ``M⁻¹ K``; else 1."""
-    n, diagonal = K.shape[0], abs(K.diagonal())
-    if is_symmetric(K):
-        return np.ones(n)
-    pairs = sp.coo_array(K.multiply(K.T))
-    strong = pairs.data > _SUBSTANTIAL**2 * diagonal[pairs.row] * diagonal[pairs.col]
-    pairs.data *= strong
-    (graph := sp.csr_array(pairs)).eliminate_zeros()
-    # An extra vertex joins the components, so that one tree spans them all.
-    roots = np.unique(connected_components(graph)[1], return_index=True)[1]
-    hub = sp.csr_array((np.ones(len(roots)), (0 * roots, roots)), (1, n))
-    parents = breadth_first_order(sp.block_array([[graph, hub.T], [hub, None]]), n)[1]
-    scale, inner = np.ones(n + 1), np.flatnonzero(parents[:n] < n)
-    if inner.size:
-        scale[inner] = K[parents[inner], inner] / K[inner, parents[inner]]
-    parents[n] = n
-    while (parents < n).any():  # Multiply along each path, in strides that double.
-        scale, parents = scale * scale[parents], parents[parents]
-    return scale[:n] if is_symmetric(sp.diags_array(scale[:n]) @ K) else np.ones(n)
+    """Return row scales that make K symmetric; else 1."""
+    if not is_symmetric(K) and is_symmetric(sp.diags_array(scale := symmetrizing(K)) @ K):
+        return scale
+    return np.ones(K.shape[0])

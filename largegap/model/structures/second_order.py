@@ -10,11 +10,11 @@ from largegap.dense.modes import Part
 from largegap.dense.statespace import EPS, StateSpace
 from largegap.dense.vibration import modal_form
 from largegap.model.dirichlet import read_dirichlet
+from largegap.model.energy.balance import Energy, Structure
 from largegap.model.equations import Equations, parallel_rows, pinned, row_sizes
 from largegap.model.full_model import FullModel, Solving, Units, Unsuited
 from largegap.model.original import Original
 from largegap.model.scaling import is_balanced, powers_of_two, scaled
-from largegap.model.structures import energy
 from largegap.model.structures.layouts import Layout
 from largegap.model.system import System
 from largegap.model.time_scales import OFF_POLE, TimeScales, mass_spread
@@ -50,14 +50,15 @@ class SecondOrder(FullModel):
         given = _structure(parts)
         root, typical = _units(given)
         K, D, M = (scaled(X, root, root) for X in given[:3])
-        self._own = energy.Structure(K, D, M, root[:, None] * given.B, given.C * root)
-        self._rayleigh = energy.rayleigh_factors(K, D, M)
+        self._own = Structure(K, D, M, root[:, None] * given.B, given.C * root)
+        self._energy = Energy(self._own)
+        self._rayleigh = self._energy.rayleigh
         spread = None if penalized else _definite_spread(M)
         if spread is None and (parts.size <= _SMALL or _passes_at_once(self._own)):
             raise Unsuited
         if not is_balanced(abs(K) + typical * abs(D)):
             raise Unsuited
-        self.passive = energy.is_passive(self._own, self._rayleigh)
+        self.passive = is_symmetric(D) and self._energy.passive
         if spread is None and not self.passive:
             raise Unsuited
         self._massless_rate = None if spread else _MASSLESS * typical
@@ -65,9 +66,8 @@ class SecondOrder(FullModel):
         self._frequency = f = float(powers_of_two(np.sqrt(start * typical)))
         stiffest = np.sqrt((spread or 1) * row_sizes(K).max())
         fastest = max(stiffest + (spread or 1) * row_sizes(D).max(), typical)
-        self.scales = TimeScales(
-            fastest, 0.0 if self.passive else fastest, start, None, spread or 1
-        )
+        reach = self._energy.rate if self.passive else fastest
+        self.scales = TimeScales(fastest, reach, start, None, spread or 1)
         self.resolution = stiffest if spread else typical
         self.slack = EPS * float(np.median(row_sizes(K)))
         self._J = independent_rows(J @ sp.diags_array(root))
@@ -121,10 +121,13 @@ class SecondOrder(FullModel):
             return np.concatenate([-product(K.T, v) / f, f * q - product(D.T, v)])
         return np.concatenate([f * v, -product(K, q) / f - product(D, v)])
 
-    def magnitudes(self, X: Array, shifts: Array | complex) -> Array:
-        (q, v), (K, D, M) = np.split(abs(X), 2), map(abs, self._own[:3])
-        forces = K @ q / self._frequency + D @ v + M @ v * np.abs(shifts)
-        return np.concatenate([self._frequency * v + q * np.abs(shifts), forces])
+    def magnitudes(self, X: Array, shifts: Array | complex, transpose: bool = False) -> Array:
+        (q, v), (K, D, M), f = np.split(abs(X), 2), map(abs, self._own[:3]), self._frequency
+        if transpose:
+            forces = np.concatenate([K.T @ v / f, f * q + D.T @ v])
+        else:
+            forces = np.concatenate([f * v, K @ q / f + D @ v])
+        return np.asarray(forces + np.concatenate([q, M @ v]) * np.abs(shifts))
 
     def weighted(self, X: Array, transpose: bool = False) -> Array:
         """The kinematic equations are tested as ``M q' = M v``, and stand in for v in ``D v``."""
@@ -183,23 +186,19 @@ class SecondOrder(FullModel):
         part.V[: projected.order] *= self._frequency
         return part
 
-    def loop_reach(self, controller: StateSpace) -> float:
-        if not self.passive:
-            return np.inf
-        return energy.loop_reach(
-            self._own, self._rayleigh, controller, self.scales.start, self.solving
-        )
+    def _find_energy(self) -> Energy | None:
+        return self._energy if self._energy.dissipative else None
 
 
-def _structure(model: Equations) -> energy.Structure:
+def _structure(model: Equations) -> Structure:
     n = model.size // 2
     K, D, M = -model.A[n:, :n], -model.A[n:, n:], model.E[n:, n:]
     if not (n and is_symmetric(M)) or M.diagonal().min() < 0 or not M.diagonal().any():
         raise Unsuited
-    return energy.Structure(K, D, M, model.B[n:], np.vstack(np.hsplit(model.C, 2)))
+    return Structure(K, D, M, model.B[n:], np.vstack(np.hsplit(model.C, 2)))
 
 
-def _units(structure: energy.Structure) -> tuple[Array, float]:
+def _units(structure: Structure) -> tuple[Array, float]:
     """Return scales that give each unknown a mass of 1, if it has any, and a typical frequency."""
     stiffness, damping, mass = (abs(X.diagonal()) for X in structure[:3])
     rates = np.sqrt(stiffness[mass > 0] / mass[mass > 0])
@@ -215,7 +214,7 @@ def _definite_spread(M: Sparse) -> float | None:
     return mass_spread(M) if M.diagonal().min() > 0.5 else None
 
 
-def _passes_at_once(structure: energy.Structure) -> bool:
+def _passes_at_once(structure: Structure) -> bool:
     """Tell whether a load may reach a sensor through massless unknowns, as a feedthrough."""
     light = structure.M.diagonal() < 0.5
     positions, velocities = np.vsplit(structure.C[:, light], 2)
@@ -240,7 +239,7 @@ def _without_multipliers(model: Equations) -> tuple[Equations, Sparse]:
     return model.without(np.r_[extra, extra]), J[:, ~extra]
 
 
-def _quadratic(structure: energy.Structure, J: Sparse) -> Quadratic:
+def _quadratic(structure: Structure, J: Sparse) -> Quadratic:
     pencil = saddle_point_pencil(-structure.K, structure.M, J)
     (D := structure.D.copy()).resize(pencil.A.shape)
     return Quadratic(pencil.A, pencil.E, D, pencil.constraints)

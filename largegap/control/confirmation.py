@@ -1,0 +1,113 @@
+"""Confirm a margin by the full model's loop, just inside it and just outside it."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.control.loop_check import examine_loop
+from largegap.dense.statespace import StateSpace
+from largegap.dense.weights import series
+from largegap.errors import warn
+from largegap.model.full_model import FullModel
+
+# A margin is confirmed to this share.
+_ACCURACY = 0.01
+# A gain that has no limit is tried at this factor.
+_FAR = 1e3
+# The loop meets its limit before a delay has turned its phase once. This many states follow the
+# delay's phase that far to 1e-5.
+_DELAY_STATES = 8
+_MOST_TRIALS = 24
+
+
+class _Undecided(Exception):
+    """A loop beside the margin was found neither stable nor unstable."""
+
+
+class Confirmation:
+    """Each method takes a margin of the surrogate, and returns that of the full model."""
+
+    def __init__(self, model: FullModel, controller: StateSpace) -> None:
+        self._model, self._K = model, controller
+
+    def gain(self, estimate: tuple[float, float]) -> tuple[float, float]:
+        low, high = estimate
+        down = self._limit("gain", 1 / low if low else math.inf, 1, _FAR, self._takes_a_cut)
+        return 1 / down, self._limit("gain", high, 1, _FAR, self._takes_factor)
+
+    def phase(self, estimate: float) -> float:
+        bounded = estimate if estimate < 180 else math.inf
+        return min(self._limit("phase", bounded, 0, 180, self._takes_turn, 180), 180.0)
+
+    def delay(self, estimate: float) -> float:
+        """A delay that has no limit is tried at a period of the controller's slowest pole."""
+        if not estimate:  # The feedthroughs alone decide that.
+            return 0.0
+        rates = abs(la.eigvals(self._K.A))
+        slowest = rates[rates > 0].min(initial=self._model.scales.start)
+        return self._limit("delay", estimate, 0, 2 * np.pi / slowest, self._takes_delay)
+
+    def _takes_a_cut(self, factor: float) -> bool:
+        return self._takes_factor(1 / factor)
+
+    def _takes_factor(self, factor: complex) -> bool:
+        K = self._K
+        return self._takes(StateSpace(K.A, K.B, factor * K.C, factor * K.D))
+
+    def _takes_turn(self, degrees: float) -> bool:
+        """A search covers positive frequencies. The opposite turn mirrors the negative ones."""
+        return all(self._takes_factor(np.exp(1j * np.radians(a))) for a in (-degrees, degrees))
+
+    def _takes_delay(self, delay: float) -> bool:
+        return self._takes(series(_delayed(delay, len(self._K.D)), self._K))
+
+    def _takes(self, K: StateSpace) -> bool:
+        check = examine_loop(self._model, K, self._model.shifts, hasty=True)
+        if check.stable is None:
+            raise _Undecided(check.verdict)
+        return check.stable
+
+    def _limit(
+        self,
+        name: str,
+        estimate: float,
+        nominal: float,
+        far: float,
+        takes: Callable[[float], bool],
+        most: float = math.inf,
+    ) -> float:
+        """Return where ``takes`` changes, by bisection if that is not beside the estimate."""
+        inside, outside = nominal, math.inf
+        planned = [far]
+        if estimate < math.inf:
+            planned = [estimate / (1 + _ACCURACY), min(estimate * (1 + _ACCURACY), most)]
+            far = min(max(far, _FAR * estimate), most)
+        try:
+            for _ in range(_MOST_TRIALS):
+                planned = [value for value in planned if inside < value < outside]
+                if planned:
+                    value = planned.pop(0)
+                elif outside <= inside * (1 + _ACCURACY) ** 2.01:
+                    break
+                elif outside < math.inf:
+                    value = math.sqrt(inside * outside) or outside / 4
+                elif inside < far:
+                    value = min(2 * inside, far)
+                else:
+                    return math.inf
+                inside, outside = (value, outside) if takes(value) else (inside, value)
+        except _Undecided as doubt:
+            warn(f"The {name} margin could not be confirmed on the full model. {doubt}")
+        return estimate if inside <= estimate <= outside else inside
+
+
+def _delayed(delay: float, channels: int) -> StateSpace:
+    """Return Padé's all-pass for ``exp(−s delay)``, from the continued fraction of tanh."""
+    sizes = np.sqrt((2 * np.arange(_DELAY_STATES) + 1) * 2 / delay)
+    couplings, b = 1 / (sizes[:-1] * sizes[1:]), np.eye(_DELAY_STATES, 1) / sizes[0]
+    # That fraction is a ladder in 1 / s.
+    A = np.linalg.inv(np.diag(couplings, 1) - np.diag(couplings, -1) - b @ b.T)
+    parts = A, A @ b, 2 * b.T @ A, 1 + 2 * b.T @ A @ b
+    return StateSpace(*(np.kron(np.eye(channels), part) for part in parts))

@@ -1,0 +1,76 @@
+"""One step in time, for an input that is known at three points of the step."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.dense.statespace import StateSpace, state_scales
+from largegap.solvers.interface import Array
+
+# Radau IIA of order 5. In the eigenvectors of its matrix, a step is one real and one complex solve.
+NODES = np.array([0.4 - 0.06**0.5, 0.4 + 0.06**0.5, 1])
+_POWERS = np.arange(1, 4)
+_VANDERMONDE = NODES[:, None] ** (_POWERS - 1)
+_RATES, _AXES = np.linalg.eig(_VANDERMONDE @ np.linalg.inv(NODES[:, None] ** _POWERS / _POWERS))
+_STAGES = [
+    (complex(rate), into, out * (2 if rate.imag else 1))
+    for rate, into, out in zip(_RATES, np.linalg.inv(_AXES), _AXES[-1], strict=True)
+    if rate.imag >= 0
+]
+# From the input at the nodes to its value and its two derivatives at the start of a unit step.
+_DERIVATIVES = np.diag([1, 1, 2]) @ np.linalg.inv(_VANDERMONDE)
+
+Solve = Callable[[complex, Array], Array]
+
+
+class Stepper(NamedTuple):
+    """``advance(x, step, inputs)`` takes a column of inputs for each node. The output is C x."""
+
+    advance: Callable[[Array, float, Array], Array]
+    C: Array
+
+
+def implicit(solve: Solve, mass: Callable[[Array], Array], B: Array, C: Array) -> Stepper:
+    """Step by shifted solves. This damps any oscillation that is fast beside the step."""
+
+    def advance(x: Array, step: float, inputs: Array) -> Array:
+        inertia, x = mass(x), np.zeros_like(x)
+        for rate, into, out in _STAGES:
+            rhs = rate / step * into.sum() * inertia + (B @ (inputs @ into))[:, None]
+            state = solve(rate / step, rhs) if rate.imag else solve(rate.real / step, rhs.real)
+            x += (out * state).real
+        return x
+
+    return Stepper(advance, C)
+
+
+def exact(model: StateSpace) -> Stepper:
+    """Step a small model by its exponential, which is exact for a quadratic input."""
+    A, B, C, _ = model.scaled(state_scales(model))
+    n, m = B.shape
+
+    @lru_cache(8)
+    def maps(step: float) -> tuple[Array, Array]:
+        whole = la.block_diag(step * A, np.eye(3 * m, k=m))
+        sizes = np.maximum(abs(step * B).max(axis=0, initial=0), np.finfo(float).tiny)
+        whole[:n, n : n + m] = step * B / sizes
+        with np.errstate(all="ignore"):
+            whole = la.expm(whole)
+            return whole[:n, :n], whole[:n, n:] @ np.kron(_DERIVATIVES, np.diag(sizes))
+
+    def advance(x: Array, step: float, inputs: Array) -> Array:
+        free, forced = maps(step)
+        with np.errstate(all="ignore"):
+            return np.asarray(free @ x + forced @ inputs.T.reshape(-1, 1))
+
+    return Stepper(advance, C)
+
+
+def corrections(part: StateSpace) -> list[Stepper]:
+    """Return what takes a small part out of an implicit run, and puts its exact response in."""
+    A, B, C, _ = part
+    inverse = lru_cache(8)(lambda shift: np.linalg.inv(shift * np.eye(len(A)) - A))
+    return [implicit(lambda shift, rhs: inverse(shift) @ rhs, lambda x: x, B, -C), exact(part)]

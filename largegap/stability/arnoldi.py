@@ -1,0 +1,73 @@
+"""A Krylov space of ``T = (σE − A)⁻¹ E`` from a random vector v."""
+
+import numpy as np
+
+from largegap.dense.statespace import EPS
+from largegap.model.orthonormal import Columns
+from largegap.solvers.interface import Array
+from largegap.solvers.tall_blocks import combine, inner
+from largegap.stability.proof import Proof
+from largegap.stability.searchable import View, random_block
+
+MOST_STEPS = 80
+_NOISE_SAMPLES = 2
+
+
+class Arnoldi:
+    """Orthonormal columns V and a Hessenberg matrix H, with ``T V[:, :-1] = V H``."""
+
+    def __init__(self, view: View, shift: complex) -> None:
+        self.view, self.shift, self._pencil = view, shift, view.pencil
+        start = random_block(self._pencil.size, 2)
+        start = start @ [[1], [1j]] if shift.imag or not self._pencil.real else start[:, :1]
+        self.columns = Columns(len(start), start.dtype.type)
+        self.columns.append(start / np.linalg.norm(start))
+        self._H: Array = np.zeros((MOST_STEPS + 1, MOST_STEPS), start.dtype)
+        self.size, self.finished = 0, False
+
+    def next_rhs(self) -> Array:
+        return self._pencil.mass(self.view.outside(self.columns.matrix[:, -1:]))
+
+    def step(self, x: Array | None = None) -> None:
+        """Add the solution x for ``next_rhs()``, overwriting it; or solve for it."""
+        if x is None:
+            x = self._pencil.solve(self.shift, self.next_rhs(), False, self._pencil.tolerance)
+        x = self.view.inside(x)
+        column, least = self._H[: self.size + 2, self.size], EPS * np.linalg.norm(x)
+        column[:-1] = self.columns.subtract(x)[:, 0]
+        before = np.linalg.norm(x)
+        column[:-1] += self.columns.subtract(x)[:, 0]
+        length = np.linalg.norm(x)
+        column[-1] = max(length, least) or np.finfo(float).tiny
+        self.columns.append(x / column[-1])
+        self.size += 1
+        # What a second pass halves again was rounding error: the space is invariant.
+        self.finished = self.size == min(MOST_STEPS, len(x)) or length <= max(least, before / 2)
+
+    def proof(self, final: bool = False) -> Proof:
+        """Return what the space proves. Only the ``final`` proof allows for the noise of solves."""
+        H, centre = self._H[: self.size + 1, : self.size], self._pencil.actual_shift(self.shift)
+        inside, outside = self._noise() if final else (np.zeros((self.size, 1)), 0.0)
+        return Proof(H, centre, self._pencil.size, inside, outside)
+
+    def _noise(self) -> tuple[Array, float]:
+        """Return samples of the error in ``T V = V H``: their part in the space, and the rest.
+
+        One source is the true residual of the solves. The other is what rounding each entry of A
+        and E would do. Random signs make that √n times smaller than like signs would.
+        """
+        pencil, V, H = self._pencil, self.columns.matrix, self._H[: self.size + 1, : self.size]
+        weights = np.sign(random_block(self.size, _NOISE_SAMPLES))
+        v = self.view.outside(combine(V[:, :-1], weights))
+        x = self.view.outside(combine(V, H @ weights))
+        shift = pencil.actual_shift(self.shift)
+        residual = pencil.mass(v - shift * x) + pencil.force(x)
+        residual += EPS * np.sqrt(len(x)) * pencil.magnitudes(x, shift) * random_block(*x.shape, 1)
+        change = self.view.inside(pencil.solve(self.shift, residual, False, pencil.tolerance))
+        inside = inner(V[:, :-1], change)
+        return inside, float(np.linalg.norm(change - combine(V[:, :-1], inside)))
+
+    def vectors(self, weights: Array) -> Array:
+        """Return combinations of the columns, in the pencil's own units."""
+        V = self.columns.matrix[:, :-1]
+        return self.view.outside(combine(V, weights.real) + 1j * combine(V, weights.imag))

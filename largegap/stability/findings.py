@@ -1,0 +1,92 @@
+"""What a search gives."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from largegap.dense.modes import rightmost_first
+from largegap.dense.statespace import StateSpace
+from largegap.solvers.interface import Array
+from largegap.wording import format_poles
+
+
+class Pole(NamedTuple):
+    """A pole that is not known to be stable, with ``Im ≥ 0`` if the model is real.
+
+    ``error`` bounds the error of its real part. It is ``settled`` if that puts it to the right of
+    the imaginary axis, or on it; then its real part is exactly 0. It occurs ``count`` times, of
+    which the ports show ``seen``; a count of 0 means that it was not counted. ``part``
+    is what it adds to the response between the ports, with its conjugate, if they were given.
+    """
+
+    value: complex
+    error: float
+    count: int = 1
+    seen: int = 1
+    settled: bool = True
+    part: StateSpace | None = None
+
+    @property
+    def grows(self) -> bool:
+        return self.settled and self.value.real > 0
+
+
+class Modes(NamedTuple):
+    """Poles, and a function that gives the eigenvectors of those with the given indices."""
+
+    poles: Array
+    vectors: Callable[[Array], Array]
+
+
+class Findings(NamedTuple):
+    """The ``poles`` that were found.
+
+    Any other pole that is not stable has a modulus above ``window`` and a real part below
+    ``growth``. A search is complete if that leaves no place for one.
+    """
+
+    poles: tuple[Pole, ...] = ()
+    window: float = math.inf
+    growth: float = 0.0
+
+    @property
+    def complete(self) -> bool:
+        return self.window == math.inf
+
+    @property
+    def values(self) -> Array:
+        return np.array([pole.value for pole in self.poles], complex)
+
+    @property
+    def growth_bound(self) -> float:
+        """No pole grows faster than this."""
+        rates = [
+            pole.value.real + pole.error for pole in self.poles if pole.grows or not pole.settled
+        ]
+        return max([self.growth, *rates])
+
+    def doubts(self, subject: str) -> Iterator[str]:
+        """Say what was left undecided, and what does hold."""
+        if doubtful := [pole for pole in self.poles if not pole.settled]:
+            places = format_poles(np.array([pole.value for pole in doubtful]))
+            yield (
+                f"Rounding error hides whether the poles of {subject} near {places} are stable: it "
+                f"could move them by {max(pole.error for pole in doubtful):.2g}. A coarser mesh, "
+                "or fewer very stiff parts, would leave less of it."
+            )
+        if not self.complete:
+            above = f"has a modulus above {self.window:.3g} and " if self.window else ""
+            grows = f"has a real part below {self.growth:.3g}" if self.growth else "does not grow"
+            yield (
+                f"The search for unstable poles of {subject} did not finish: too many poles lie "
+                "near the imaginary axis, or rounding hides them. One that it missed "
+                f"{above}{grows}."
+            )
+
+
+def listed(values: Iterable[complex]) -> Array:
+    """Return poles of a real model with their conjugates, rightmost first."""
+    upper = np.array(list(values), complex)
+    return rightmost_first(np.r_[upper, upper[upper.imag > 0].conj()])

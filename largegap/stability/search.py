@@ -1,0 +1,238 @@
+"""Rule out the closed right half-plane, but for the poles that are there.
+
+Each of a few shifts gets a Krylov space from a random vector, which rules out a window around it,
+except for small discs around the poles that it has found. Shifts are added until no cell is left
+open. Neither B nor C takes part, so it does not matter how weakly they see a pole.
+"""
+
+import logging
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from largegap.model.time_scales import SHARP
+from largegap.solvers.errors import SolveError
+from largegap.solvers.interface import Array
+from largegap.stability.arnoldi import Arnoldi
+from largegap.stability.cells import Cells
+from largegap.stability.findings import Findings, Modes, Pole
+from largegap.stability.planning import Attempt, next_shifts
+from largegap.stability.proof import Disc, Proof
+from largegap.stability.searchable import Searchable, View
+from largegap.stability.settling import Ports, Zone, settle
+
+log = logging.getLogger(__name__)
+
+# A search may take this many solves. A smaller model gets more, up to this many entries of
+# solutions, or as many solves for each state as finding every pole takes.
+_SOLVES, _ENTRIES, _SOLVES_PER_STATE = 2000, 6e7, 8
+# Steps that cost about as much as a factorization. So many may ride along with other solves.
+_PATIENCE = 24
+# A space gives up if, at its rate so far, its target would take this many steps.
+_HOPELESS = 90
+# A look at a space costs about as much as solves for this many unknowns.
+_LOOK = 5e4
+# Solves that take about as long as adding a round's vectors to the surrogate.
+_IDLE_STEPS = 2
+# So many poles beside the axis may get a factorization each. The rest stay in doubt.
+_MOST_SETTLED = 100
+# A Ritz value with a condition number above this may owe its blur to the units of the states.
+_ILL_CONDITIONED = 30.0
+# A sharp mode is kept once it is known to this share of its modulus, up to this many bytes of them.
+RESOLUTION, _SHARP_BYTES = 1e-4, 2e8
+
+
+class PoleSearch:
+    """A search of the right half-plane, up to a modulus of ``reach``.
+
+    Its first steps may ride along with other solves at the first shift, since one more column in a
+    block costs less than a solve of its own.
+    """
+
+    def __init__(self, pencil: Searchable, reach: float, sharp: bool = False) -> None:
+        """With ``sharp``, the barely damped stable modes that it meets are kept."""
+        self._pencil, self._view = pencil, View(pencil)
+        start = pencil.scales.start
+        self._open = Cells.within((1 + SHARP) * reach, min(start, reach) / 16)
+        self._first = Arnoldi(self._view, start) if reach else None
+        self._attempts: list[Attempt] = []
+        self._discs: list[tuple[Disc, View]] = []
+        self._sharp: list[tuple[complex, Array]] = []
+        self._keeps_sharp = sharp
+        self._spent, self._tolerable = 0, _ILL_CONDITIONED
+        self._hidden: list[Cells] = []  # By rounding error, from any shift.
+
+    @property
+    def complete(self) -> bool:
+        return not any(cells.count for cells in (self._open, *self._hidden))
+
+    @property
+    def shifts(self) -> list[complex]:
+        return [attempt.shift for attempt in self._attempts]
+
+    def claim_memory(self) -> None:
+        if self._first:
+            self._first.columns.claim_memory()
+
+    def _rides_at(self, shift: complex) -> Arnoldi | None:
+        space = self._first
+        if space and shift == space.shift and not space.finished and space.size < _PATIENCE:
+            return space
+        return None
+
+    def rider(self, shift: complex) -> Array:
+        """Return a right-hand side to solve for at this shift, or no column if none is wanted."""
+        space = self._rides_at(shift)
+        return space.next_rhs() if space else np.empty((self._pencil.size, 0))
+
+    def receive(self, x: Array | None = None) -> None:
+        """Take the solution for the rider, or solve for it."""
+        if (space := self._first) and (x is None or x.size):
+            space.step(x)
+            proof = space.proof()
+            proof.exempt(self._open)
+            if (proof.at(self._open.corners) > 0).all() and not self._left_by(proof).count:
+                self._first = None
+                self._file(space, 0)
+
+    def step_alone(self, shift: complex) -> None:
+        """Take a few of those steps while the solver would be idle."""
+        for _ in range(_IDLE_STEPS):
+            if self._rides_at(shift):
+                self.receive()
+
+    def looks_stable(self) -> bool:
+        """Tell whether the first steps are under way, and have shown no sign of a growing pole."""
+        space = self._first
+        return bool(space and space.size and space.proof().values.real.max() < 0)
+
+    def sharp_modes(self) -> Modes:
+        """Hand over the barely damped stable modes that the search met, if it was to keep them."""
+        sharp, self._sharp = self._sharp, []
+        poles = np.array([pole for pole, _ in sharp], complex)
+        return Modes(poles, lambda indices: np.transpose([sharp[j][1] for j in indices]))
+
+    def cover(self, at_hand: Sequence[complex], brief: bool = False, hasty: bool = False) -> None:
+        """Go on until nothing is open, with the shifts ``at_hand`` where they serve.
+
+        A ``brief`` search gets the least budget, as does one that has found a growing pole. A
+        ``hasty`` one ends at such a pole.
+        """
+        size, first, self._first = self._pencil.size, self._first, None
+        ample = max(_SOLVES, min(_ENTRIES / size, _SOLVES_PER_STATE * size))
+        if first:
+            if not first.size and self._open.reach < first.shift.real / 30:
+                first = Arnoldi(self._view, self._open.reach)
+            self._file(self._grown(first, None), 0)
+        while self._open.count:
+            grows = any(disc.clear for disc, _ in self._discs)
+            if (grows and hasty) or self._spent >= (_SOLVES if brief or grows else ample):
+                break
+            if not (plan := next_shifts(self._open, self._attempts, at_hand)):
+                break
+            log.debug("%d cells are open; next shifts %s", self._open.count, plan)
+            for space in self._pencil.at_each([*plan], partial(self._explore, plan), at_hand):
+                self._file(space, plan[space.shift])
+
+    def _explore(self, targets: dict[complex, complex], shift: complex) -> Arnoldi:
+        return self._grown(Arnoldi(self._view, shift), targets[shift])
+
+    def _left_by(self, proof: Proof) -> Cells:
+        return self._open.left_by(proof.bounds)
+
+    def _grown(self, space: Arnoldi, target: complex | None) -> Arnoldi:
+        """Take steps while they widen the window faster than a new shift would."""
+        stride, width = int(np.clip(_LOOK / self._pencil.size, 4, 20)), 0.0
+        while True:
+            for _ in range(stride):
+                if not space.finished:
+                    space.step()
+            if space.finished or space.size >= _SOLVES:
+                return space
+            proof = space.proof()
+            proof.exempt(self._open)
+            if not (left := self._left_by(proof)).count:
+                return space
+            before, width = width, self._open.axis_length() - left.axis_length()
+            slow = (width - before) * (space.size + _PATIENCE) <= stride * width
+            if target is None:
+                served = space.size >= _PATIENCE
+            else:
+                progress = 1 + proof.at(np.array([target]))[0] / proof.needed
+                if space.size >= _PATIENCE and progress < space.size / _HOPELESS:
+                    return space
+                served = left.distances(np.array([target])).min() > 0
+            if served and slow and 2 * space.size > _PATIENCE:
+                return space
+
+    def _file(self, space: Arnoldi, target: complex) -> None:
+        """Take what a space proves, in better units too if its own are in the way."""
+        proof = self._taken(space)
+        worst = proof.conditions[proof.blurs(self._open)].max(initial=0)
+        if worst > self._tolerable:
+            view = space.view.balanced(space.shift, abs(space.shift - target) or abs(space.shift))
+            again = self._taken(self._grown(Arnoldi(view, space.shift), None))
+            self._spent += _PATIENCE
+            if again.conditions.max() < proof.conditions.max() / 10:
+                self._view, proof = view, again
+            else:
+                self._tolerable = 10 * worst
+        self._attempts.append(Attempt(space.shift, target, proof.values))
+        hidden = proof.hides(self._open)
+        self._hidden.append(self._open.select(hidden))
+        self._open = self._open.select(~hidden)
+
+    def _taken(self, space: Arnoldi) -> Proof:
+        proof = space.proof(final=True)
+        self._discs += [(disc, space.view) for disc in proof.exempt(self._open)]
+        self._open = self._left_by(proof)
+        self._spent += space.size
+        if self._keeps_sharp:
+            self._keep_sharp(space, proof)
+        return proof
+
+    def _keep_sharp(self, space: Arnoldi, proof: Proof) -> None:
+        values, decays = proof.values, -proof.values.real
+        sharp = (proof.errors < RESOLUTION * abs(values)) & (abs(values) < 2 * self._open.reach)
+        for j in np.flatnonzero(sharp & (decays > 0) & (decays < SHARP * values.imag)):
+            known = np.array([pole for pole, _ in self._sharp])
+            if (abs(known - values[j]) > decays[j]).all() and (
+                16 * len(known) * self._pencil.size < _SHARP_BYTES
+            ):
+                vector = space.vectors(proof.weights[:, [j]])[:, 0]
+                self._sharp.append((values[j], vector / np.linalg.norm(vector)))
+
+    def findings(self, ports: Ports | None = None, every: bool = False) -> Findings:
+        """Settle each disc that is not clearly unstable, or ``every`` one.
+
+        That also tells how often its pole occurs, and how often between the ``ports`` B and C.
+        """
+        poles: list[Pole] = []
+        zones: list[Zone] = []
+        chances = _MOST_SETTLED
+        for disc, view in sorted(self._discs, key=lambda pair: (pair[0].clear, pair[0].radius)):
+            whole = every or not disc.clear
+            if any(zone.holds(disc.centre, disc.radius if whole else 0) for zone in zones):
+                continue
+            zone, found = Zone.around(disc), None
+            if every if disc.clear else chances:
+                chances -= not disc.clear
+                found = self._settled(view, zone, ports)
+            if found is None:
+                real = abs(disc.centre.imag) <= disc.radius
+                value = complex(disc.centre.real) if real else disc.centre
+                found, zone = [Pole(value, disc.radius, 0, 1, disc.clear)], Zone(*disc[:2])
+            poles += [pole for pole in found if not any(z.holds(pole.value) for z in zones)]
+            zones.append(zone)
+        upper = tuple(pole for pole in poles if pole.value.imag >= 0 or not self._pencil.real)
+        left = [cells for cells in (self._open, *self._hidden) if cells.count]
+        window = min((abs(cells.corners).min() for cells in left), default=np.inf)
+        growth = max((cells.far_corners.real.max() for cells in left), default=0.0)
+        return Findings(upper, float(window), float(growth))
+
+    def _settled(self, view: View, zone: Zone, ports: Ports | None) -> list[Pole] | None:
+        try:
+            return self._pencil.at_each([zone.shift], lambda _: settle(view, zone, ports), [])[0]
+        except SolveError:  # An iterative solver may fail so near a pole.
+            return None
