@@ -19,11 +19,12 @@ from scipy.sparse.linalg import eigsh, splu
 import largegap as lg
 from bench.jobs import Job, Row
 from bench.models import build
+from largegap.model import orthonormal
 from largegap.reduction import fixed_points
 from largegap.solvers import threads
 from largegap.solvers.libraries import pardiso
 from largegap.solvers.memory import return_freed_memory
-from largegap.surrogate import galerkin, gap_reference, growth, orthonormal, surrogate
+from largegap.surrogate import galerkin, gap_reference, growth, surrogate
 
 _PHASES: dict[str, list[tuple[Any, str]]] = {
     "orthogonalize_seconds": [

@@ -67,3 +67,10 @@ def wake(data):
 @pytest.fixture(scope="session")
 def own_wake():
     return lg.problems.cylinder_wake(refinement=0.7)
+
+
+@pytest.fixture
+def short_search(monkeypatch):
+    """Give each search for poles too few solves to finish."""
+    for name, value in ("_SOLVES", 4), ("_ENTRIES", 0), ("_PATIENCE", 4), ("_LOOK", 0):
+        monkeypatch.setattr(f"largegap.stability.search.{name}", value)

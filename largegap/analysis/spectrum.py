@@ -77,9 +77,9 @@ def unstable_poles(system: System, *, solver: str | Backend = "auto") -> Array:
     settled = [pole for pole in found.poles if pole.settled]
     for doubt in found.doubts("the model"):
         warn(doubt)
-    if uncounted := [pole.value for pole in settled if not pole.count]:
+    if uncounted := [pole.value for pole in settled if not pole.multiplicity]:
         places = format_poles(listed(uncounted))
         warn(f"The poles {places} may be repeated, or hidden from the inputs or outputs.")
-    if hidden := [pole.value for pole in settled if pole.grows and pole.seen < pole.count]:
+    if hidden := [pole.value for pole in settled if pole.grows and pole.seen < pole.multiplicity]:
         warn(hidden_poles(listed(hidden)))
     return listed(pole.value for pole in settled for _ in range(pole.seen))

@@ -62,7 +62,8 @@ class Arnoldi:
         x = self.view.outside(combine(V, H @ weights))
         shift = pencil.actual_shift(self.shift)
         residual = pencil.mass(v - shift * x) + pencil.force(x)
-        residual += EPS * np.sqrt(len(x)) * pencil.magnitudes(x, shift) * random_block(*x.shape, 1)
+        signs = random_block(len(x), _NOISE_SAMPLES, seed=1)
+        residual += EPS * np.sqrt(len(x)) * pencil.magnitudes(x, shift) * signs
         change = self.view.inside(pencil.solve(self.shift, residual, False, pencil.tolerance))
         inside = inner(V[:, :-1], change)
         return inside, float(np.linalg.norm(change - combine(V[:, :-1], inside)))

@@ -33,7 +33,7 @@ class Cells(NamedTuple):
         return cls(corners, np.r_[np.repeat(sides, 3), sides[-1]], reach)
 
     @property
-    def count(self) -> int:
+    def number(self) -> int:
         return len(self.sides)
 
     @property
@@ -46,6 +46,11 @@ class Cells(NamedTuple):
 
     def select(self, marks: Array) -> "Cells":
         return Cells(self.corners[marks], self.sides[marks], self.reach)
+
+    def outside(self, centre: complex, radius: float) -> "Cells":
+        """Return the cells that are not wholly within a disc."""
+        corners = self.corners[:, None] + self.sides[:, None] * _QUARTERS
+        return self.select(abs(corners - centre).max(axis=1) > radius)
 
     def distances(self, points: Array) -> Array:
         """Return the distance from each cell, as a row, to each point."""
@@ -73,7 +78,7 @@ class Cells(NamedTuple):
                 split[:] = False
             kept.append(cells.select(open_ & ~split))
             cells = cells.select(split)._quartered()
-            if not cells.count:
+            if not cells.number:
                 break
         corners, sides, _ = zip(*kept, cells, strict=True)
         return Cells(np.concatenate(corners), np.concatenate(sides), self.reach)

@@ -16,14 +16,14 @@ class Pole(NamedTuple):
     """A pole that is not known to be stable, with ``Im ≥ 0`` if the model is real.
 
     ``error`` bounds the error of its real part. It is ``settled`` if that puts it to the right of
-    the imaginary axis, or on it; then its real part is exactly 0. It occurs ``count`` times, of
-    which the ports show ``seen``; a count of 0 means that it was not counted. ``part``
+    the imaginary axis, or on it; then its real part is exactly 0. The ports show ``seen`` of its
+    ``multiplicity``, which is 0 if it was not counted. ``part``
     is what it adds to the response between the ports, with its conjugate, if they were given.
     """
 
     value: complex
     error: float
-    count: int = 1
+    multiplicity: int = 1
     seen: int = 1
     settled: bool = True
     part: StateSpace | None = None

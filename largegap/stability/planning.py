@@ -46,6 +46,7 @@ def next_shifts(
         if len(failed) >= _ATTEMPTS:
             continue
         low, high = _band(lows, highs, upwards)
+        shift: complex
         shift, slack = _real_shift(target, low, high, upwards, earlier)
         if not shift:
             shift, slack = _complex_shift(target, high - low, upwards, earlier, failed)

@@ -90,7 +90,7 @@ class Proof:
         sizes = abs(self._zeros)
         lost = (2 * self._blur >= _BLURRED * sizes) & (sizes >= _NEAREST * sizes.max())
         if not lost.any():
-            return np.zeros(cells.count, bool)
+            return np.zeros(cells.number, bool)
         near = cells.distances(np.array([self.shift]))[:, 0] <= 3 / sizes[lost].min()
         return np.asarray(near & (self._distances(cells)[0] < 3 * self._blur)[:, lost].any(axis=1))
 

@@ -8,6 +8,7 @@ open. Neither B nor C takes part, so it does not matter how weakly they see a po
 import logging
 from collections.abc import Sequence
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -35,8 +36,8 @@ _HOPELESS = 90
 _LOOK = 5e4
 # Solves that take about as long as adding a round's vectors to the surrogate.
 _IDLE_STEPS = 2
-# So many poles beside the axis may get a factorization each. The rest stay in doubt.
-_MOST_SETTLED = 100
+# So many poles beside the axis, and mere suspects, may get a factorization each.
+_MOST_SETTLED, _SUSPECTS = 100, 3
 # A Ritz value with a condition number above this may owe its blur to the units of the states.
 _ILL_CONDITIONED = 30.0
 # A sharp mode is kept once it is known to this share of its modulus, up to this many bytes of them.
@@ -65,7 +66,7 @@ class PoleSearch:
 
     @property
     def complete(self) -> bool:
-        return not any(cells.count for cells in (self._open, *self._hidden))
+        return not any(cells.number for cells in (self._open, *self._hidden))
 
     @property
     def shifts(self) -> list[complex]:
@@ -92,7 +93,7 @@ class PoleSearch:
             space.step(x)
             proof = space.proof()
             proof.exempt(self._open)
-            if (proof.at(self._open.corners) > 0).all() and not self._left_by(proof).count:
+            if (proof.at(self._open.corners) > 0).all() and not self._left_by(proof).number:
                 self._first = None
                 self._file(space, 0)
 
@@ -125,13 +126,13 @@ class PoleSearch:
             if not first.size and self._open.reach < first.shift.real / 30:
                 first = Arnoldi(self._view, self._open.reach)
             self._file(self._grown(first, None), 0)
-        while self._open.count:
+        while self._open.number:
             grows = any(disc.clear for disc, _ in self._discs)
             if (grows and hasty) or self._spent >= (_SOLVES if brief or grows else ample):
                 break
             if not (plan := next_shifts(self._open, self._attempts, at_hand)):
                 break
-            log.debug("%d cells are open; next shifts %s", self._open.count, plan)
+            log.debug("%d cells are open; next shifts %s", self._open.number, plan)
             for space in self._pencil.at_each([*plan], partial(self._explore, plan), at_hand):
                 self._file(space, plan[space.shift])
 
@@ -152,7 +153,7 @@ class PoleSearch:
                 return space
             proof = space.proof()
             proof.exempt(self._open)
-            if not (left := self._left_by(proof)).count:
+            if not (left := self._left_by(proof)).number:
                 return space
             before, width = width, self._open.axis_length() - left.axis_length()
             slow = (width - before) * (space.size + _PATIENCE) <= stride * width
@@ -210,7 +211,7 @@ class PoleSearch:
         """
         poles: list[Pole] = []
         zones: list[Zone] = []
-        chances = _MOST_SETTLED
+        chances, left = _MOST_SETTLED, [self._open, *self._hidden]
         for disc, view in sorted(self._discs, key=lambda pair: (pair[0].clear, pair[0].radius)):
             whole = every or not disc.clear
             if any(zone.holds(disc.centre, disc.radius if whole else 0) for zone in zones):
@@ -223,13 +224,27 @@ class PoleSearch:
                 real = abs(disc.centre.imag) <= disc.radius
                 value = complex(disc.centre.real) if real else disc.centre
                 found, zone = [Pole(value, disc.radius, 0, 1, disc.clear)], Zone(*disc[:2])
+            else:
+                left = [cells.outside(*zone) for cells in left]
             poles += [pole for pole in found if not any(z.holds(pole.value) for z in zones)]
             zones.append(zone)
+        left = [cells for cells in left if cells.number]
+        if not any(pole.grows for pole in poles):
+            poles += self._growing_among(left, ports)
         upper = tuple(pole for pole in poles if pole.value.imag >= 0 or not self._pencil.real)
-        left = [cells for cells in (self._open, *self._hidden) if cells.count]
         window = min((abs(cells.corners).min() for cells in left), default=np.inf)
         growth = max((cells.far_corners.real.max() for cells in left), default=0.0)
         return Findings(upper, float(window), float(growth))
+
+    def _growing_among(self, left: list[Cells], ports: Ports | None) -> list[Pole]:
+        """Try the latest Ritz values in what is left. Settling has less rounding error."""
+        values = np.array([z for attempt in self._attempts for z in attempt.values if z.real > 0])
+        inside = (z for z in values[::-1] if any(c.distances(z[None]).min() == 0 for c in left))
+        for value in islice(inside, _SUSPECTS):
+            zone = Zone.around(Disc(complex(value), value.real / 16, value.real))
+            if found := [p for p in self._settled(self._view, zone, ports) or [] if p.grows]:
+                return found
+        return []
 
     def _settled(self, view: View, zone: Zone, ports: Ports | None) -> list[Pole] | None:
         try:

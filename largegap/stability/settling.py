@@ -76,7 +76,7 @@ class _Subspaces:
         ):
             residual = pencil.force(own, transpose) - pencil.mass(own, transpose) @ S
             if noise:
-                signs = random_block(*own.shape, 2 + transpose)
+                signs = random_block(len(own), len(S), 2 + transpose)
                 residual = residual + noise * signs * pencil.magnitudes(own, shift, transpose)
             residual = residual - pencil.mass(own, transpose) @ (other.T @ residual)
             step = pencil.solve(shift, residual, transpose)

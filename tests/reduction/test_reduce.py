@@ -136,9 +136,7 @@ def test_a_double_pole_of_a_symmetric_domain_counts_once():
     assert result.gap_estimate < 1e-3
 
 
-def test_an_incomplete_search_warns_and_says_what_it_covered(grid, monkeypatch):
-    monkeypatch.setattr("largegap.stability.search._MOST_SOLVES", 9)
-    monkeypatch.setattr("largegap.stability.search._DENSE", 0)
+def test_an_incomplete_search_warns_and_says_what_it_covered(grid, short_search):
     with pytest.warns(lg.ConvergenceWarning, match="did not finish.*has a real part below"):
         result = lg.reduce(grid, 4)
     assert "did not finish" in result.notes[0]
@@ -158,9 +156,7 @@ def test_a_fixed_point_that_is_slow_to_come_is_waited_for(seed, order, dear, mon
     assert lg.h2_gap(system, reduced) <= lg.h2_gap(system, fixed) * (1 + 1e-6)
 
 
-def test_a_dissipative_model_needs_no_finished_search(monkeypatch):
-    monkeypatch.setattr("largegap.stability.search._MOST_SOLVES", 9)
-    monkeypatch.setattr("largegap.stability.search._DENSE", 0)
+def test_a_dissipative_model_needs_no_finished_search(short_search):
     x = np.linspace(0, 1, 300)
     A = sp.diags_array([300.0, -1, -300], offsets=[-1, 0, 1], shape=(300, 300))
     result = lg.reduce(lg.System(A, np.exp(-50 * (x - 0.3) ** 2), np.sin(np.pi * x) ** 4 / 50), 6)

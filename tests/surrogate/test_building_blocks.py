@@ -102,10 +102,12 @@ def test_the_windows_miss_no_pole_among_many_lightly_damped_ones(seed):
         [np.array([[-d, w], [-w, -d]]) for d, w in zip(decays, frequencies, strict=True)]
     )
     with open_model(lg.System(A, np.ones(2200), np.ones(2200)), Solving()) as model:
-        found = PoleSearch(model).finish([model.scales.start])
+        search = PoleSearch(model, model.scales.reach)
+        search.cover([])
+        found = search.findings()
     expected = (1j * frequencies - decays)[planted]
     assert found.complete
-    assert np.sort_complex(found.poles) == pytest.approx(np.sort_complex(expected), rel=1e-6)
+    assert np.sort_complex(found.values) == pytest.approx(np.sort_complex(expected), rel=1e-6)
 
 
 def test_a_definite_model_needs_no_search(monkeypatch):

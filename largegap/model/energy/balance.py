@@ -25,6 +25,8 @@ _PROPORTIONAL = 1e-12
 # Shares of the typical squared frequency by which K may fall short of being definite. The first is
 # what rounding leaves of a rigid motion. Each takes a factorization.
 _SHORTFALLS = (1e-13, 1e-10, 1e-7, 1e-4, 1e-1)
+# A search needs this much room around the poles that rounding has moved.
+_ROOM = 10.0
 
 
 class Structure(NamedTuple):
@@ -102,6 +104,11 @@ class Energy:
     def rate(self) -> float:
         """A modulus beyond which no pole grows. It is 0 only if K is definite beyond rounding."""
         return self._rate(_SHORTFALLS) if self.dissipative else math.inf
+
+    @property
+    def reach(self) -> float:
+        """How far a search for poles must go."""
+        return _ROOM * self.rate
 
     def _rate(self, shares: tuple[float, ...]) -> float:
         """If ``K + r² M`` is definite, the bracket is positive beyond r."""

@@ -31,8 +31,6 @@ _SPAN, _PER_DECADE = 1e6, 10
 _REFINEMENTS = 6
 # Rates to try for a free body, as multiples of the least. Each takes a factorization.
 _RATES = (20.0, 400.0)
-# A search needs this much room around the poles that rounding has moved.
-_ROOM = 10.0
 
 Opener = Callable[[Pencil], FactorizationCache]
 
@@ -42,7 +40,7 @@ def loop_reach(energy: Energy, K: StateSpace, typical: float, solver: Opener) ->
 
     It is 0 if that holds of all poles.
     """
-    if (least := _ROOM * energy.rate) == math.inf:
+    if (least := energy.reach) == math.inf:
         return math.inf
     reach = _reach(energy, energy.loss, K, typical, solver)
     if energy.rayleigh is not None and min(energy.rayleigh) >= 0:

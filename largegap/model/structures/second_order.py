@@ -66,7 +66,7 @@ class SecondOrder(FullModel):
         self._frequency = f = float(powers_of_two(np.sqrt(start * typical)))
         stiffest = np.sqrt((spread or 1) * row_sizes(K).max())
         fastest = max(stiffest + (spread or 1) * row_sizes(D).max(), typical)
-        reach = self._energy.rate if self.passive else fastest
+        reach = self._energy.reach if self.passive else fastest
         self.scales = TimeScales(fastest, reach, start, None, spread or 1)
         self.resolution = stiffest if spread else typical
         self.slack = EPS * float(np.median(row_sizes(K)))
