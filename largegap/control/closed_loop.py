@@ -92,6 +92,14 @@ class ClosedLoop:
         C, D, into = signal_maps(model.C, model.D, self.controller)
         return np.vstack([model.B @ D[len(model.C) :], into]), C
 
+    def natural_units(self) -> Array | None:
+        model = self._model
+        if (units := model.natural_units()) is None:
+            return None
+        into, out = la.norm(model.B / units), la.norm(model.C.T * units)
+        unit = np.sqrt(out * la.norm(model.B) / (into * la.norm(model.C))) if into * out else 1.0
+        return np.vstack([units, np.full((self.controller.order, 1), unit)])
+
     def actual_shift(self, shift: complex) -> complex:
         return self._model.actual_shift(shift)
 

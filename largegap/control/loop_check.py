@@ -127,7 +127,9 @@ def examine_loop(
     loop, shifts = ClosedLoop(model, controller), [model.scales.start, *at_hand]
     miss = _miss(model, shifts[0], loop.response(shifts[0]))
     search = PoleSearch(loop, loop.reach)
-    search.cover(shifts, hasty=hasty)
+    search.cover(shifts, hasty=True)
+    if not hasty:  # The verdict is in. What is left is to list the other poles.
+        search.cover(shifts, brief=True)
     found = search.findings(loop.ports)
     if miss > _MISS_LIMIT:
         verdict = (

@@ -15,6 +15,7 @@ from largegap.model.energy.balance import Energy
 from largegap.model.energy.feedback import loop_reach
 from largegap.model.energy.forms import energy_of
 from largegap.model.original import Original
+from largegap.model.scaling import symmetric_units
 from largegap.model.time_scales import TimeScales
 from largegap.solvers.cache import FactorizationCache
 from largegap.solvers.definite import is_cheap
@@ -281,6 +282,10 @@ class FullModel(ABC):
             return np.inf
         solver = partial(FactorizationCache, backend=self.solving.solver, budget=0)
         return loop_reach(self.energy, controller, self.scales.start, solver)
+
+    def natural_units(self) -> Array | None:
+        """Return units for the states in which the model is nearer to symmetric, if any are."""
+        return symmetric_units(self.A, self.E)
 
     def fast_states(self) -> Array:
         """Return states that capture the response at the highest frequencies, by solves."""

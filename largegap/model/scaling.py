@@ -104,6 +104,15 @@ def balancing_scales(
     return powers_of_two(scale)
 
 
+def symmetric_units(A: Sparse, E: Sparse) -> Array | None:
+    """Return the units of the states that undo a convection, as a column, if there is one."""
+    weights, masses = symmetrizing(E, A), abs(E.diagonal())
+    if weights.max() < _LOPSIDED * weights.min() or not masses.any():
+        return None
+    units = (weights * np.where(masses > 0, masses, masses.max())) ** -0.5
+    return powers_of_two(units / np.sqrt(units.min()) / np.sqrt(units.max()))[:, None]
+
+
 def symmetrizing(*matrices: Sparse) -> Array:
     """Return positive row scales that make mirrored entries equal in size, along a spanning tree.
 

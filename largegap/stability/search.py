@@ -6,7 +6,7 @@ open. Neither B nor C takes part, so it does not matter how weakly they see a po
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import islice
 
@@ -62,6 +62,7 @@ class PoleSearch:
         self._sharp: list[tuple[complex, Array]] = []
         self._keeps_sharp = sharp
         self._spent, self._tolerable = 0, _ILL_CONDITIONED
+        self._tried_natural_units = False
         self._hidden: list[Cells] = []  # By rounding error, from any shift.
 
     @property
@@ -117,8 +118,7 @@ class PoleSearch:
     def cover(self, at_hand: Sequence[complex], brief: bool = False, hasty: bool = False) -> None:
         """Go on until nothing is open, with the shifts ``at_hand`` where they serve.
 
-        A ``brief`` search gets the least budget, as does one that has found a growing pole. A
-        ``hasty`` one ends at such a pole.
+        A ``brief`` search gets the least budget. A ``hasty`` one ends at a pole that grows.
         """
         size, first, self._first = self._pencil.size, self._first, None
         ample = max(_SOLVES, min(_ENTRIES / size, _SOLVES_PER_STATE * size))
@@ -128,7 +128,7 @@ class PoleSearch:
             self._file(self._grown(first, None), 0)
         while self._open.number:
             grows = any(disc.clear for disc, _ in self._discs)
-            if (grows and hasty) or self._spent >= (_SOLVES if brief or grows else ample):
+            if (grows and hasty) or self._spent >= (_SOLVES if brief else ample):
                 break
             if not (plan := next_shifts(self._open, self._attempts, at_hand)):
                 break
@@ -170,19 +170,29 @@ class PoleSearch:
     def _file(self, space: Arnoldi, target: complex) -> None:
         """Take what a space proves, in better units too if its own are in the way."""
         proof = self._taken(space)
-        worst = proof.conditions[proof.blurs(self._open)].max(initial=0)
-        if worst > self._tolerable:
-            view = space.view.balanced(space.shift, abs(space.shift - target) or abs(space.shift))
-            again = self._taken(self._grown(Arnoldi(view, space.shift), None))
-            self._spent += _PATIENCE
-            if again.conditions.max() < proof.conditions.max() / 10:
-                self._view, proof = view, again
+        if self._worst_condition(proof) > self._tolerable:
+            for view in self._other_views(space, target):
+                again = self._taken(self._grown(Arnoldi(view, space.shift), None))
+                self._spent += _PATIENCE
+                if again.conditions.max() < proof.conditions.max() / 10:
+                    self._view, proof = view, again
+                    break
             else:
-                self._tolerable = 10 * worst
+                self._tolerable = max(self._tolerable, 10 * self._worst_condition(proof))
         self._attempts.append(Attempt(space.shift, target, proof.values))
         hidden = proof.hides(self._open)
         self._hidden.append(self._open.select(hidden))
         self._open = self._open.select(~hidden)
+
+    def _worst_condition(self, proof: Proof) -> float:
+        return float(proof.conditions[proof.blurs(self._open)].max(initial=0))
+
+    def _other_views(self, space: Arnoldi, target: complex) -> Iterator[View]:
+        if not self._tried_natural_units:
+            self._tried_natural_units = True
+            if (units := self._pencil.natural_units()) is not None:
+                yield View(self._pencil, units)
+        yield space.view.balanced(space.shift, abs(space.shift - target) or abs(space.shift))
 
     def _taken(self, space: Arnoldi) -> Proof:
         proof = space.proof(final=True)

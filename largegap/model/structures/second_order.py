@@ -186,6 +186,9 @@ class SecondOrder(FullModel):
         part.V[: projected.order] *= self._frequency
         return part
 
+    def natural_units(self) -> None:
+        return None
+
     def _find_energy(self) -> Energy | None:
         return self._energy if self._energy.dissipative else None
 

@@ -1,0 +1,16 @@
+"""A slice of the trust benchmark. A failure names the draw, for ``bench trust --replay``."""
+
+import pytest
+
+from bench.trust.families import FAMILIES
+from bench.trust.report import described
+from bench.trust.trials import judge
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 2])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_no_claim_is_false(family, seed):
+    rows = judge((family, seed))
+    assert [described(row) for row in rows if row["outcome"] == "false"] == []
+    assert any(row["outcome"] == "right" for row in rows)
