@@ -44,6 +44,12 @@ class Cells(NamedTuple):
     def centres(self) -> Array:
         return np.asarray(self.corners + (0.5 + 0.5j) * self.sides)
 
+    def enclosure(self) -> tuple[complex, float]:
+        """Return the centre and the radius of a disc that holds all the cells."""
+        low = complex(self.corners.real.min(), self.corners.imag.min())
+        high = complex(self.far_corners.real.max(), self.far_corners.imag.max())
+        return (low + high) / 2, abs(high - low) / 2
+
     def select(self, marks: Array) -> "Cells":
         return Cells(self.corners[marks], self.sides[marks], self.reach)
 

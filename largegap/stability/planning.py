@@ -42,7 +42,7 @@ def next_shifts(
     for target, upwards in [*ends, (upper, False)]:
         if plan and lows[top] < _APART * abs(next(iter(plan))):
             break
-        failed = [a for a in earlier if abs(a.target - target) <= abs(a.shift - a.target) / 4]
+        failed = meant_for(target, earlier)
         if len(failed) >= _ATTEMPTS:
             continue
         low, high = _band(lows, highs, upwards)
@@ -54,6 +54,10 @@ def next_shifts(
         near = [s for s in at_hand if s not in used and _serves(s, shift, slack)]
         plan[min(near, key=lambda s: abs(s - shift), default=shift)] = target
     return plan
+
+
+def meant_for(target: complex, attempts: Sequence[Attempt]) -> list[Attempt]:
+    return [a for a in attempts if abs(a.target - target) <= abs(a.shift - a.target) / 4]
 
 
 def _serves(other: complex, shift: complex, slack: float) -> bool:

@@ -8,20 +8,19 @@ open. Neither B nor C takes part, so it does not matter how weakly they see a po
 import logging
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import islice
 
 import numpy as np
 
 from largegap.model.time_scales import SHARP
-from largegap.solvers.errors import SolveError
 from largegap.solvers.interface import Array
 from largegap.stability.arnoldi import Arnoldi
 from largegap.stability.cells import Cells
-from largegap.stability.findings import Findings, Modes, Pole
-from largegap.stability.planning import Attempt, next_shifts
+from largegap.stability.conclusion import Conclusion
+from largegap.stability.findings import Findings, Modes
+from largegap.stability.planning import Attempt, meant_for, next_shifts
 from largegap.stability.proof import Disc, Proof
 from largegap.stability.searchable import Searchable, View
-from largegap.stability.settling import Ports, Zone, settle
+from largegap.stability.settling import Ports
 
 log = logging.getLogger(__name__)
 
@@ -36,8 +35,8 @@ _HOPELESS = 90
 _LOOK = 5e4
 # Solves that take about as long as adding a round's vectors to the surrogate.
 _IDLE_STEPS = 2
-# So many poles beside the axis, and mere suspects, may get a factorization each.
-_MOST_SETTLED, _SUSPECTS = 100, 3
+# Rounding is taken to hide a place once so many shifts that were meant for it have failed.
+_STRIKES = 3
 # A Ritz value with a condition number above this may owe its blur to the units of the states.
 _ILL_CONDITIONED = 30.0
 # A sharp mode is kept once it is known to this share of its modulus, up to this many bytes of them.
@@ -180,9 +179,10 @@ class PoleSearch:
             else:
                 self._tolerable = max(self._tolerable, 10 * self._worst_condition(proof))
         self._attempts.append(Attempt(space.shift, target, proof.values))
-        hidden = proof.hides(self._open)
-        self._hidden.append(self._open.select(hidden))
-        self._open = self._open.select(~hidden)
+        if len(meant_for(target, self._attempts)) >= _STRIKES:
+            hidden = proof.hides(self._open)
+            self._hidden.append(self._open.select(hidden))
+            self._open = self._open.select(~hidden)
 
     def _worst_condition(self, proof: Proof) -> float:
         return float(proof.conditions[proof.blurs(self._open)].max(initial=0))
@@ -219,45 +219,8 @@ class PoleSearch:
 
         That also tells how often its pole occurs, and how often between the ``ports`` B and C.
         """
-        poles: list[Pole] = []
-        zones: list[Zone] = []
-        chances, left = _MOST_SETTLED, [self._open, *self._hidden]
-        for disc, view in sorted(self._discs, key=lambda pair: (pair[0].clear, pair[0].radius)):
-            whole = every or not disc.clear
-            if any(zone.holds(disc.centre, disc.radius if whole else 0) for zone in zones):
-                continue
-            zone, found = Zone.around(disc), None
-            if every if disc.clear else chances:
-                chances -= not disc.clear
-                found = self._settled(view, zone, ports)
-            if found is None:
-                real = abs(disc.centre.imag) <= disc.radius
-                value = complex(disc.centre.real) if real else disc.centre
-                found, zone = [Pole(value, disc.radius, 0, 1, disc.clear)], Zone(*disc[:2])
-            else:
-                left = [cells.outside(*zone) for cells in left]
-            poles += [pole for pole in found if not any(z.holds(pole.value) for z in zones)]
-            zones.append(zone)
-        left = [cells for cells in left if cells.number]
-        if not any(pole.grows for pole in poles):
-            poles += self._growing_among(left, ports)
-        upper = tuple(pole for pole in poles if pole.value.imag >= 0 or not self._pencil.real)
-        window = min((abs(cells.corners).min() for cells in left), default=np.inf)
-        growth = max((cells.far_corners.real.max() for cells in left), default=0.0)
-        return Findings(upper, float(window), float(growth))
-
-    def _growing_among(self, left: list[Cells], ports: Ports | None) -> list[Pole]:
-        """Try the latest Ritz values in what is left. Settling has less rounding error."""
-        values = np.array([z for attempt in self._attempts for z in attempt.values if z.real > 0])
-        inside = (z for z in values[::-1] if any(c.distances(z[None]).min() == 0 for c in left))
-        for value in islice(inside, _SUSPECTS):
-            zone = Zone.around(Disc(complex(value), value.real / 16, value.real))
-            if found := [p for p in self._settled(self._view, zone, ports) or [] if p.grows]:
-                return found
-        return []
-
-    def _settled(self, view: View, zone: Zone, ports: Ports | None) -> list[Pole] | None:
-        try:
-            return self._pencil.at_each([zone.shift], lambda _: settle(view, zone, ports), [])[0]
-        except SolveError:  # An iterative solver may fail so near a pole.
-            return None
+        conclusion = Conclusion([self._open, *self._hidden], ports)
+        conclusion.take_discs(self._discs, every)
+        values = [attempt.values for attempt in self._attempts]
+        conclusion.try_the_rest(self._view, np.concatenate([[], *values]))
+        return conclusion.findings(self._pencil.real)
