@@ -12,9 +12,9 @@ from largegap.solvers.interface import Array
 
 Response = Callable[[Array], Array]
 
-# The contour runs this share of the model's rate to the left of the axis, so that a pole on the
+# The contour runs this share of a typical decay rate to the left of the axis, so that a pole on the
 # axis counts as not stable.
-_ASIDE = 1e-10
+_ASIDE = 1e-11
 # Between two samples the return difference may change by this share.
 _STEP = 0.5
 _MOST_HALVINGS = 60
@@ -28,7 +28,7 @@ class Twin:
 
     def __init__(self, poles: Array, response: Response, growing: Array, rate: float) -> None:
         self.poles, self.response, self.growing, self.rate = poles, response, growing, rate
-        self.edge = -_ASIDE * rate
+        self.edge = -_ASIDE * min(rate, float(np.median(abs(poles.real))))
 
     @cached_property
     def samples(self) -> tuple[Array, Array]:

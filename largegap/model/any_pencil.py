@@ -36,6 +36,8 @@ _LOWER_RATES, _FLAT = 5, 0.2
 _POWER_STEPS = 4
 # A gain this far below the terms that it is the sum of is rounding error.
 _CANCELLED = 1e-12
+# So is one that is less than this many times what a transposed solve makes it differ by.
+_SIGNIFICANT = 1e3
 # If rounding the entries changes a random solve by this share, the pencil has no inverse.
 _SINGULAR = 0.1
 # The operator is taken where that share is below this, if a lower shift can make it so.
@@ -103,6 +105,7 @@ class AnyPencil(FullModel):
         scale = balancing_scales(step, self.size, self._responses(start))
         self.A, self.E = scaled(self.A, 1 / scale, scale), scaled(self.E, 1 / scale, scale)
         self.B, self.C = self.B / scale[:, None], self.C * scale
+        self._balancing = scale[:, None]
         self._whole_ports = B / scale[:, None], C * scale
         self._set_units(Units(units.rows / scale, units.columns * scale), solver_units)
         self.terms, self.ports = (self.A, self.E), (self.B, self.C)
@@ -154,6 +157,8 @@ class AnyPencil(FullModel):
         before = None
         for rate in accumulate([1 / _STRIDE] * _LOWER_RATES, mul, initial=start):
             x, w = self.solve_each(rate, [(self.B, False), (self.C.T, True)])
+            if (abs(self.C @ x) <= _SIGNIFICANT * abs(self.C @ x - w.T @ self.B)).all():
+                continue  # Units that brought this G out would magnify only its rounding error.
             seen = (
                 abs(self.C).max(axis=0)
                 if before is None
@@ -173,6 +178,11 @@ class AnyPencil(FullModel):
 
     def constrain(self, X: Array, shift: complex | None = None) -> Array:
         return self._infinity.finite_part(X) if X.size else X
+
+    def natural_units(self) -> Array | None:
+        """Failing any better, those from before the ports had their say."""
+        units = super().natural_units()
+        return 1 / self._balancing if units is None else units
 
     def input_rates(self) -> Array:
         return self._infinity.shift * self.solve(self._infinity.shift, self.B)

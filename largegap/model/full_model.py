@@ -271,7 +271,7 @@ class FullModel(ABC):
         return self._find_energy()
 
     def _find_energy(self) -> Energy | None:
-        return energy_of(self.original.equations, is_cheap(self.cache.pencil))
+        return energy_of(self.original.equations, self.scales.start, is_cheap(self.cache.pencil))
 
     def loop_reach(self, controller: StateSpace) -> float:
         """Return a modulus beyond which the energy leaves the loop no unstable pole.

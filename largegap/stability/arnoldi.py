@@ -7,7 +7,8 @@ from largegap.model.orthonormal import Columns
 from largegap.solvers.interface import Array
 from largegap.solvers.tall_blocks import combine, inner
 from largegap.stability.proof import Proof
-from largegap.stability.searchable import View, random_block
+from largegap.stability.searchable import random_block
+from largegap.stability.views import View
 
 MOST_STEPS = 80
 _NOISE_SAMPLES = 2

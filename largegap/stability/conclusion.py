@@ -10,8 +10,8 @@ from largegap.solvers.interface import Array
 from largegap.stability.cells import Cells
 from largegap.stability.findings import Findings, Pole
 from largegap.stability.proof import Disc
-from largegap.stability.searchable import View
 from largegap.stability.settling import Ports, Zone, settle
+from largegap.stability.views import View, Views
 
 # So many poles beside the axis, and so many mere suspects, may get a factorization each.
 _MOST_SETTLED, _MOST_SUSPECTS = 100, 4
@@ -40,11 +40,11 @@ class Conclusion:
                 pole = Pole(value, disc.radius, multiplicity=0, settled=disc.clear)
                 self._add([pole], Zone(disc.centre, disc.radius))
 
-    def try_the_rest(self, view: View, ritz_values: Array) -> None:
+    def try_the_rest(self, views: Views, ritz_values: Array) -> None:
         """Settling has less rounding error than a search, so it may decide what that could not."""
         for disc in islice(self._suspects(ritz_values), _MOST_SUSPECTS):
             if not any(pole.grows for pole in self._poles):
-                self._settle(view, disc)
+                self._settle(views.near(disc.centre), disc)
 
     def _suspects(self, ritz_values: Array) -> Iterator[Disc]:
         for cells in sorted(self._left, key=lambda cells: cells.enclosure()[1])[:2]:

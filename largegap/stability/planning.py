@@ -49,7 +49,9 @@ def next_shifts(
         shift: complex
         shift, slack = _real_shift(target, low, high, upwards, earlier)
         if not shift:
-            shift, slack = _complex_shift(target, high - low, upwards, earlier, failed)
+            shift, slack = _complex_shift(
+                target, highs if upwards else lows, upwards, earlier, failed
+            )
         used = [*plan, *(attempt.shift for attempt in earlier)]
         near = [s for s in at_hand if s not in used and _serves(s, shift, slack)]
         plan[min(near, key=lambda s: abs(s - shift), default=shift)] = target
@@ -98,16 +100,18 @@ def _real_shift(
 
 def _complex_shift(
     target: complex,
-    band: float,
+    moduli: Array,
     upwards: bool,
     earlier: Sequence[Attempt],
     failed: Sequence[Attempt],
 ) -> tuple[complex, float]:
     """The distance to the nearest shift is how far that one reached, and so a guess at the next."""
     half = min(
-        band / 2,
         abs(target) * (0.7 if upwards else 0.4),
         *(_ONWARD * abs(attempt.shift - target) for attempt in earlier),
         *(_RETREAT * abs(attempt.shift - target) for attempt in failed if attempt.shift.imag),
     )
+    # It need not reach beyond the last open cell in its stretch.
+    ahead = abs(moduli - abs(target))
+    half = min(half, ahead[ahead < 2 * half].max(initial=0) / 2 or half)
     return target + half * complex(_OFFSET, 1 if upwards else -1), half

@@ -94,11 +94,11 @@ class Proof:
         near = cells.distances(np.array([self.shift]))[:, 0] <= 3 / sizes[lost].min()
         return np.asarray(near & (self._distances(cells)[0] < 3 * self._blur)[:, lost].any(axis=1))
 
-    def blurs(self, cells: Cells) -> Array:
-        """Mark the values whose rounding error alone keeps some of these cells open."""
-        return np.asarray(
-            (self._distances(cells)[0] < self._blur).any(axis=0) & (self._floors == 0)
-        )
+    def worst_condition(self, cells: Cells) -> float:
+        """Return the largest among the values whose rounding error alone leaves a cell in doubt."""
+        clear = _CLEAR * self.values.real * abs(self._zeros) ** 2 > 2 * self._blur
+        reaches = (self._distances(cells)[0] < self._blur).any(axis=0)
+        return float(self.conditions[reaches & ~clear].max(initial=0))
 
     def at(self, points: Array) -> Array:
         """Return ``log |φ|`` less what it takes to rule a point out."""

@@ -6,7 +6,7 @@ open. Neither B nor C takes part, so it does not matter how weakly they see a po
 """
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -19,7 +19,8 @@ from largegap.stability.conclusion import Conclusion
 from largegap.stability.findings import Findings, Modes
 from largegap.stability.planning import Attempt, meant_for, next_shifts
 from largegap.stability.proof import Disc, Proof
-from largegap.stability.searchable import Searchable, View
+from largegap.stability.searchable import Searchable
+from largegap.stability.views import View, Views
 from largegap.stability.settling import Ports
 
 log = logging.getLogger(__name__)
@@ -37,8 +38,6 @@ _LOOK = 5e4
 _IDLE_STEPS = 2
 # Rounding is taken to hide a place once so many shifts that were meant for it have failed.
 _STRIKES = 3
-# A Ritz value with a condition number above this may owe its blur to the units of the states.
-_ILL_CONDITIONED = 30.0
 # A sharp mode is kept once it is known to this share of its modulus, up to this many bytes of them.
 RESOLUTION, _SHARP_BYTES = 1e-4, 2e8
 
@@ -52,16 +51,15 @@ class PoleSearch:
 
     def __init__(self, pencil: Searchable, reach: float, sharp: bool = False) -> None:
         """With ``sharp``, the barely damped stable modes that it meets are kept."""
-        self._pencil, self._view = pencil, View(pencil)
-        start = pencil.scales.start
+        self._pencil, start = pencil, pencil.scales.start
+        self._views = Views(pencil)
         self._open = Cells.within((1 + SHARP) * reach, min(start, reach) / 16)
-        self._first = Arnoldi(self._view, start) if reach else None
+        self._first = Arnoldi(self._views.near(start), start) if reach else None
         self._attempts: list[Attempt] = []
         self._discs: list[tuple[Disc, View]] = []
         self._sharp: list[tuple[complex, Array]] = []
         self._keeps_sharp = sharp
-        self._spent, self._tolerable = 0, _ILL_CONDITIONED
-        self._tried_natural_units = False
+        self._spent = 0
         self._hidden: list[Cells] = []  # By rounding error, from any shift.
 
     @property
@@ -123,7 +121,7 @@ class PoleSearch:
         ample = max(_SOLVES, min(_ENTRIES / size, _SOLVES_PER_STATE * size))
         if first:
             if not first.size and self._open.reach < first.shift.real / 30:
-                first = Arnoldi(self._view, self._open.reach)
+                first = Arnoldi(first.view, self._open.reach)
             self._file(self._grown(first, None), 0)
         while self._open.number:
             grows = any(disc.clear for disc, _ in self._discs)
@@ -136,7 +134,7 @@ class PoleSearch:
                 self._file(space, plan[space.shift])
 
     def _explore(self, targets: dict[complex, complex], shift: complex) -> Arnoldi:
-        return self._grown(Arnoldi(self._view, shift), targets[shift])
+        return self._grown(Arnoldi(self._views.near(shift), shift), targets[shift])
 
     def _left_by(self, proof: Proof) -> Cells:
         return self._open.left_by(proof.bounds)
@@ -168,40 +166,26 @@ class PoleSearch:
 
     def _file(self, space: Arnoldi, target: complex) -> None:
         """Take what a space proves, in better units too if its own are in the way."""
-        proof = self._taken(space)
-        if self._worst_condition(proof) > self._tolerable:
-            for view in self._other_views(space, target):
-                again = self._taken(self._grown(Arnoldi(view, space.shift), None))
-                self._spent += _PATIENCE
+        proof = space.proof(final=True)
+        self._spent += space.size
+        if proof.worst_condition(self._open) > self._views.tolerable(space.shift):
+            for view in self._views.others(space.view, space.shift, target):
+                other = self._grown(Arnoldi(view, space.shift), target or None)
+                again = other.proof(final=True)
+                self._spent += other.size + _PATIENCE
                 if again.conditions.max() < proof.conditions.max() / 10:
-                    self._view, proof = view, again
+                    space, proof = other, again
                     break
-            else:
-                self._tolerable = max(self._tolerable, 10 * self._worst_condition(proof))
+            self._views.keep(space.view, space.shift, proof.worst_condition(self._open))
+        self._discs += [(disc, space.view) for disc in proof.exempt(self._open)]
+        self._open = self._left_by(proof)
+        if self._keeps_sharp:
+            self._keep_sharp(space, proof)
         self._attempts.append(Attempt(space.shift, target, proof.values))
         if len(meant_for(target, self._attempts)) >= _STRIKES:
             hidden = proof.hides(self._open)
             self._hidden.append(self._open.select(hidden))
             self._open = self._open.select(~hidden)
-
-    def _worst_condition(self, proof: Proof) -> float:
-        return float(proof.conditions[proof.blurs(self._open)].max(initial=0))
-
-    def _other_views(self, space: Arnoldi, target: complex) -> Iterator[View]:
-        if not self._tried_natural_units:
-            self._tried_natural_units = True
-            if (units := self._pencil.natural_units()) is not None:
-                yield View(self._pencil, units)
-        yield space.view.balanced(space.shift, abs(space.shift - target) or abs(space.shift))
-
-    def _taken(self, space: Arnoldi) -> Proof:
-        proof = space.proof(final=True)
-        self._discs += [(disc, space.view) for disc in proof.exempt(self._open)]
-        self._open = self._left_by(proof)
-        self._spent += space.size
-        if self._keeps_sharp:
-            self._keep_sharp(space, proof)
-        return proof
 
     def _keep_sharp(self, space: Arnoldi, proof: Proof) -> None:
         values, decays = proof.values, -proof.values.real
@@ -222,5 +206,5 @@ class PoleSearch:
         conclusion = Conclusion([self._open, *self._hidden], ports)
         conclusion.take_discs(self._discs, every)
         values = [attempt.values for attempt in self._attempts]
-        conclusion.try_the_rest(self._view, np.concatenate([[], *values]))
+        conclusion.try_the_rest(self._views, np.concatenate([[], *values]))
         return conclusion.findings(self._pencil.real)

@@ -17,7 +17,8 @@ from largegap.solvers.interface import Array
 from largegap.stability.blur import spread
 from largegap.stability.findings import Pole
 from largegap.stability.proof import Disc
-from largegap.stability.searchable import Searchable, View, random_block
+from largegap.stability.searchable import Searchable, random_block
+from largegap.stability.views import View
 
 # The shift keeps this share of the room around a disc between itself and the disc.
 _ASIDE = 1e-3
@@ -207,7 +208,7 @@ def _poles(
                 value = complex(0, value.imag)
         pole = Pole(value, across, count, count, settled)
         if ports:
-            seen = _degree(pencil, own, other, value, ports)
+            seen = _degree(pencil, own, other, value, gap, ports)
             pole = pole._replace(seen=seen, part=own.between(ports, paired=bool(value.imag)))
         poles.append(pole)
     return poles
@@ -239,18 +240,20 @@ def _degree(
     own: _Subspaces,
     other: _Subspaces,
     value: complex,
+    rate: float,
     ports: Ports,
 ) -> int:
     """Return how often a pole is one of the transfer function: the rank of a Hankel matrix.
 
-    Its blocks are the terms of the Laurent series. Only what stands out of their noise counts.
+    Its blocks are the terms of the Laurent series, in units of that ``rate``. Only what stands out
+    of their noise counts.
     """
     (B, C), count = ports, len(own.S)
     depth, shift = min(count, _LONGEST_CHAIN), value * np.eye(count)
     rounding = _SAFETY * EPS * abs(own.W).T @ pencil.magnitudes(own.X, value)
 
     def hankel(out: Array, chain: Array, into: Array) -> Array:
-        terms = [out @ np.linalg.matrix_power(chain, j) @ into for j in range(2 * depth - 1)]
+        terms = [out @ np.linalg.matrix_power(chain / rate, j) @ into for j in range(2 * depth - 1)]
         return np.block([terms[j : j + depth] for j in range(depth)])
 
     out, chain, into = C @ own.X, own.S - shift, own.W.T @ B

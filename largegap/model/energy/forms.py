@@ -1,19 +1,42 @@
 """Find the energy of equations whose rows and states may be in any units."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
+from largegap.dense.statespace import EPS
 from largegap.model.energy.balance import Energy, Structure
-from largegap.model.equations import Equations
+from largegap.model.equations import Equations, row_sizes
 from largegap.model.scaling import scaled, symmetrizing
 from largegap.solvers.interface import Array
 
 
-def energy_of(model: Equations, factorize: bool) -> Energy | None:
-    """Return an energy that the model does not feed by itself, if one can be found."""
-    return next((form for form in _candidates(model, factorize) if form.dissipative), None)
+def energy_of(model: Equations, rate: float, factorize: bool) -> Energy | None:
+    """Return an energy that the model does not feed by itself, if one can be found.
+
+    ``rate`` is a typical one.
+    """
+    forms = _candidates(_substituted(model, rate), factorize)
+    return next((form for form in forms if form.dissipative), None)
+
+
+def _substituted(model: Equations, rate: float) -> Equations:
+    """Take out the states that an algebraic equation gives outright, if the rest stays sparse."""
+    given = (row_sizes(model.E) == 0) & (row_sizes(model.E.T) == 0) & (model.A.diagonal() != 0)
+    if not given.any() or given.all() or model.J.shape[0]:
+        return model
+    inverse = sp.diags_array(1 / model.A.diagonal()[given])
+    into, out = model.A[~given][:, given] @ inverse, model.A[given][:, ~given]
+    B, C = model.B[given], model.C[:, given] @ inverse
+    fill = row_sizes(into.T != 0) @ row_sizes(out != 0)
+    if model.A[given][:, given].count_nonzero() > len(B) or (C @ B).any() or fill > model.A.nnz:
+        return model
+    rest, change = model.without(given), into @ out
+    lost = abs(change.diagonal()) < EPS * rate * abs(rest.E.diagonal())  # As under a penalty.
+    change -= sp.diags_array(change.diagonal() * lost)
+    return replace(rest, A=sp.csc_array(rest.A - change), B=rest.B - into @ B, C=rest.C - C @ out)
 
 
 def _candidates(model: Equations, factorize: bool) -> Iterator[Energy]:

@@ -1,0 +1,81 @@
+"""The same pencil in other units, where its own would hide the poles."""
+
+import math
+from collections.abc import Iterator
+
+from largegap.model.scaling import balancing_scales
+from largegap.solvers.interface import Array
+from largegap.stability.searchable import Searchable
+
+# A Ritz value with a condition number above this may owe its blur to the units of the states.
+_ILL_CONDITIONED = 30.0
+# Units are sought again once the shift, or that condition number, is this many times as large.
+_ANEW = 10.0
+
+
+class View:
+    """``T = (σE − A)⁻¹ E``, or the same of the transposes, on the states ``x / units``.
+
+    Far from a normal matrix, rounding error in T's largest entries can hide every pole. In the
+    units that balance T it is of the size that the entries of A and E call for.
+    """
+
+    def __init__(self, pencil: Searchable, units: Array | None = None) -> None:
+        self.pencil, self._units = pencil, units
+
+    def outside(self, X: Array, transpose: bool = False) -> Array:
+        """Return right or left vectors in the pencil's own units."""
+        if self._units is None:
+            return X
+        return X / self._units if transpose else X * self._units
+
+    def inside(self, X: Array, transpose: bool = False) -> Array:
+        return self.outside(X, not transpose)
+
+    def step(self, shift: complex, X: Array, transpose: bool = False) -> Array:
+        """Return ``T X``, or ``Tᵀ X``."""
+        pencil, X = self.pencil, self.outside(X, transpose)
+        if transpose:
+            return self.inside(pencil.mass(pencil.solve(shift, X, True), True), True)
+        return self.inside(pencil.solve(shift, pencil.mass(X)))
+
+    def balanced(self, shift: complex, distance: float) -> "View":
+        """Return the view that balances T, for poles at about that distance from the shift."""
+        units = balancing_scales(
+            lambda X, transpose: distance * self.step(shift, X, transpose), self.pencil.size
+        )
+        return View(self.pencil, self.outside(units[:, None]))
+
+
+class Views:
+    """The best view so far at each frequency. Positions and velocities need another at each."""
+
+    def __init__(self, pencil: Searchable) -> None:
+        self._pencil, self._tried_natural_units = pencil, False
+        self._kept: list[tuple[float, View, float]] = []
+
+    def near(self, shift: complex) -> View:
+        return self._nearest(shift)[1]
+
+    def tolerable(self, shift: complex) -> float:
+        """Return the condition number above which other units are worth a try."""
+        modulus, _, condition = self._nearest(shift)
+        known = 1 / _ANEW < abs(shift) / modulus < _ANEW
+        return max(_ILL_CONDITIONED, _ANEW * condition if known else 0.0)
+
+    def _nearest(self, shift: complex) -> tuple[float, View, float]:
+        return min(
+            reversed(self._kept),
+            key=lambda kept: abs(math.log(kept[0] / abs(shift))),
+            default=(abs(shift), View(self._pencil), 0.0),
+        )
+
+    def others(self, view: View, shift: complex, target: complex) -> Iterator[View]:
+        if not self._tried_natural_units:
+            self._tried_natural_units = True
+            if (units := self._pencil.natural_units()) is not None:
+                yield View(self._pencil, units)
+        yield view.balanced(shift, abs(shift - target) or abs(shift))
+
+    def keep(self, view: View, shift: complex, condition: float) -> None:
+        self._kept.append((abs(shift), view, condition))
