@@ -47,15 +47,17 @@ class Trial:
 
     def _run(self, claim: str, call: Callable[[], Any]) -> tuple[Any, Row]:
         """Return the answer, or None if it was refused, and the beginnings of a row."""
-        start, answer = time.perf_counter(), None
+        start, answer, outcome = time.perf_counter(), None, "undecided"
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
                 answer = call()
                 said = [str(warning.message) for warning in caught]
             except lg.LargeGapError as error:
                 said = [f"{type(error).__name__}: {error}"]
+            except Exception as error:  # A crash is as bad as a false claim.
+                said, outcome = [repr(error)], "false"
         row = {"claim": claim, "seconds": time.perf_counter() - start, "said": said}
-        return answer, self._about | row | {"outcome": "undecided"}
+        return answer, self._about | row | {"outcome": outcome}
 
     def _unstable_poles(self) -> Row:
         found, row = self._run("unstable_poles", lambda: lg.unstable_poles(self.system))

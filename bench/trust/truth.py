@@ -12,8 +12,8 @@ from largegap.solvers.interface import Array
 
 Response = Callable[[Array], Array]
 
-# The contour runs this share of a typical decay rate to the left of the axis, so that a pole on the
-# axis counts as not stable.
+# The contour runs this share of a typical decay rate to the left of the axis, so that a pole on
+# the axis counts as not stable.
 _ASIDE = 1e-11
 # Between two samples the return difference may change by this share.
 _STEP = 0.5

@@ -36,7 +36,9 @@ def blame(model: StateSpace, poles: Array) -> str:
 
 def _seen(model: StateSpace, pole: complex) -> float:
     """Return the share of C that falls on the least visible mode at a pole, by the Hautus test."""
-    near = _REPEATED * abs(pole) + abs(la.eigvals(model.A) - pole).min()
-    T, Z, count = la.schur(model.A, output="complex", sort=lambda z: abs(z - pole) <= near)
+    T, Z = la.schur(model.A, output="complex")
+    distances = abs(T.diagonal() - pole)
+    near = distances <= _REPEATED * abs(pole) + distances.min()
+    T, Z, _, count, *_ = la.lapack.ztrsen(near, T, Z, job="N")
     chain = np.triu(T[:count, :count], 1) / (abs(pole) or 1)
     return float(la.svdvals(np.vstack([chain, model.C @ Z[:, :count] / la.norm(model.C)]))[-1])

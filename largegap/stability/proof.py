@@ -64,6 +64,7 @@ class Proof:
         self._blur = spread(self._zeros, residues, _SAFETY * moves)
         self._misses = abs(H[-1] @ self.weights) * conditions
         self.errors: Array = (self._misses + self._blur) / abs(self._zeros) ** 2
+        self._sensitivity = np.linalg.norm(H) * self.conditions.max()
         self._odds = _COMPLEX_ODDS if np.iscomplexobj(H) else _REAL_ODDS
         self.needed = float(np.log(self._odds * np.sqrt(size)))
         self._level = self.needed + np.log(abs(H.diagonal(-1))).sum()
@@ -99,6 +100,10 @@ class Proof:
         clear = _CLEAR * self.values.real * abs(self._zeros) ** 2 > 2 * self._blur
         reaches = (self._distances(cells)[0] < self._blur).any(axis=0)
         return float(self.conditions[reaches & ~clear].max(initial=0))
+
+    def is_sharper_than(self, other: "Proof") -> bool:
+        """Tell whether other units gave far better conditioned values, or a far smaller T."""
+        return bool(self._sensitivity < other._sensitivity / 10)
 
     def at(self, points: Array) -> Array:
         """Return ``log |φ|`` less what it takes to rule a point out."""

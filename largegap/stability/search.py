@@ -173,7 +173,7 @@ class PoleSearch:
                 other = self._grown(Arnoldi(view, space.shift), target or None)
                 again = other.proof(final=True)
                 self._spent += other.size + _PATIENCE
-                if again.conditions.max() < proof.conditions.max() / 10:
+                if again.is_sharper_than(proof):
                     space, proof = other, again
                     break
             self._views.keep(space.view, space.shift, proof.worst_condition(self._open))
