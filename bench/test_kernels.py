@@ -8,12 +8,13 @@ import largegap as lg
 from largegap.dense import coprime
 from largegap.dense.gramians import balance
 from largegap.dense.statespace import Triangular
-from largegap.model.orthonormal import Columns
 from largegap.reduction.interpolation import mirrored_poles
 from largegap.reduction.projections import DenseTarget
 from largegap.reduction.sweeps import sweep
 from largegap.solvers.interface import release
 from largegap.solvers.registry import resolve
+from largegap.solvers.tall.columns import Columns
+from largegap.solvers.tall.space import Space
 from largegap.solvers.threads import computing
 from largegap.surrogate.standard_form import standard_form
 
@@ -58,7 +59,7 @@ def test_orthogonalize(benchmark):
     blocks = np.random.default_rng(0).standard_normal((6, 50_000, 8))
 
     def grow():
-        columns = Columns(50_000)
+        columns = Columns(Space(50_000))
         for block in blocks:
             columns.finish(columns.novel(block.copy()))
         return columns.count

@@ -19,20 +19,22 @@ from scipy.sparse.linalg import eigsh, splu
 import largegap as lg
 from bench.jobs import Job, Row
 from bench.models import build
-from largegap.model import orthonormal
+from largegap.model.projections import basis, growth
 from largegap.reduction import fixed_points
 from largegap.solvers import threads
 from largegap.solvers.libraries import pardiso
 from largegap.solvers.memory import return_freed_memory
-from largegap.surrogate import galerkin, gap_reference, growth, surrogate
+from largegap.solvers.tall import columns
+from largegap.surrogate import error_estimate, gap_reference, surrogate
 
 _PHASES: dict[str, list[tuple[Any, str]]] = {
     "orthogonalize_seconds": [
-        *((orthonormal.Columns, name) for name in ("append", "subtract", "novel", "finish")),
-        (galerkin.Galerkin, "_project"),
+        *((columns.Columns, name) for name in ("append", "subtract", "novel", "finish")),
+        (basis.Basis, "_project"),
     ],
     "dense_seconds": [
-        (surrogate.Surrogate, "_measure"),
+        (surrogate.Surrogate, "_update"),
+        (error_estimate.ErrorEstimate, "record"),
         (gap_reference.Reference, "__init__"),
         (fixed_points, "best_fixed_point"),
     ],

@@ -25,6 +25,7 @@ from largegap.model.system import System
 from largegap.reduction.methods import gap_irka, irka, lqg_bt, reduce, reduce_orders
 from largegap.reduction.result import Result
 from largegap.reporting.report import write_report
+from largegap.shortfall import Shortfall
 from largegap.solvers.errors import BackendError, LargeGapError, SolveError
 
 _aliases.install()
@@ -40,6 +41,7 @@ __all__ = [
     "ModelError",
     "NumericalError",
     "Result",
+    "Shortfall",
     "Simulation",
     "SolveError",
     "System",

@@ -5,6 +5,7 @@ import math
 import warnings
 from numbers import Integral, Real
 from pathlib import Path
+from typing import Any
 
 from largegap.solvers.errors import LargeGapError
 
@@ -22,7 +23,11 @@ class NumericalError(LargeGapError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A result was returned, but falls short of what was asked."""
+    """A result was returned, but falls short of what was asked. ``shortfalls`` says how."""
+
+    def __init__(self, *arguments: object, shortfalls: tuple[Any, ...] = ()) -> None:
+        super().__init__(*arguments)
+        self.shortfalls = shortfalls
 
 
 class FileWarning(UserWarning):
@@ -43,7 +48,7 @@ def warn_of_file(message: str) -> None:
     warn(message, FileWarning)
 
 
-def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+def warn(message: str | Warning, category: type[Warning] = ConvergenceWarning) -> None:
     """Issue a warning at the user's own line."""
     package = str(Path(__file__).parent)
     frame, level = inspect.currentframe(), 1

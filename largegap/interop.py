@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from largegap.errors import ModelError
+from largegap.model.opening import require_matrices
 from largegap.model.system import System, require_system
 from largegap.solvers.constraints import independent_rows, saddle_point_pencil
 from largegap.solvers.errors import LargeGapError
@@ -30,6 +31,7 @@ def to_scipy(system: System) -> Any:
 def to_pymor(system: System) -> Any:
     """Return a pyMOR ``LTIModel``. A constraint becomes part of a saddle-point pencil."""
     require_system("system", system)
+    require_matrices(system, "to_pymor")
     A, B, C, E = system.A, system.B, system.C, system.E
     if system.J is not None:
         mass = sp.eye_array(system.order) if E is None else E

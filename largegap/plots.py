@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from largegap.control.closed_loop import small_loop
 from largegap.control.controller import Design, loop_of
 from largegap.control.margins import held
 from largegap.dense.discrepancy import frequency_grid
+from largegap.dense.feedback import small_loop
 from largegap.dense.loop_shaping import central_controller
 from largegap.dense.statespace import Triangular
 from largegap.reduction.result import Result, reference_of

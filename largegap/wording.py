@@ -13,4 +13,6 @@ def format_poles(poles: Array, most: int = 6) -> str:
         f"{pole.real:.5g}" + (f" ± {pole.imag:.5g}i" if pole.imag > 1e-8 * abs(pole) else "")
         for pole in upper[:most]
     ]
-    return ", ".join(words + ["..."] * (len(upper) > most)) or "none"
+    if len(upper) > most:
+        words.append("...")
+    return ", ".join(words) or "none"

@@ -7,7 +7,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from .interface import Array, Backend, Factors, Pencil, name_of, release
 from .memory import available_bytes, return_freed_memory
 from .quadratic import bind
 from .registry import resolve
-from .tall_blocks import side_by_side
+from .tall.blocks import side_by_side
 from .threads import cores, in_parallel
 
 T = TypeVar("T")
@@ -73,7 +73,7 @@ class FactorizationCache:
     Parameters
     ----------
     pencil
-        The matrices.
+        A :class:`Pencil`.
     backend
         A name, a configured backend, or any callable of the same shape.
     budget
@@ -83,13 +83,13 @@ class FactorizationCache:
     """
 
     def __init__(
-        self, pencil: Pencil, backend: str | Backend = "auto", budget: float | None = None
+        self, pencil: Any, backend: str | Backend = "auto", budget: float | None = None
     ) -> None:
         if budget is not None and not budget >= 0:
             raise BackendError(f"the cache budget must be a number of bytes, not {budget!r}")
         self.pencil = pencil
         self.budget = _SHARE_OF_MEMORY * available_bytes() if budget is None else budget
-        self._few = _FEW if budget is None else math.inf
+        self._few = _FEW if budget is None and isinstance(pencil, Pencil) else math.inf
         self._entries: OrderedDict[complex, Factors] = OrderedDict()
         self._stats = SolveStats()
         self._lock = threading.Lock()
@@ -182,7 +182,7 @@ class FactorizationCache:
 
     def _description(self) -> str:
         reason = getattr(self._solver, "reason", "")
-        return name_of(self._solver) + f" ({reason})" * bool(reason)
+        return f"{name_of(self._solver)} ({reason})" if reason else name_of(self._solver)
 
     def _solve_each(
         self, shift: complex, requests: Sequence[tuple[Array, bool]], tolerance: float | None

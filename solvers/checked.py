@@ -11,7 +11,9 @@ from .errors import (
     SolveError,
 )
 from .interface import Array, Factors, Pencil, Solver
-from .tall_blocks import column_norms, product
+from .operators import OperatorPencil
+from .tall.blocks import product
+from .tall.space import Space
 
 # A solve is accepted at this residual, relative to the right-hand side ...
 _RESIDUAL = 1e-9
@@ -31,12 +33,12 @@ def checked_factorize(solver: Solver, shift: complex) -> Factors:
     except Exception as error:
         raise _translated(error, "factorization", shift) from error
     if not hasattr(factors, "solve") or not hasattr(factors, "nbytes"):
-        raise BackendError(f"factorize() returned {factors!r}, which needs solve() and nbytes")
+        raise BackendError(f"the factors {factors!r} need solve(rhs, transpose) and nbytes")
     return factors
 
 
 def checked_solve(
-    pencil: Pencil,
+    pencil: Pencil | OperatorPencil,
     factors: Factors,
     shift: complex,
     rhs: Array,
@@ -48,32 +50,39 @@ def checked_solve(
     if not hasattr(factors, "solve_within"):
         tolerance = None
     rhs = np.asarray(rhs, np.result_type(shift, float))
-    scale = column_norms(rhs)
-    x = _solve(factors, shift, rhs, transpose, tolerance)
+    space = space_of(pencil)
+    scale = space.norms(rhs)
+    x = trusted_solve(factors, shift, rhs, transpose, tolerance)
     for step in range(_REFINEMENTS + 1):
         residual = product(terms[0][1], x)  # Its factor is −1.
         residual += rhs
         for factor, matrix in terms[1:]:
             term = product(matrix, x)
             residual -= np.multiply(term, factor, out=term)
-        error = column_norms(residual)
+        error = space.norms(residual)
         bad = error > max(_RESIDUAL, tolerance or 0) * scale
         if bad.any():
             sizes = sum(abs(factor) * (abs(matrix) @ abs(x)) for factor, matrix in terms)
-            bad &= error > _BACKWARD_ERROR * column_norms(np.asarray(sizes))
+            bad &= error > _BACKWARD_ERROR * space.norms(np.asarray(sizes))
         if not bad.any():
             return x
         if step < _REFINEMENTS:
-            x[:, bad] += _solve(factors, shift, residual[:, bad], transpose, tolerance)
+            x[:, bad] += trusted_solve(factors, shift, residual[:, bad], transpose, tolerance)
     worst = (error[bad] / np.maximum(scale[bad], np.finfo(float).tiny)).max()
     if worst <= _STALLED_RESIDUAL:
         return x
-    raise ResidualError(f"the solve at shift {shift:.6g} left a relative residual of {worst:.1e}")
+    what = "transposed solve" if transpose else "solve"
+    raise ResidualError(f"the {what} at shift {shift:.6g} left a relative residual of {worst:.1e}")
 
 
-def _solve(
-    factors: Factors, shift: complex, rhs: Array, transpose: bool, tolerance: float | None
+def space_of(pencil: Pencil | OperatorPencil) -> Space:
+    return pencil.space if isinstance(pencil, OperatorPencil) else Space(pencil.size)
+
+
+def trusted_solve(
+    factors: Factors, shift: complex, rhs: Array, transpose: bool, tolerance: float | None = None
 ) -> Array:
+    """Solve, and check only that the result is finite and of the right shape."""
     rhs = rhs.copy(order="F")  # Some libraries solve in place.
     try:
         if tolerance is None:

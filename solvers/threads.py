@@ -35,7 +35,7 @@ def cores() -> int:
 
 
 @contextmanager
-def _allowing(threads: int | None) -> Iterator[None]:
+def allowing(threads: int | None) -> Iterator[None]:
     token = _allowed.set(threads or _allowed.get())
     try:
         yield
@@ -89,7 +89,7 @@ def in_parallel(function: Callable[..., T], items: Sequence[object]) -> list[T]:
     waiting = iter(range(workers, len(items)))
 
     def work(first: int) -> None:
-        with _allowing(cores() // workers):
+        with allowing(cores() // workers):
             for j in chain([first], waiting):
                 results[j] = function(items[j])
 
@@ -124,7 +124,7 @@ def computing(threads: int | None = None) -> Iterator[None]:
         _limit.calls += 1
     try:
         _claim_blas_buffers()
-        with _allowing(threads):
+        with allowing(threads):
             yield
     except OutOfMemoryError:
         raise

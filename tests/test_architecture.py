@@ -11,7 +11,7 @@ ROOT = Path(__file__).parent.parent
 # Each stage may import from its own row and the rows above.
 STAGES = [
     ("solvers",),
-    ("_version", "_command", "errors", "progress", "wording"),
+    ("_version", "_command", "errors", "progress", "wording", "budget", "shortfall", "calls"),
     ("dense",),
     ("model",),
     ("stability",),
@@ -90,4 +90,4 @@ def test_the_algorithms_name_no_backend_and_import_no_factorization(stage):
 
 
 def test_dense_code_meets_no_sparse_matrix():
-    assert matching(imports("dense"), "(?i)sparse|full_model|system") == []
+    assert matching(imports("dense"), "(?i)sparse|contract|system") == []

@@ -4,7 +4,10 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from largegap.analysis.measures import DENSE_MEASURES, RTOL, h2_of, settled_values
+from largegap.budget import limit_reached
+from largegap.calls import running
 from largegap.dense.statespace import StateSpace
+from largegap.model.contract import Solving
 from largegap.model.system import System
 from largegap.reduction.arguments import checked_orders
 from largegap.reduction.methods import require_method, run_orders
@@ -29,13 +32,15 @@ class Comparison(NamedTuple):
     orders: tuple[int, ...]
     entries: dict[tuple[str, int], Entry]
     surrogate_order: int | None
+    timed_out: bool = False
 
     def title(self, method: str) -> str:
-        return TITLES[method] + "†" * (method == "lqg-bt" and self.surrogate_order is not None)
+        of_surrogate = method == "lqg-bt" and self.surrogate_order is not None
+        return TITLES[method] + ("†" if of_surrogate else "")
 
     def cell(self, method: str, order: int, norm: str) -> str:
         entry = self.entries[method, order]
-        return f"{getattr(entry, norm):.2e}" + "*" * (not entry.converged)
+        return f"{getattr(entry, norm):.2e}" + ("" if entry.converged else "*")
 
     def footnotes(self) -> list[str]:
         notes = []
@@ -45,9 +50,8 @@ class Comparison(NamedTuple):
             notes.append(
                 f"Gaps are estimates, from a verified surrogate of order {self.surrogate_order}."
             )
-            notes += ["† LQG-BT of that surrogate, not of the full model."] * (
-                "lqg-bt" in self.methods
-            )
+            if "lqg-bt" in self.methods:
+                notes.append("† LQG-BT of that surrogate, not of the full model.")
         return notes
 
     def __str__(self) -> str:
@@ -71,18 +75,25 @@ def compare(
     *,
     solver: str | Backend = "auto",
     progress: bool = False,
+    time_limit: float | None = None,
 ) -> Comparison:
     """Reduce by each method to each order, and measure the H2- and H∞-gaps."""
     orders, methods = checked_orders(system, orders), tuple(methods)
     for method in methods:
         require_method(method)
-    with open_workspace(system, solver, None, progress, DENSE_MEASURES) as workspace:
+    with (
+        running(time_limit, None, progress),
+        open_workspace(system, Solving(solver), DENSE_MEASURES) as workspace,
+    ):
         results = [r for method in methods for r in run_orders(workspace, method, orders, False)]
         models = [StateSpace(r.rom.A, r.rom.B, r.rom.C, r.rom.D) for r in results]
         h2 = settled_values(workspace, [(h2_of, model) for model in models], RTOL)
         reference: Reference = workspace.reference
         hinf = [reference.hinf_gap(model) for model in models]
+        timed_out = bool(limit_reached())
     keys = [(method, order) for method in methods for order in orders]
     entries = map(Entry, h2, hinf, (result.converged for result in results))
     size = None if reference.exact else len(reference.V)
-    return Comparison(methods, tuple(orders), dict(zip(keys, entries, strict=True)), size)
+    return Comparison(
+        methods, tuple(orders), dict(zip(keys, entries, strict=True)), size, timed_out
+    )

@@ -5,20 +5,24 @@ from collections.abc import Callable
 
 import numpy as np
 
+from largegap.budget import out_of_time
+from largegap.calls import running
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size
 from largegap.dense.norms import l2_distance
 from largegap.dense.statespace import StateSpace
-from largegap.errors import ModelError, require_positive, warn
+from largegap.errors import ModelError, require_positive
+from largegap.model.contract import Solving
+from largegap.model.opening import SMALL
 from largegap.model.system import System, require_system
 from largegap.reduction.candidates import MISS_LIMIT, surrogate_miss
-from largegap.reduction.shortfalls import search_shortfalls
+from largegap.reduction.shortfalls import search_notes
+from largegap.shortfall import Shortfall, time_notes, warn_of
 from largegap.solvers.interface import Backend
 from largegap.surrogate.error_estimate import ROUNDING
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.refinement import Workspace, open_workspace
 from largegap.surrogate.standard_form import DENSE_LIMIT, visible_form
-from largegap.surrogate.surrogate import SMALL
 
 RTOL = 1e-3
 # Up to this many states a dense measure takes a few seconds at most.
@@ -36,6 +40,7 @@ def h2_gap(
     rtol: float = RTOL,
     dense: bool | None = None,
     solver: str | Backend = "auto",
+    time_limit: float | None = None,
 ) -> float:
     """Return ``‖[M, N] − [M̂, N̂]‖`` in H2, for the normalized left-coprime factors.
 
@@ -53,13 +58,15 @@ def h2_gap(
         states.
     solver
         The backend for the shifted solves.
+    time_limit
+        Seconds after which to return the value so far, with a warning.
 
     Examples
     --------
     >>> round(h2_gap(System([[1.0]], [1.0], [1.0]), System([[1.1]], [1.0], [1.0])), 4)
     0.0771
     """
-    return _measure(system, rom, h2_of, rtol, dense, solver)
+    return _measure(system, rom, h2_of, rtol, dense, solver, time_limit)
 
 
 def hinf_gap(
@@ -69,9 +76,10 @@ def hinf_gap(
     rtol: float = RTOL,
     dense: bool | None = None,
     solver: str | Backend = "auto",
+    time_limit: float | None = None,
 ) -> float:
     """Return ``‖[M, N] − [M̂, N̂]‖`` in H∞. The parameters are those of :func:`h2_gap`."""
-    return _measure(system, rom, Reference.hinf_gap, rtol, dense, solver)
+    return _measure(system, rom, Reference.hinf_gap, rtol, dense, solver, time_limit)
 
 
 def l2_error(
@@ -81,12 +89,13 @@ def l2_error(
     rtol: float = RTOL,
     dense: bool | None = None,
     solver: str | Backend = "auto",
+    time_limit: float | None = None,
 ) -> float:
     """Return ``‖G − Ĝ‖`` in L2 on the imaginary axis. The parameters are those of :func:`h2_gap`.
 
     It is infinite if the feedthroughs differ, or if either model has a pole on the axis.
     """
-    return _measure(system, rom, _l2_of, rtol, dense, solver)
+    return _measure(system, rom, _l2_of, rtol, dense, solver, time_limit)
 
 
 def h2_of(reference: Reference, reduced: StateSpace) -> float:
@@ -119,6 +128,7 @@ def _measure(
     rtol: float,
     dense: bool | None,
     solver: str | Backend,
+    time_limit: float | None,
 ) -> float:
     require_same_ports(system, rom)
     require_positive("rtol", rtol)
@@ -127,22 +137,25 @@ def _measure(
     if rom.order > DENSE_LIMIT:
         raise ModelError(f"one of the two models must have at most {DENSE_LIMIT:,} states")
     whole_up_to = {None: DENSE_MEASURES, True: math.inf, False: SMALL}[dense]
-    with open_workspace(system, solver, whole_up_to=whole_up_to) as workspace:
-        return settled_values(workspace, [(measure, visible_form(rom, "a gap"))], rtol)[0]
+    with running(time_limit):
+        reduced = visible_form(rom, "the smaller model of a gap")
+        with open_workspace(system, Solving(solver), whole_up_to) as workspace:
+            return settled_values(workspace, [(measure, reduced)], rtol)[0]
 
 
 def settled_values(
     workspace: Workspace, requests: list[tuple[Measure, StateSpace]], rtol: float
 ) -> list[float]:
     """Return measures that have come to rest, on a surrogate that passes its check, or warn."""
-    for shortfall in search_shortfalls(workspace.reference):
-        warn(shortfall)
+    warn_of(search_notes(workspace.reference))
     values, reference = _refined(workspace, requests, rtol), workspace.reference
     largest = max((model for _, model in requests), key=lambda model: model.order)
     # The reduced model may have nothing to do with the full one, whose own shifts then tell more.
     own = reference.model.select(slice(max(largest.order, len(reference.unstable) + 2)))
-    if (miss := max(surrogate_miss(workspace, model) for model in (largest, own))) > MISS_LIMIT:
-        warn(f"The measure is unverified: its surrogate misses the full model by {miss:.1e}.")
+    misses = [surrogate_miss(workspace, model) for model in (largest, own) if not out_of_time()]
+    if max(misses, default=0) > MISS_LIMIT:
+        warn_of([Shortfall.UNVERIFIED_MEASURE.note(miss=max(misses))])
+    warn_of(time_notes())
     if workspace.reference is reference:
         return values
     return [measure(workspace.reference, model) for measure, model in requests]
@@ -153,7 +166,7 @@ def _refined(
 ) -> list[float]:
     """Refine the surrogate until every measure has come to rest, and its error is small too."""
     previous = np.full(len(requests), np.nan)
-    share = max(10 * rtol, workspace.tolerance(rtol))
+    share = max(10 * rtol, workspace.pace.tolerance(rtol))
     while True:
         reference = workspace.reference
         values = np.array([measure(reference, model) for measure, model in requests])
@@ -167,9 +180,10 @@ def _refined(
         previous = values
         goal = Size(min(share * gap, reference.error.h2 / 3), reference.error.hinf / 3)
         if not workspace.sharpen(goal):
-            if reference.error.h2 > max(workspace.tolerance(rtol) * gap, floor):
-                warn(
-                    f"The measure did not settle to {rtol:g}: the surrogate's own error is still "
-                    f"{reference.error.h2:.1e}, beside an H2-gap of {gap:.1e}."
+            if reference.error.h2 > max(workspace.pace.tolerance(rtol) * gap, floor):
+                detail = (
+                    f"the surrogate's own error is still {reference.error.h2:.1e}, beside an "
+                    f"H2-gap of {gap:.1e}"
                 )
+                warn_of([Shortfall.UNSETTLED.note(subject="measure", detail=detail)])
             return values.tolist()

@@ -1,21 +1,21 @@
 """The poles of a model of any size."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
+from largegap.calls import running
 from largegap.dense.weights import constant
-from largegap.errors import ModelError, NumericalError, require_integer, warn
-from largegap.model.ambiguity import ambiguities
-from largegap.model.full_model import Solving
-from largegap.model.kinds import open_model
+from largegap.errors import ModelError, NumericalError, require_integer
+from largegap.model.contract import Solving
+from largegap.model.opening import ambiguities, is_small, open_model
 from largegap.model.system import System, require_system
-from largegap.reduction.shortfalls import hidden_poles
+from largegap.shortfall import Note, Shortfall, time_notes, warn_of
 from largegap.solvers.interface import Array, Backend
-from largegap.solvers.threads import computing
-from largegap.stability.findings import listed
+from largegap.stability.findings import Findings, listed
 from largegap.stability.search import PoleSearch
 from largegap.surrogate.standard_form import DENSE_LIMIT, standard_form
-from largegap.surrogate.surrogate import SMALL
 from largegap.wording import format_poles
 
 
@@ -33,7 +33,7 @@ def poles(
             f"a model of {system.order:,} states has too many poles to compute them all: "
             "pass near=..., or call unstable_poles"
         )
-    if near is None or system.order <= max(SMALL, 2 * count):
+    if near is None or is_small(system) or system.order <= 2 * count:
         values = np.linalg.eigvals(standard_form(system, "poles").A).astype(complex)
     else:
         values = _poles_near(system, complex(near), count, solver)
@@ -43,13 +43,14 @@ def poles(
 
 
 def _poles_near(system: System, point: complex, count: int, solver: str | Backend) -> Array:
-    with computing(), open_model(system, Solving(solver)) as model:
+    with running(), open_model(system, Solving(solver)) as opened:
+        model = opened.dynamics
 
         def step(x: Array) -> Array:
             return model.solve(point, model.mass(x.reshape(-1, 1)))
 
-        operator = LinearOperator((model.size, model.size), step, dtype=complex)
-        start = step(model.random_state()).ravel().astype(complex)
+        operator = LinearOperator((model.space.size,) * 2, step, dtype=complex)
+        start = step(step(model.space.random())).ravel().astype(complex)
         try:
             values = eigs(operator, count, v0=start, tol=1e-10, return_eigenvectors=False)
         except ArpackError as error:
@@ -57,29 +58,30 @@ def _poles_near(system: System, point: complex, count: int, solver: str | Backen
         return np.asarray(model.actual_shift(point) - 1 / values)
 
 
-def unstable_poles(system: System, *, solver: str | Backend = "auto") -> Array:
+def unstable_poles(
+    system: System, *, solver: str | Backend = "auto", time_limit: float | None = None
+) -> Array:
     """Return the poles of G on or to the right of the imaginary axis, for a model of any size.
 
     Each has an error bound that settles its side. The list is complete, unless a warning says
-    that it may not be.
+    that it may not be, as it does after ``time_limit`` seconds.
     """
     require_system("system", system)
-    for doubt in ambiguities(system):
-        warn(doubt)
-    with computing(), open_model(system, Solving(solver)) as model:
-        scales = model.scales
-        reach = max(scales.reach_with(0), scales.start)
-        search = PoleSearch(model, min(reach, model.loop_reach(constant(0 * system.D.T))))
+    warn_of(ambiguities(system))
+    with running(time_limit), open_model(system, Solving(solver)) as model:
+        dynamics, bound = model.dynamics, model.fence.bound(constant(0 * system.D.T))
+        search = PoleSearch(dynamics, bound.modulus)
         search.cover([])
-        found = search.findings((model.B, model.C), every=True)
-        if model.energy:
-            found = found._replace(growth=min(found.growth, model.energy.rate))
+        found = search.findings((dynamics.B, dynamics.C), every=True)
+        found = found._replace(growth=min(found.growth, bound.growth))
+        warn_of([*time_notes(), *_notes(found)])
+    return listed(pole.value for pole in found.poles if pole.settled for _ in range(pole.seen))
+
+
+def _notes(found: Findings) -> Iterator[Note]:
+    yield from found.doubts("the model")
     settled = [pole for pole in found.poles if pole.settled]
-    for doubt in found.doubts("the model"):
-        warn(doubt)
     if uncounted := [pole.value for pole in settled if not pole.multiplicity]:
-        places = format_poles(listed(uncounted))
-        warn(f"The poles {places} may be repeated, or hidden from the inputs or outputs.")
+        yield Shortfall.UNCOUNTED_POLES.note(poles=format_poles(listed(uncounted)))
     if hidden := [pole.value for pole in settled if pole.grows and pole.seen < pole.multiplicity]:
-        warn(hidden_poles(listed(hidden)))
-    return listed(pole.value for pole in settled for _ in range(pole.seen))
+        yield Shortfall.HIDDEN_POLES.note(poles=format_poles(listed(hidden)))

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Sequence
 
 from largegap._command import FAILED, INTERRUPTED, say
+from largegap.budget import time_limited
 from largegap.cli.commands import BAD_INPUT
 from largegap.cli.parser import build_parser
 from largegap.errors import ConvergenceWarning, FileWarning, NumericalError
@@ -21,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace")  # Not every terminal can show "±" or "∞".
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), time_limited(getattr(options, "time_limit", None)):
             for category in ConvergenceWarning, FileWarning:
                 warnings.simplefilter("always", category)
             warnings.showwarning = lambda message, *_, **__: say("warning", message)

@@ -22,14 +22,13 @@ from largegap.files.loading import Reading, read
 from largegap.files.options import Options
 from largegap.files.roles import fits
 from largegap.files.saving import require_saveable, save
-from largegap.model.equations import row_sizes
-from largegap.model.kinds import as_meant
+from largegap.model.opening import census
 from largegap.model.system import System
 from largegap.reduction import methods
 from largegap.reduction.result import Result
 from largegap.reporting import summary
 from largegap.reporting.report import write_report
-from largegap.solvers.constraints import independent_rows
+from largegap.shortfall import NOT_CONVERGED
 from largegap.solvers.registry import resolve
 from largegap.wording import format_poles, plural
 
@@ -49,7 +48,8 @@ def reduce(options: Namespace) -> int:
     if design:
         save(options.controller, design.controller)
     _finish(options, reading, result, design)
-    return SUCCESS if result.converged and (design is None or design.covered) else NOT_MET
+    failed = NOT_CONVERGED.intersection(result.shortfalls) or (design and design.shortfalls)
+    return NOT_MET if failed else SUCCESS
 
 
 def stabilize(options: Namespace) -> int:
@@ -73,7 +73,7 @@ def stabilize(options: Namespace) -> int:
     if options.out:
         save(options.out, design.controller)
     _finish(options, reading, design.result, design)
-    return SUCCESS if design.covered else NOT_MET
+    return NOT_MET if design.shortfalls else SUCCESS
 
 
 def _finish(options: Namespace, reading: Reading, result: Result, design: Design | None) -> None:
@@ -107,8 +107,8 @@ def check(options: Namespace) -> int:
     poles = [[pole.real, pole.imag] for pole in found.poles.tolist()]
     bound = found.growth_bound if found.growth_bound < math.inf else None  # JSON has no infinity.
     data = {"stable": found.stable, "poles": poles, "growth_bound": bound, "verdict": found.verdict}
-    show(options, rows, data)
-    return SUCCESS if found.stable else NOT_MET
+    show(options, rows, data | {"shortfalls": summary.names(found.shortfalls)})
+    return NOT_MET if found.shortfalls else SUCCESS
 
 
 def compare(options: Namespace) -> int:
@@ -130,7 +130,7 @@ def compare(options: Namespace) -> int:
         if options.json
         else table
     )
-    return SUCCESS
+    return NOT_MET if table.timed_out else SUCCESS
 
 
 def info(options: Namespace) -> int:
@@ -157,13 +157,7 @@ def info(options: Namespace) -> int:
     for name in "ABCDEJ":
         if (matrix := getattr(system, name)) is not None:
             rows.append((name, _describe(matrix)))
-    meant = as_meant(system)
-    counts = {
-        "independent constraint": independent_rows(meant.equations.J).shape[0],
-        "algebraic equation": int((row_sizes(meant.equations.E) == 0).sum()),
-        "Dirichlet state": meant.states,
-    }
-    structure = ", ".join(plural(count, noun) for noun, count in counts.items())
+    structure = ", ".join(plural(count, noun) for noun, count in census(system).items())
     rows += [("structure", structure), ("ignored", ", ".join(reading.ignored) or "nothing")]
     sizes = {"states": system.order, "inputs": system.inputs, "outputs": system.outputs}
     show(options, rows, {name.replace(" ", "_"): text for name, text in rows} | sizes)

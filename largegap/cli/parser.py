@@ -33,7 +33,7 @@ _EXAMPLES = {
 }
 _EXIT_CODES = """exit codes:
   0 success   1 a solve failed   2 bad input   130 interrupted
-  3 not converged, or --max-gap not met; a loop not covered, unstable or unverified"""
+  3 not converged, out of time, or --max-gap not met; a loop not covered, unstable or unverified"""
 _MOST_ORDERS = 10_000
 
 
@@ -107,6 +107,10 @@ def build_parser() -> argparse.ArgumentParser:
     for subparser in stabilize, reduce, check:
         subparser.add_argument(
             "--threads", type=int, metavar="N", help="default: one for each core"
+        )
+    for subparser in stabilize, reduce, check, compare:
+        subparser.add_argument(
+            "--time-limit", type=float, metavar="SECONDS", help="then give the best so far"
         )
     for subparser in stabilize, reduce, check, compare, info:
         _add_model_flags(subparser)

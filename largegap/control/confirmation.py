@@ -6,11 +6,12 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as la
 
+from largegap.budget import out_of_time
 from largegap.control.loop_check import examine_loop
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import series
-from largegap.errors import warn
-from largegap.model.full_model import FullModel
+from largegap.model.contract import Model
+from largegap.shortfall import Shortfall, warn_of
 
 # A margin is confirmed to this share.
 _ACCURACY = 0.01
@@ -29,7 +30,7 @@ class _Undecided(Exception):
 class Confirmation:
     """Each method takes a margin of the surrogate, and returns that of the full model."""
 
-    def __init__(self, model: FullModel, controller: StateSpace) -> None:
+    def __init__(self, model: Model, controller: StateSpace) -> None:
         self._model, self._K = model, controller
 
     def gain(self, estimate: tuple[float, float]) -> tuple[float, float]:
@@ -46,7 +47,7 @@ class Confirmation:
         if not estimate:  # The feedthroughs alone decide that.
             return 0.0
         rates = abs(la.eigvals(self._K.A))
-        slowest = rates[rates > 0].min(initial=self._model.scales.start)
+        slowest = rates[rates > 0].min(initial=self._model.dynamics.scales.start)
         return self._limit("delay", estimate, 0, 2 * np.pi / slowest, self._takes_delay)
 
     def _takes_a_cut(self, factor: float) -> bool:
@@ -64,7 +65,9 @@ class Confirmation:
         return self._takes(series(_delayed(delay, len(self._K.D)), self._K))
 
     def _takes(self, K: StateSpace) -> bool:
-        check = examine_loop(self._model, K, self._model.shifts, hasty=True)
+        if out_of_time():
+            raise _Undecided("The time ran out.")
+        check = examine_loop(self._model, K, self._model.dynamics.shifts, listing=False)
         if check.stable is None:
             raise _Undecided(check.verdict)
         return check.stable
@@ -99,7 +102,7 @@ class Confirmation:
                     return math.inf
                 inside, outside = (value, outside) if takes(value) else (inside, value)
         except _Undecided as doubt:
-            warn(f"The {name} margin could not be confirmed on the full model. {doubt}")
+            warn_of([Shortfall.UNCONFIRMED_MARGIN.note(name=f"{name} margin", cause=doubt)])
         return estimate if inside <= estimate <= outside else inside
 
 

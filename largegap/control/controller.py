@@ -1,6 +1,7 @@
 """A controller for the reduced model, and whether it carries over to the full one."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,18 +9,20 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
+from largegap.budget import limit_reached, out_of_time
+from largegap.calls import running
 from largegap.control.blame import blame
 from largegap.control.confirmation import Confirmation
-from largegap.control.loop_check import LoopCheck, examine_loop
+from largegap.control.loop_check import LoopCheck, examine_loop, undecided
 from largegap.control.margins import Margins, is_stable_sampled, margins
 from largegap.dense.loop_shaping import central_controller, stability_margin
 from largegap.dense.statespace import StateSpace
-from largegap.errors import ModelError, NumericalError, require_positive, warn
-from largegap.model.ambiguity import ambiguities
-from largegap.model.full_model import FullModel
-from largegap.model.kinds import open_model
+from largegap.errors import ConvergenceWarning, ModelError, NumericalError, require_positive, warn
+from largegap.model.contract import Model
+from largegap.model.opening import ambiguities, open_model
 from largegap.model.system import System
 from largegap.reduction.result import Result, origin_of, reference_of
+from largegap.shortfall import NOT_CONVERGED, Note, Shortfall, kinds, prose, time_notes, warn_of
 from largegap.solvers.interface import Array
 from largegap.solvers.threads import computing
 from largegap.stability.findings import Pole
@@ -62,6 +65,8 @@ class Design:
     pre, post
         The weights of :func:`stabilize`, each a ``System`` or a matrix. The margin, the gap and
         the result are then those of the shaped plant ``post G pre``.
+    shortfalls
+        Why it is not covered. There are none if it is.
     """
 
     controller: System
@@ -73,6 +78,7 @@ class Design:
     result: Result | None = None
     pre: System | Array | None = None
     post: System | Array | None = None
+    shortfalls: tuple[Shortfall, ...] = ()
 
     @cached_property
     def gain_margin(self) -> tuple[float, float]:
@@ -101,13 +107,14 @@ class Design:
     def _confirmed(self, confirm: Callable[[Confirmation, T], T], estimate: T, none: T) -> T:
         """A loop that is not stable has the margin ``none``."""
         if self.result is None or (origin := origin_of(self.result)) is None:
-            warn("The margin is the surrogate's: the design does not hold its full model.")
+            cause = Shortfall.NO_FULL_MODEL.note().text
+            warn_of([Shortfall.UNCONFIRMED_MARGIN.note(name="margin", cause=cause)])
             return estimate
         K = loop_of(self)[1]
         with computing(), open_model(*origin) as full:
-            check = examine_loop(full, K, hasty=True) if self.check is None else self.check
+            check = examine_loop(full, K, listing=False) if self.check is None else self.check
             if check.stable is None:
-                warn(f"The margin could not be confirmed on the full model. {check.verdict}")
+                warn_of([Shortfall.UNCONFIRMED_MARGIN.note(name="margin", cause=check.verdict)])
                 return estimate
             return confirm(Confirmation(full, K), estimate) if check.stable else none
 
@@ -135,7 +142,7 @@ class Design:
                 # Sampling may also alias a resonance that the delay margin does not show.
                 steps = min(longest, dt / 2) / 2.0 ** np.arange(_HALVINGS if longest else 0)
                 advice = next((f" Use {step:.3g} at most." for step in steps if holds(step)), "")
-                warn(f"A step of {dt:g} is too slow for the loop: {harm}.{advice}")
+                warn_of([Shortfall.SLOW_SAMPLING.note(step=dt, harm=harm, advice=advice)])
         return Discrete(*discrete(dt), dt=dt)
 
     @property
@@ -159,7 +166,9 @@ def loop_of(design: Design) -> tuple[StateSpace, StateSpace]:
     return reference_of(design.result).open_loop, standard_form(design.controller, "a controller")
 
 
-def design_controller(result: Result, *, relaxation: float = 1.1) -> Design:
+def design_controller(
+    result: Result, *, relaxation: float = 1.1, time_limit: float | None = None
+) -> Design:
     """Design the Glover-McFarlane controller for a reduced model.
 
     With margin b, it stabilizes every model whose H∞-gap to the reduced one is below b. That gap is
@@ -172,6 +181,8 @@ def design_controller(result: Result, *, relaxation: float = 1.1) -> Design:
         From any of the reduction methods.
     relaxation
         Aim at the best possible margin over this. Values near 1 make the controller very fast.
+    time_limit
+        Seconds after which the search of the loop is left undecided.
 
     Examples
     --------
@@ -186,10 +197,9 @@ def design_controller(result: Result, *, relaxation: float = 1.1) -> Design:
     require_positive("relaxation", relaxation)
     if relaxation <= 1:
         raise ModelError(f"relaxation must be above 1, not {relaxation!r}")
-    with computing():
+    with running(time_limit):
         design = judged(result, relaxation)
-    if not design.covered:
-        warn(design.verdict)
+    warn_unless_covered(design)
     return design
 
 
@@ -204,62 +214,76 @@ def judged(result: Result, relaxation: float, surrogate: Surrogate | None = None
             "an unstable mode is barely controllable or observable. Call stabilize, which scales "
             "the inputs and outputs"
         )
-    weights = [as_system(w) if w.order else w.D for w in reference.weights or ()]
+    pre = post = None
     if reference.weights:
+        pre, post = (as_system(w) if w.order else w.D for w in reference.weights)
         controller = reference.weights.unshaped(controller)
 
-    def design(verdict: str, check: LoopCheck | None = None, covered: bool = False) -> Design:
-        return Design(as_system(controller), margin, gap, covered, verdict, check, result, *weights)
+    def design(verdict: str, check: LoopCheck | None, shortfalls: Iterable[Shortfall]) -> Design:
+        shortfalls = tuple(dict.fromkeys(shortfalls))
+        K, covered = as_system(controller), not shortfalls
+        return Design(K, margin, gap, covered, verdict, check, result, pre, post, shortfalls)
 
     origin = origin_of(result)
     if origin and (doubts := ambiguities(origin.system)):
-        unknown = LoopCheck(None, np.empty(0, complex), " ".join(doubts))
-        return design(f"Unverified. {unknown.verdict}", unknown)
-    if (hidden := reference.hidden[reference.hidden.real > 0]).size:
-        return design(
-            "Not covered. No controller can stabilize the full model: its inputs or outputs do not "
-            f"see the unstable poles {format_poles(hidden)}. {blame(reference.whole.model, hidden)}"
-        )
-    if margin <= gap + reference.error.hinf:
-        room = f" and that estimate's error, {reference.error.hinf:.2g}" * (margin > gap)
-        return design(
-            f"Not covered. The margin {margin:.3g} does not cover the estimated H∞-gap {gap:.3g}"
-            f"{room}: a higher order is needed."
-        )
+        return design(f"Unverified. {prose(doubts)}", undecided(doubts), kinds(doubts))
+    if notes := _objections(reference, margin, gap):
+        return design(f"Not covered. {prose(notes)}", None, kinds(notes))
     if origin is None:
-        unknown = LoopCheck(None, np.empty(0, complex), "The result does not hold its full model.")
-        return design(f"Unverified. {unknown.verdict} Call check_loop.", unknown)
+        check = undecided([Shortfall.NO_FULL_MODEL.note()])
+        return design(f"Unverified. {check.verdict}", check, check.shortfalls)
     with nullcontext(surrogate.model) if surrogate else open_model(*origin) as full:
         check = examine_loop(full, controller, surrogate.all_shifts if surrogate else ())
         if check.stable is False:
-            # The loop proves that the gap is at least the margin.
-            gap = max(margin, _corrected_gap(full, reference, check.poles, plant))
-            return design(
+            if not out_of_time():
+                gap = _corrected_gap(full, reference, check.poles, plant)
+            gap = max(margin, gap)  # The loop proves that much.
+            verdict = (
                 f"Not covered. {check.verdict} With the modes there, the H∞-gap is about "
-                f"{gap:.3g}, beside a margin of {margin:.3g}: a higher order is needed.",
-                check,
+                f"{gap:.3g}, beside a margin of {margin:.3g}: a higher order is needed."
             )
+            return design(verdict, check, check.shortfalls)
     figures = f"The margin {margin:.3g} covers the estimated H∞-gap {gap:.3g}"
     if not result.converged:
-        return design(
+        verdict = (
             f"Unverified. {figures}, but the reduction did not converge or failed its check; see "
-            f"its notes, and try another order. {check.verdict}",
-            check,
+            f"its notes, and try another order. {check.verdict}"
         )
+        failures = [s for s in result.shortfalls if s in NOT_CONVERGED] or [Shortfall.FAILED_CHECK]
+        return design(verdict, check, [*failures, *check.shortfalls])
     if check.stable is None:
-        return design(
-            f"Unverified. {figures}, but the full loop could not be confirmed. {check.verdict} "
-            "Simulate the loop, or add the damping that the real plant has.",
-            check,
+        verdict = (
+            f"Unverified. {figures}, but the full loop could not be confirmed. {check.verdict}"
         )
-    return design(f"Covered. {figures}. {check.verdict}", check, covered=True)
+        if not limit_reached():
+            verdict += " Simulate the loop, or add the damping that the real plant has."
+        return design(verdict, check, check.shortfalls)
+    return design(f"Covered. {figures}. {check.verdict}", check, ())
 
 
-def _corrected_gap(model: FullModel, old: Reference, poles: Array, plant: StateSpace) -> float:
+def _objections(reference: Reference, margin: float, gap: float) -> list[Note]:
+    """Return what rules a design out before its loop is looked at."""
+    if (hidden := reference.hidden[reference.hidden.real > 0]).size:
+        fault = blame(reference.whole.model, hidden)
+        return [Shortfall.UNSTABILIZABLE.note(poles=format_poles(hidden), blame=fault)]
+    if margin > gap + reference.error.hinf:
+        return []
+    figure = f"{gap:.3g}"
+    if margin > gap:
+        figure += f" and that estimate's error, {reference.error.hinf:.2g}"
+    return [*time_notes(), Shortfall.GAP_NOT_COVERED.note(margin=margin, gap=figure)]
+
+
+def warn_unless_covered(design: Design) -> None:
+    if not design.covered:
+        warn(ConvergenceWarning(design.verdict, shortfalls=design.shortfalls))
+
+
+def _corrected_gap(model: Model, old: Reference, poles: Array, plant: StateSpace) -> float:
     """Estimate the H∞-gap again, on a surrogate with the modes beside the loop's unstable poles."""
     places = (Pole(pole, 0.0) for pole in poles[poles.imag >= 0])
     known = old.search._replace(poles=(*places, *old.search.poles))
-    surrogate = Surrogate(model, model.size if old.exact else 0, known)
+    surrogate = Surrogate(model, math.inf if old.exact else 0, known)
     if old.weights:
         surrogate.reweigh(old.weights)
     surrogate.refine(old.error)

@@ -8,18 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from largegap.calls import running
 from largegap.control.closed_loop import ClosedLoop
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import constant
-from largegap.errors import ModelError, require_integer
-from largegap.model.ambiguity import ambiguities
-from largegap.model.full_model import FullModel, Solving
-from largegap.model.kinds import open_model
+from largegap.errors import ModelError
+from largegap.model.contract import Model, Solving
 from largegap.model.matrices import dense, real_matrix
+from largegap.model.opening import ambiguities, open_model
 from largegap.model.system import System, require_system
-from largegap.progress import showing_progress
+from largegap.shortfall import Note, Shortfall, kinds, prose, time_notes
 from largegap.solvers.interface import Array, Backend
-from largegap.solvers.threads import computing
 from largegap.stability.findings import Findings, listed
 from largegap.stability.search import PoleSearch
 from largegap.surrogate.standard_form import standard_form
@@ -38,8 +37,8 @@ class LoopCheck:
     Attributes
     ----------
     stable
-        True, False, or None where it could not be decided. Marginal modes that neither the model's
-        inputs and outputs nor the controller's see are left out of this judgement.
+        True, False, or None where it could not be decided. Marginal modes that no signal in the
+        loop drives, or that none shows, are left out of this judgement.
     poles
         The poles found on or to the right of the imaginary axis, each with an error bound that
         settles that, rightmost first. A marginal one has a real part of exactly 0.
@@ -48,12 +47,15 @@ class LoopCheck:
     growth_bound
         No pole of the loop grows faster than this. It is 0 for a stable loop, and infinite where
         nothing was ruled out.
+    shortfalls
+        Why the loop is not called stable. There are none if it is.
     """
 
     stable: bool | None
     poles: Array
     verdict: str
     growth_bound: float = math.inf
+    shortfalls: tuple[Shortfall, ...] = ()
 
     def __bool__(self) -> bool:
         return self.stable is True
@@ -71,6 +73,7 @@ def check_loop(
     cache_bytes: float | None = None,
     threads: int | None = None,
     progress: bool = False,
+    time_limit: float | None = None,
 ) -> LoopCheck:
     """Search the full model under ``u = K y`` for unstable poles, by shifted solves only.
 
@@ -80,7 +83,7 @@ def check_loop(
         The full model, of any size.
     controller
         K, with its sign: a small ``System`` from anywhere, or a matrix for a constant gain.
-    solver, cache_bytes, threads, progress
+    solver, cache_bytes, threads, progress, time_limit
         As for :func:`gap_irka`.
 
     Examples
@@ -91,10 +94,8 @@ def check_loop(
     """
     require_system("system", system)
     K = small_controller(system, controller)
-    if threads is not None:
-        require_integer("threads", threads)
     solving = Solving(solver, cache_bytes)
-    with showing_progress(progress), computing(threads), open_model(system, solving) as model:
+    with running(time_limit, threads, progress), open_model(system, solving) as model:
         return examine_loop(model, K)
 
 
@@ -120,67 +121,52 @@ def small_controller(system: System, controller: Any) -> StateSpace:
 
 
 def examine_loop(
-    model: FullModel, controller: StateSpace, at_hand: Sequence[complex] = (), hasty: bool = False
+    model: Model, controller: StateSpace, at_hand: Sequence[complex] = (), listing: bool = True
 ) -> LoopCheck:
-    """A ``hasty`` search ends at the first pole that grows."""
+    """Unless it is ``listing`` the poles that grow, the search ends at the first."""
     log.info("searching the closed loop for unstable poles")
-    loop, shifts = ClosedLoop(model, controller), [model.scales.start, *at_hand]
-    miss = _miss(model, shifts[0], loop.response(shifts[0]))
-    search = PoleSearch(loop, loop.reach)
-    search.cover(shifts, hasty=True)
-    if not hasty:  # The verdict is in. What is left is to list the other poles.
-        search.cover(shifts, brief=True)
-    found = search.findings(loop.ports)
+    loop, bound = ClosedLoop(model, controller), model.fence.bound(controller)
+    start = loop.scales.start
+    miss = model.original.miss(model.dynamics, start, loop.response(start))
     if miss > _MISS_LIMIT:
-        verdict = (
-            f"Rounding error spoils the solves: they miss the model's equations by {miss:.1e}."
-        )
-        return LoopCheck(None, np.empty(0, complex), verdict)
-    stable, verdict = _verdict(found)
-    if stable and not loop.energy_reach:
-        verdict += " Its energy shows that."
-    if (
-        stable
-        and loop.energy_reach < loop.scales.reach
-        and model.energy
-        and not model.energy.damped
-    ):
-        verdict += " Any undamped mode that the inputs and outputs do not see stays as it is."
-    if count := model.original.dirichlet_states:
-        verdict += f" {plural(count, 'state')} read as held by a Dirichlet condition."
+        return undecided([Shortfall.INACCURATE_SOLVES.note(miss=miss)])
+    search = PoleSearch(loop, bound.modulus)
+    search.cover([start, *at_hand], until_unstable=True)
+    if listing:
+        search.cover([start, *at_hand], brief=True)
+    found = search.findings(loop.ports)
     poles = listed(pole.value for pole in found.poles if pole.settled)
+    if notes := _instabilities(found):
+        stable, verdict = False, prose(notes)
+    elif notes := list(found.doubts("the closed loop")):
+        notes += time_notes()
+        stable, verdict = None, prose(notes)
+    else:
+        stable, verdict = True, f"{_stable_but_for(poles)} {bound.grounds}"
+    verdict = " ".join([verdict, *model.original.remarks])
     if doubts := ambiguities(model.original.system):
-        return LoopCheck(None, poles, " ".join([*doubts, "Taken literally:", verdict]))
-    return LoopCheck(stable, poles, verdict, found.growth_bound)
+        verdict = f"{prose(doubts)} Taken literally: {verdict}"
+        return LoopCheck(None, poles, verdict, shortfalls=kinds(doubts + notes))
+    return LoopCheck(stable, poles, verdict, found.growth_bound, kinds(notes))
 
 
-def _verdict(found: Findings) -> tuple[bool | None, str]:
-    settled = [pole for pole in found.poles if pole.settled]
-    if growing := [pole.value for pole in settled if pole.grows]:
-        return (
-            False,
-            f"The closed loop is unstable: it has poles at {format_poles(listed(growing))}.",
-        )
-    if seen := [pole.value for pole in settled if pole.seen]:
-        places = format_poles(listed(seen))
-        return False, f"The closed loop is not stable: it has marginal poles at {places}."
-    if doubts := list(found.doubts("the closed loop")):
-        return None, " ".join(doubts)
-    verdict = "The closed loop of the full model is stable"
-    if settled:
-        places = format_poles(listed(found.values))
-        verdict += f", but for hidden marginal modes at {places}, which no controller moves"
-    return True, verdict + "."
+def undecided(notes: Sequence[Note]) -> LoopCheck:
+    return LoopCheck(None, np.empty(0, complex), prose(notes), shortfalls=kinds(notes))
 
 
-def _miss(model: FullModel, shift: complex, states: Array) -> float:
-    """Compare G at a real shift with what the residual in the user's own matrices makes it."""
-    X, identity = model.lift(states.copy()), np.eye(states.shape[1])
-    residual, outputs = model.original.residual(
-        X, model.actual_shift(shift).real * identity, identity
+def _instabilities(found: Findings) -> list[Note]:
+    if growing := [pole.value for pole in found.poles if pole.grows]:
+        return [Shortfall.UNSTABLE_LOOP.note(poles=format_poles(listed(growing)))]
+    if seen := [pole.value for pole in found.poles if pole.settled and pole.seen]:
+        return [Shortfall.MARGINAL_LOOP.note(poles=format_poles(listed(seen)))]
+    return []
+
+
+def _stable_but_for(hidden: Array) -> str:
+    if not hidden.size:
+        return "The closed loop of the full model is stable."
+    return (
+        "The closed loop of the full model is stable, but for hidden marginal modes at "
+        f"{format_poles(hidden)}, which no controller moves. Once disturbed they persist, and a "
+        "repeated one may drift."
     )
-    outputs += model.original.outputs(model.lift(model.solve(shift, model.restrict(residual))))
-    terms = np.linalg.norm(model.C) * np.linalg.norm(states)
-    scale = max(np.linalg.norm(outputs), _MISS_LIMIT * terms)
-    miss = np.linalg.norm(outputs - model.C @ states - model.D) / (scale or 1)
-    return max(float(miss), model.original.violation(X))

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg as la
 from scipy.optimize import brentq
 
-from largegap.control.closed_loop import small_loop
 from largegap.dense.discrepancy import frequency_grid
+from largegap.dense.feedback import small_loop
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.solvers.interface import Array
 

@@ -9,13 +9,14 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg as la
 
+from largegap.budget import out_of_time
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size, frequency_grid
 from largegap.dense.gramians import balance
+from largegap.dense.scaling import sinkhorn
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.dense.weights import Weights, series
 from largegap.errors import ModelError, NumericalError
-from largegap.model.scaling import sinkhorn
 from largegap.solvers.interface import Array
 from largegap.surrogate.refinement import Workspace
 from largegap.surrogate.surrogate import Surrogate
@@ -46,11 +47,11 @@ _LOWERINGS, _KEPT = 8, 0.6
 def first_look(surrogate: Surrogate) -> None:
     """Grow the surrogate in units that make all channels alike, and the peak gain 1."""
     for _ in range(_STAGES):
-        size = surrogate.basis.size
+        size = surrogate.order
         located = surrogate.located_poles()
         surrogate.reweigh(_even_units(surrogate.form, _points(located.snapped(located.poles))))
         surrogate.refine_response(_ROUGH, 2 * size)
-        if surrogate.basis.size == size:
+        if surrogate.order == size:
             return
 
 
@@ -117,6 +118,8 @@ def _most_robust(workspace: Workspace, weights: Weights) -> Weights:
         count = max(reference.growing, min(_MOST_STATES, int((reference.values > _RELEVANT).sum())))
         plant, margins = reference.model.select(slice(count)), np.zeros(len(_GAINS))
         for j, gain in enumerate(_GAINS):
+            if out_of_time():
+                return weights
             with suppress(NumericalError, la.LinAlgError):
                 scaled = plant._replace(B=gain * plant.B, D=gain * plant.D)
                 margins[j] = best_margin(
@@ -147,7 +150,7 @@ def with_integrators(workspace: Workspace, weights: Weights, bandwidth: float | 
     before = best_margin(workspace.reference.values)
     for _ in range(_LOWERINGS):
         workspace.reweigh(shaped := _integrating(weights, corner))
-        if bandwidth or best_margin(workspace.reference.values) >= _KEPT * before:
+        if bandwidth or best_margin(workspace.reference.values) >= _KEPT * before or out_of_time():
             break
         corner /= _CORNER
     return shaped

@@ -8,23 +8,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largegap.control.closed_loop import ClosedLoop, signal_maps, small_loop
+from largegap.budget import keeping_back, out_of_time
+from largegap.calls import running
+from largegap.control.closed_loop import ClosedLoop
 from largegap.control.loop_check import small_controller
 from largegap.control.stepping import NODES, Stepper, corrections, exact, implicit
+from largegap.dense.feedback import signal_maps, small_loop
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import constant
-from largegap.errors import ModelError, require_positive, warn
-from largegap.model.ambiguity import ambiguities
-from largegap.model.full_model import Solving
-from largegap.model.kinds import open_model
+from largegap.errors import ModelError, require_positive
+from largegap.model.contract import Solving
 from largegap.model.matrices import dense, real_matrix
+from largegap.model.opening import ambiguities, is_small, open_model
 from largegap.model.system import System, require_system
-from largegap.progress import showing_progress
+from largegap.shortfall import Note, Shortfall, kinds, time_notes, warn_of
 from largegap.solvers.interface import Array, Backend
-from largegap.solvers.threads import computing
 from largegap.stability.search import PoleSearch
 from largegap.surrogate.standard_form import standard_form
-from largegap.surrogate.surrogate import SMALL
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +44,7 @@ class Simulation:
     t: Array
     y: Array
     u: Array
+    shortfalls: tuple[Shortfall, ...] = ()
 
 
 class _Dynamics(NamedTuple):
@@ -51,6 +52,7 @@ class _Dynamics(NamedTuple):
 
     parts: list[Stepper]
     D: Array
+    notes: list[Note]
 
 
 def simulate(
@@ -63,6 +65,7 @@ def simulate(
     rtol: float = 1e-4,
     solver: str | Backend = "auto",
     progress: bool = False,
+    time_limit: float | None = None,
 ) -> Simulation:
     """Run a full or a reduced model from rest, under the input ``u + K (y − reference)``.
 
@@ -76,6 +79,8 @@ def simulate(
         K, as for :func:`check_loop`. The loop is closed implicitly, so K may be fast.
     rtol
         The steps are halved until the outputs change by less than this share of their peak.
+    time_limit
+        Seconds after which to return the last whole run. If there is none, ``t`` ends early.
 
     Examples
     --------
@@ -93,11 +98,12 @@ def simulate(
         _signal("u", u, times, system.inputs),
         _signal("reference", reference, times, system.outputs),
     )
-    for doubt in ambiguities(system):
-        warn(doubt)
-    with showing_progress(progress), computing(), _opened(system, K, solver, times) as dynamics:
-        signals = _settled(dynamics, times, lambda t: np.concatenate([f(t) for f in parts]), rtol)
-    return Simulation(times, *np.hsplit(signals, [system.outputs]))
+    warn_of(doubts := ambiguities(system))
+    with running(time_limit, None, progress), _opened(system, K, solver, times) as dynamics:
+        signals, notes = _settled(dynamics, times, lambda t: np.r_[parts[0](t), parts[1](t)], rtol)
+        warn_of(notes := [*time_notes(), *dynamics.notes, *notes])
+    y, whole_input = np.hsplit(signals, [system.outputs])
+    return Simulation(times[: len(signals)], y, whole_input, kinds(doubts + notes))
 
 
 def _signal(name: str, given: Any, times: Array, width: int) -> Signal:
@@ -112,7 +118,9 @@ def _signal(name: str, given: Any, times: Array, width: int) -> Signal:
 
     if callable(given):
         return lambda t: shaped(given(t), (1, width), (width, 1), (1, 1)).ravel() + np.zeros(width)
-    rows = [(len(times), width), (1, width), (1, 1)] + [(1, len(times))] * (width == 1)
+    rows = [(len(times), width), (1, width), (1, 1)]
+    if width == 1:
+        rows.append((1, len(times)))
     values = shaped(0 if given is None else given, *rows)
     values = np.broadcast_to(values.T if width == 1 == len(values) else values, (len(times), width))
 
@@ -128,57 +136,65 @@ def _signal(name: str, given: Any, times: Array, width: int) -> Signal:
 def _opened(
     system: System, K: StateSpace, solver: str | Backend, times: Array
 ) -> Iterator[_Dynamics]:
-    if system.order <= SMALL:
+    if is_small(system):
         small = small_loop(standard_form(system, "simulate"), K)
-        yield _Dynamics([exact(small)], small.D)
+        yield _Dynamics([exact(small)], small.D, [])
         return
     with open_model(system, Solving(solver)) as model:
         loop = ClosedLoop(model, K)
-        parts = [implicit(loop.solve, loop.mass, *loop.ports)]
-        for part in _fast_growth(loop, times):
-            parts += corrections(part)
-        yield _Dynamics(parts, signal_maps(model.C, model.D, loop.controller)[1])
+        with keeping_back(share=0.5):
+            fast, notes = _fast_growth(loop, model.fence.bound(K).modulus, times)
+        parts = [implicit(loop.solve, loop.mass, *loop.ports, loop.space)]
+        parts += [stepper for part in fast for stepper in corrections(part)]
+        plant = model.dynamics
+        yield _Dynamics(parts, signal_maps(plant.C, plant.D, loop.controller)[1], notes)
 
 
-def _fast_growth(loop: ClosedLoop, times: Array) -> Iterator[StateSpace]:
-    """Yield the oscillations that do not decay, and are too fast for an implicit step.
+def _fast_growth(
+    loop: ClosedLoop, reach: float, times: Array
+) -> tuple[list[StateSpace], list[Note]]:
+    """Return the modes that do not decay, and are too fast for an implicit step.
 
     Such a step damps them at any length that is tried, which would pass for convergence.
     """
-    if loop.reach <= (fast := 1 / np.diff(times).max()):
-        return
-    search = PoleSearch(loop, loop.reach)
+    if reach <= (fast := 1 / np.diff(times).max()):
+        return [], []
+    search = PoleSearch(loop, reach)
     search.cover([])
     found = search.findings()
-    if any(pole.value.imag > fast for pole in found.poles):
+    if any(abs(pole.value) > fast for pole in found.poles):
         found = search.findings(loop.ports, every=True)
-    poles = [pole for pole in found.poles if pole.value.imag > fast]
-    yield from (pole.part for pole in poles if pole.part is not None)
+    poles = [pole for pole in found.poles if abs(pole.value) > fast]
+    parts = [pole.part for pole in poles if pole.part is not None]
     unknown = [pole.value.real + pole.error for pole in poles if pole.part is None]
     if (growth := max([found.growth, *unknown])) * (times[-1] - times[0]) > 1:
-        warn(
-            "The simulation may lack a fast oscillation that grows, since implicit steps damp one "
-            f"and the search for it did not finish. Its rate would be below {growth:.3g}."
-        )
+        return parts, [Shortfall.UNRESOLVED_GROWTH.note(growth=growth)]
+    return parts, []
 
 
-def _settled(dynamics: _Dynamics, times: Array, inputs: Signal, rtol: float) -> Array:
+def _settled(
+    dynamics: _Dynamics, times: Array, inputs: Signal, rtol: float
+) -> tuple[Array, list[Note]]:
+    """If the time runs out, return the last whole run, or else as much of the first as there is."""
     steps, signals = 1, _run(dynamics, times, inputs, 1)
-    while True:
-        before, signals = signals, _run(dynamics, times, inputs, steps := 2 * steps)
-        peaks = abs(signals).max(axis=0)
-        change = (
-            abs(signals - before).max(axis=0) / np.maximum(peaks, 1e-9 * peaks.max() or 1)
-        ).max()
+    while len(signals) == len(times):
+        steps *= 2
+        finer = _run(dynamics, times, inputs, steps)
+        if len(finer) < len(times):
+            break
+        peaks = abs(finer).max(axis=0)
+        scales = np.maximum(peaks, _SAME * peaks.max() or 1)
+        change, signals = (abs(finer - signals).max(axis=0) / scales).max(), finer
         if change <= rtol:
-            return signals
+            break
         if steps >= max(2**_HALVINGS, _MOST_STEPS / len(times)):
-            warn(f"The simulation did not settle: its last halving moved it by {change:.1e}.")
-            return signals
+            detail = f"its last halving moved it by {change:.1e}"
+            return signals, [Shortfall.UNSETTLED.note(subject="simulation", detail=detail)]
+    return signals, []
 
 
 def _run(dynamics: _Dynamics, times: Array, inputs: Signal, steps: int) -> Array:
-    parts, D = dynamics
+    parts, D, _ = dynamics
     states = [np.zeros((part.C.shape[1], 1)) for part in parts]
     signals, step = [D @ inputs(times[0])], 0.0
     for j, (start, length) in enumerate(zip(times, np.diff(times), strict=False)):
@@ -187,10 +203,12 @@ def _run(dynamics: _Dynamics, times: Array, inputs: Signal, steps: int) -> Array
         if abs(steps * step - length) > _SAME * length:  # Else the factorizations serve again.
             step = length / steps
         for k in range(steps):
+            if out_of_time():
+                return np.array(signals)
             pushes = np.transpose([inputs(t) for t in start + step * (k + NODES)])
             states = [part.advance(x, step, pushes) for part, x in zip(parts, states, strict=True)]
-            if not all(abs(x).max(initial=0) < _OVERFLOW for x in states):
+            if not all(p.space.largest(x) < _OVERFLOW for p, x in zip(parts, states, strict=True)):
                 raise ModelError(f"the response overflows at t = {start:.4g}; simulate less time")
-        outputs = sum(part.C @ x[:, 0] for part, x in zip(parts, states, strict=True))
+        outputs = sum(p.space.dot(p.C.T, x[:, 0]) for p, x in zip(parts, states, strict=True))
         signals.append(outputs + D @ inputs(times[j + 1]))
     return np.array(signals)

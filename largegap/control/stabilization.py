@@ -7,19 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from largegap.budget import limit_reached, out_of_time
+from largegap.calls import running
 from largegap.control import shaping
 from largegap.control.blame import blame
-from largegap.control.controller import Design, judged
+from largegap.control.controller import Design, judged, warn_unless_covered
 from largegap.control.loop_check import small_model
 from largegap.dense.discrepancy import Size, frequency_grid
 from largegap.dense.modes import not_stable
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.dense.weights import Weights
-from largegap.errors import ModelError, NumericalError, require_integer, require_positive, warn
-from largegap.model.ambiguity import ambiguities
+from largegap.errors import ModelError, NumericalError, require_integer, require_positive
+from largegap.model.contract import Solving
+from largegap.model.opening import ambiguities
 from largegap.model.system import System, require_system
 from largegap.reduction.candidates import cross_checked, settled, truncation
 from largegap.reduction.shortfalls import as_result
+from largegap.shortfall import warn_of
 from largegap.solvers.interface import Backend
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.refinement import Workspace, open_workspace
@@ -48,6 +52,7 @@ def stabilize(
     cache_bytes: float | None = None,
     threads: int | None = None,
     progress: bool = False,
+    time_limit: float | None = None,
 ) -> Design:
     """Return a small controller, for ``u = K y`` in the model's own units, checked on the model.
 
@@ -67,7 +72,7 @@ def stabilize(
     pre, post
         Weights of your own, before and after the plant: small ``System`` objects, or matrices.
         They take the place of the automatic scaling.
-    solver, cache_bytes, threads, progress
+    solver, cache_bytes, threads, progress, time_limit
         As for :func:`gap_irka`.
 
     Examples
@@ -82,12 +87,13 @@ def stabilize(
     if max_order is not None:
         require_integer("max_order", max_order)
     own = _own_weights(system, pre, post)
-    for doubt in (doubts := ambiguities(system)):  # Now, since the wrong reading can take long.
-        warn(doubt)
+    warn_of(doubts := ambiguities(system))  # Now, since the wrong reading can take long.
 
-    with open_workspace(
-        system, solver, cache_bytes, progress, threads=threads, look=shaping.first_look
-    ) as workspace:
+    solving = Solving(solver, cache_bytes)
+    with (
+        running(time_limit, threads, progress),
+        open_workspace(system, solving, look=shaping.first_look) as workspace,
+    ):
         try:
             _shape(workspace, own, bandwidth, integral)
         except NumericalError as error:
@@ -98,8 +104,8 @@ def stabilize(
                 "the inputs must be able to hold the outputs at any constant value"
             ) from error
         design = _least_design(workspace, max_order or math.inf)
-    if not (design.covered or doubts):
-        warn(design.verdict)
+    if not doubts:
+        warn_unless_covered(design)
     return design
 
 
@@ -107,15 +113,14 @@ def _own_weights(system: System, pre: Any, post: Any) -> Weights | None:
     if pre is None and post is None:
         return None
     parts = []
-    for name, given, axis, size in (
-        ("pre", pre, 0, system.inputs),
-        ("post", post, 1, system.outputs),
+    for name, given, axis, size, ports in (
+        ("pre", pre, 0, system.inputs, "outputs, one for each input"),
+        ("post", post, 1, system.outputs, "inputs, one for each output"),
     ):
         weight = small_model(name, 1.0 if given is None else given)
         if weight.D.shape == (1, 1):  # It is for each channel.
             weight = StateSpace(*(np.kron(np.eye(size), part) for part in weight))
         if weight.D.shape[axis] != size:
-            ports = ("outputs, one for each input", "inputs, one for each output")[axis]
             raise ModelError(f"{name} must have {size} {ports} of the model")
         parts.append(weight)
     return Weights(*parts)
@@ -149,8 +154,8 @@ def _least_design(workspace: Workspace, max_order: float) -> Design:
         order = _least_order(workspace.reference, highest)
         log.info("designing for order %d", order)
         candidate = settled(workspace, order, lambda order: truncation(workspace.reference, order))
-        result = as_result(
-            workspace, cross_checked(workspace, candidate), "lqg-bt", order, False, quiet=True
+        result, _ = as_result(
+            workspace, cross_checked(workspace, candidate), "lqg-bt", order, False
         )
         try:
             design = judged(result, _RELAXATION, workspace.surrogate)
@@ -158,12 +163,12 @@ def _least_design(workspace: Workspace, max_order: float) -> Design:
             raise NumericalError(
                 f"no controller can be computed. {_trouble(workspace.reference, highest)}"
             ) from error
-        if design.check is None or design.check.stable is not False:
+        if design.check is None or design.check.stable is not False or out_of_time():
             break
         workspace.surrogate.include(design.check.poles[design.check.poles.imag >= 0])
         workspace.refresh()
     poor = design.status == "not covered" or design.margin < _FRAGILE
-    if poor and not (workspace.reference.hidden.real > 0).any():
+    if poor and not limit_reached() and not (workspace.reference.hidden.real > 0).any():
         return replace(
             design, verdict=f"{design.verdict} {_trouble(workspace.reference, highest)}".strip()
         )
@@ -196,5 +201,7 @@ def _trouble(reference: Reference, highest: float) -> str:
         return ""
     order, needed = int(min(highest, reference.model.order)), len(reference.unstable)
     kept = len(not_stable(np.linalg.eigvals(reference.model.A[:order, :order])))
-    count = f"The allowed order holds {kept} of the {needed} unstable poles. " * (kept < needed)
-    return count + blame(reference.whole.model, poles)
+    fault = blame(reference.whole.model, poles)
+    if kept < needed:
+        return f"The allowed order holds {kept} of the {needed} unstable poles. {fault}"
+    return fault

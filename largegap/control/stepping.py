@@ -9,6 +9,7 @@ import scipy.linalg as la
 
 from largegap.dense.statespace import StateSpace, state_scales
 from largegap.solvers.interface import Array
+from largegap.solvers.tall.space import Space
 
 # Radau IIA of order 5. In the eigenvectors of its matrix, a step is one real and one complex solve.
 NODES = np.array([0.4 - 0.06**0.5, 0.4 + 0.06**0.5, 1])
@@ -31,9 +32,12 @@ class Stepper(NamedTuple):
 
     advance: Callable[[Array, float, Array], Array]
     C: Array
+    space: Space
 
 
-def implicit(solve: Solve, mass: Callable[[Array], Array], B: Array, C: Array) -> Stepper:
+def implicit(
+    solve: Solve, mass: Callable[[Array], Array], B: Array, C: Array, space: Space
+) -> Stepper:
     """Step by shifted solves. This damps any oscillation that is fast beside the step."""
 
     def advance(x: Array, step: float, inputs: Array) -> Array:
@@ -44,7 +48,7 @@ def implicit(solve: Solve, mass: Callable[[Array], Array], B: Array, C: Array) -
             x += (out * state).real
         return x
 
-    return Stepper(advance, C)
+    return Stepper(advance, C, space)
 
 
 def exact(model: StateSpace) -> Stepper:
@@ -66,11 +70,12 @@ def exact(model: StateSpace) -> Stepper:
         with np.errstate(all="ignore"):
             return np.asarray(free @ x + forced @ inputs.T.reshape(-1, 1))
 
-    return Stepper(advance, C)
+    return Stepper(advance, C, Space(n))
 
 
 def corrections(part: StateSpace) -> list[Stepper]:
     """Return what takes a small part out of an implicit run, and puts its exact response in."""
     A, B, C, _ = part
     inverse = lru_cache(8)(lambda shift: np.linalg.inv(shift * np.eye(len(A)) - A))
-    return [implicit(lambda shift, rhs: inverse(shift) @ rhs, lambda x: x, B, -C), exact(part)]
+    damped = implicit(lambda shift, rhs: inverse(shift) @ rhs, lambda x: x, B, -C, Space(len(A)))
+    return [damped, exact(part)]

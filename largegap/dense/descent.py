@@ -14,6 +14,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.optimize import minimize
 
+from largegap.budget import out_of_time
 from largegap.dense.gramians import balance
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.solvers.interface import Array
@@ -32,6 +33,8 @@ def descend(
         balanced = balance(Triangular(start))
         if balanced.model.order < start.order or not gap:
             return start, True
+        if out_of_time():
+            break
         found = _batch(full, distance, balanced.model.scaled(balanced.values**0.5), balanced.values)
         before, gap = gap, distance(found)
         if gap >= (1 - GAIN) * before:
@@ -70,7 +73,13 @@ def _batch(
 
     options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "maxcor": _STEPS, "ftol": 1e-9}
     x = np.zeros(len(unit_A) + unit_B.size)
-    return model(minimize(objective, x, jac=True, method="L-BFGS-B", options=options).x)
+    found = minimize(objective, x, jac=True, method="L-BFGS-B", options=options, callback=_on_time)
+    return model(found.x)
+
+
+def _on_time(_: Array) -> None:
+    if out_of_time():
+        raise StopIteration
 
 
 def _gradient(full: Triangular, model: StateSpace) -> tuple[Array, Array, Array]:

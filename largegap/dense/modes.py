@@ -15,6 +15,8 @@ _SPLIT = 1e-7
 # A coupling counts as zero below the rounding error of the mode's eigenvector, within these limits.
 # The last is for a pole on the axis, which may be lost at no risk of growth.
 _LEAST_COUPLING, _MOST_COUPLING, _MOST_MARGINAL_COUPLING = 1e-12, 1e-8, 1e-5
+# In a small model, a damping ratio below this cannot be told from none.
+LEAST_DAMPING = 1e-10
 # Rounding may have changed a matrix by this many times what it did to the poles.
 _LUCK = 10.0
 
@@ -62,7 +64,7 @@ def rightmost_first(poles: Array) -> Array:
 
 def axis_margin(poles: Array) -> Array:
     """Return how far rounding may have moved each pole off the imaginary axis."""
-    return np.asarray(1e-10 * abs(poles) + 100 * EPS * abs(poles).max(initial=0))
+    return np.asarray(LEAST_DAMPING * abs(poles) + 100 * EPS * abs(poles).max(initial=0))
 
 
 def on_axis(poles: Array) -> Array:

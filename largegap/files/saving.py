@@ -9,6 +9,7 @@ from largegap.errors import FileError
 from largegap.files.atomic import replacing, replacing_folder, require_writable
 from largegap.files.formats.numpy_files import write_npz
 from largegap.files.variables import FORMAT_NAME, FORMAT_VERSION
+from largegap.model.opening import require_matrices
 from largegap.model.system import System, require_system
 from largegap.reduction.result import Result
 
@@ -30,6 +31,7 @@ def save(path: str | PathLike[str], model: System | Result) -> None:
 
     system = model.rom if isinstance(model, Result) else model
     require_system("the model", system)
+    require_matrices(system, "save")
     require_saveable(path)
     matrices = {name: getattr(system, name) for name in "ABCDEJ"}
     if isinstance(model, Result):

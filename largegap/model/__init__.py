@@ -1,4 +1,4 @@
-"""What the user gave, made ready for solves.
+"""A model enters, and is cut into the parts that ``contract.py`` describes.
 
-In: matrices, as a ``System``. Out: a ``FullModel``, which offers shifted solves and products.
+In: a ``System``, of matrices or of operators. Out: a ``Model``, from ``opening.py``.
 """

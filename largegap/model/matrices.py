@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from largegap.errors import ModelError
 from largegap.solvers.definite import ROUNDING
@@ -52,6 +53,10 @@ def loss_factor(K: Sparse, damping: Sparse) -> float:
 def numeric_matrix(name: str, value: Any) -> Any:
     """Return a copy with two dimensions: CSC if sparse, and float64 unless it must be complex."""
     sparse = sp.issparse(value)
+    if isinstance(value, LinearOperator):
+        raise ModelError(
+            f"{name} must be a matrix. For A and E as operators, use System.from_operators"
+        )
     try:
         matrix = value if sparse else np.asarray(value)
     except (ValueError, TypeError) as error:

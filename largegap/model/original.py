@@ -1,42 +1,84 @@
-"""The user's own matrices, unscaled and whole, for the final checks."""
+"""The user's own equations, unscaled and whole, for the final checks."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from largegap.model.dirichlet import Dirichlet
-from largegap.model.equations import Equations, row_sizes
+from largegap.dense.statespace import EPS
+from largegap.model.algebra import Units, row_sizes
+from largegap.model.contract import Dynamics
 from largegap.model.system import System
 from largegap.solvers.interface import Array
-from largegap.solvers.tall_blocks import column_norms, product, subtract
+from largegap.solvers.operators import scattered
+from largegap.solvers.tall.blocks import Matrix, product, subtract
+from largegap.solvers.tall.space import Space
+from largegap.wording import plural
+
+_NONE = np.empty(0, int)
+# A G that is below this share of its terms is compared on that scale.
+_CANCELLED = 1e-4
 
 
-class Original:
-    """A system, and where the ``kept`` equations and states of a prepared model lie in it."""
+class Held(NamedTuple):
+    """Equations that were left out, the state that each holds near zero, and its entry of A."""
 
-    def __init__(self, system: System, dirichlet: Dirichlet, kept: Equations) -> None:
-        self.system, self.dirichlet_states = system, dirichlet.states
-        self.equations = kept
-        self._rows, self._columns = kept.rows, kept.columns
-        self._algebraic, self._held = dirichlet.algebraic, (dirichlet.rows, dirichlet.columns)
-        everything = np.arange(system.order)
-        self._same = all(np.array_equal(part, everything) for part in (kept.rows, kept.columns))
-        lost = np.ones(system.order, bool)
-        lost[kept.rows] = lost[dirichlet.rows] = False
-        # Constraints, and any other equation that the prepared model no longer has.
-        self._constraints = [system.A[np.flatnonzero(lost)]] if lost.any() else []
-        self._constraints += [] if system.J is None else [system.J]
+    rows: Array = _NONE
+    columns: Array = _NONE
+    pivots: Array = _NONE
 
-    def scatter(self, X: Array, left: bool = False) -> Array:
-        if self._same:
-            return X[: self.system.order]
-        whole = np.zeros((self.system.order, X.shape[1]), X.dtype)
-        whole[self._rows if left else self._columns] = X[: len(self._rows)]
-        return whole
 
-    def gather(self, residual: Array, size: int) -> Array:
-        residual = residual if self._same else residual[self._rows]
-        return (
-            np.pad(residual, ((0, extra), (0, 0))) if (extra := size - len(residual)) else residual
-        )
+@dataclass(frozen=True, eq=False)
+class UserEquations:
+    """A system, and how a prepared model lies in it.
+
+    That has the equations ``rows`` and the states ``columns``, in these ``units``, and perhaps
+    multipliers after them. Of its states, those ``pinned`` are zero by a constraint of their own.
+    The equations ``algebraic`` are meant without their row of E, and so many ``dirichlet_states``
+    were not taken literally. ``constraints`` are the equations that it no longer has.
+    """
+
+    system: System
+    A: Matrix
+    E: Matrix | None
+    space: Space
+    rows: Array
+    columns: Array
+    units: Units
+    constraints: tuple[Matrix, ...] = ()
+    pinned: Array = field(default_factory=_NONE.copy)
+    algebraic: Array = field(default_factory=_NONE.copy)
+    held: Held = field(default_factory=Held)
+    dirichlet_states: int = 0
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        if not self.dirichlet_states:
+            return ()
+        states = plural(self.dirichlet_states, "state")
+        return (f"{states} read as held by a Dirichlet condition, not as dynamic.",)
+
+    @cached_property
+    def _in_order(self) -> bool:
+        every = np.arange(self.space.rows)
+        return np.array_equal(self.rows, every) and np.array_equal(self.columns, every)
+
+    def lift(self, X: Array, left: bool = False) -> Array:
+        X *= (self.units.rows if left else self.units.columns)[:, None]
+        if not left:
+            X[self.pinned] = 0
+        if self._in_order:
+            return X[: self.space.rows]
+        return scattered(X[: len(self.rows)], self.rows if left else self.columns, self.space.rows)
+
+    def restrict(self, residual: Array) -> Array:
+        """Return a residual as a right-hand side of the prepared model. It is overwritten."""
+        if not self._in_order:
+            residual = residual[self.rows]
+        if multipliers := len(self.units.rows) - len(residual):
+            residual = np.pad(residual, ((0, multipliers), (0, 0)))
+        return np.multiply(residual, self.units.rows[:, None], out=residual)
 
     def residual(self, X: Array, rates: Array, inputs: Array) -> tuple[Array, Array]:
         """Return ``A X + B inputs − E X rates``, and the outputs.
@@ -44,31 +86,40 @@ class Original:
         A state that was left out gets the value that its own equation gives it, so one that does
         matter shows in both.
         """
-        system, (rows, columns) = self.system, self._held
-        if rows.size:
-            pivots = np.asarray(system.A[rows, columns]).reshape(-1, 1)
+        rows, columns, pivots = self.held
+        if self.space.total(rows.size):
             X = X.copy()
-            X[columns] -= self._residual(X, rates, inputs)[rows] / pivots
-        return self._residual(X, rates, inputs), self.outputs(X) + system.D @ inputs
+            X[columns] -= self._residual(X, rates, inputs)[rows] / pivots[:, None]
+        return self._residual(X, rates, inputs), self.outputs(X) + self.system.D @ inputs
 
     def outputs(self, X: Array) -> Array:
-        return np.asarray(self.system.C @ X)
+        return self.space.dot(self.system.C.T, X)
 
     def _residual(self, X: Array, rates: Array, inputs: Array) -> Array:
-        system = self.system
-        residual, inertia = product(system.A, X), X if system.E is None else product(system.E, X)
-        if self._algebraic.size:
-            (inertia := inertia.copy())[self._algebraic] = 0
+        residual, inertia = product(self.A, X), X if self.E is None else product(self.E, X)
+        if self.algebraic.size:
+            inertia = inertia.copy()
+            inertia[self.algebraic] = 0
         subtract(residual, inertia, rates)
-        subtract(residual, system.B, -inputs)
+        subtract(residual, self.system.B, -inputs)
         return residual
 
     def violation(self, X: Array) -> float:
         """Return how far the states are off the constraints, beside the terms that cancel."""
         worst = 0.0
-        for J in self._constraints:
+        for J in self.constraints:
             sizes = row_sizes(J)[:, None]
-            weights = 1 / np.maximum(sizes, np.finfo(float).eps ** 0.5 * np.median(sizes) or 1)
-            misses, terms = (column_norms(weights * part) for part in (J @ X, abs(J) @ abs(X)))
+            least = np.sqrt(EPS) * np.median(sizes) if sizes.size else 0
+            weights = 1 / np.maximum(sizes, least or 1)
+            misses, terms = (self.space.norms(weights * part) for part in (J @ X, abs(J) @ abs(X)))
             worst = max(worst, misses.max() / max(terms.max(), np.finfo(float).tiny))
         return float(worst)
+
+    def miss(self, dynamics: Dynamics, shift: float, states: Array) -> float:
+        X, identity, space = self.lift(states.copy()), np.eye(states.shape[1]), dynamics.space
+        residual, outputs = self.residual(X, dynamics.actual_shift(shift).real * identity, identity)
+        outputs += self.outputs(self.lift(dynamics.solve(shift, self.restrict(residual))))
+        terms = space.norm(dynamics.C) * space.norm(states)
+        scale = max(float(np.linalg.norm(outputs)), _CANCELLED * terms)
+        miss = np.linalg.norm(outputs - space.dot(dynamics.C.T, states) - dynamics.D) / (scale or 1)
+        return max(float(miss), self.violation(X))

@@ -1,4 +1,4 @@
-"""The model: matrices, checked once."""
+"""The model: matrices or operators, checked once."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from largegap.errors import ModelError
+from largegap.model import operators
 from largegap.model.matrices import (
     dimensions,
     feedthrough_matrix,
@@ -16,9 +17,13 @@ from largegap.model.matrices import (
     real_forms,
     square_matrix,
 )
+from largegap.model.operators import Operators
 from largegap.solvers.cache import FactorizationCache
 from largegap.solvers.errors import SingularShiftError
 from largegap.solvers.interface import Array, Pencil, Sparse
+from largegap.solvers.libraries.matrix_free import Factorize
+from largegap.solvers.operators import OperatorPencil
+from largegap.solvers.tall.space import Space
 from largegap.wording import plural
 
 
@@ -59,14 +64,12 @@ class System:
     D: Array
     J: Any
     _loss_factor = 0.0  # Of a complex stiffness, which the real form no longer shows.
+    _operators = None
 
     def __init__(self, A: Any, B: Any, C: Any, E: Any = None, D: Any = None, J: Any = None) -> None:
         A = square_matrix("A", A)
         n = A.shape[0]
-        B, C = port_matrix("B", B, n, axis=0), port_matrix("C", C, n, axis=1)
-        for name, port, matrix in ("B", "input", B), ("C", "output", C):
-            if not matrix.any():
-                raise ModelError(f"{name} is zero: the model has no {port}")
+        B, C = _ports(B, C, n)
         if E is not None:
             E = numeric_matrix("E", E)
             if D is None and (n, n) != E.shape in (
@@ -125,6 +128,56 @@ class System:
         object.__setattr__(system, "_loss_factor", loss)
         return system
 
+    @classmethod
+    def from_operators(
+        cls,
+        A: Any,
+        B: Any,
+        C: Any,
+        E: Any = None,
+        D: Any = None,
+        factorize: Factorize | None = None,
+        preconditioner: Factorize | None = None,
+    ) -> "System":
+        """Return a model whose A and E are known only by their products.
+
+        Parameters
+        ----------
+        A, E
+            SciPy ``LinearOperator`` objects, each with an ``rmatvec``. E may be singular.
+        B, C, D
+            Arrays, as for :class:`System`.
+        factorize
+            Takes a shift, and returns :class:`largegap.solvers.Factors` for ``shift E − A``: an
+            object with ``solve(rhs, transpose=False)`` and ``nbytes``. Each solve is checked.
+        preconditioner
+            The same, but its solves may be approximate. With this or with neither, GMRES solves.
+
+        Examples
+        --------
+        >>> from scipy.sparse.linalg import LinearOperator
+        >>> decay = LinearOperator((3, 3), lambda x: -x, lambda x: -x)
+        >>> System.from_operators(decay, [1.0, 0, 0], [1.0, 1, 1])
+        System(3 states, 1 input, 1 output; operators)
+        """
+        A = operators.linear_operator("A", A)
+        E = None if E is None else operators.linear_operator("E", E, A.shape[0])
+        B, C = _ports(B, C, A.shape[0])
+        D = feedthrough_matrix(D, (len(C), B.shape[1]))
+        doubled = any(map(np.iscomplexobj, (B, C, D)))
+        doubled |= any(operators.is_complex(M) for M in (A, E) if M is not None)
+        if doubled:
+            B, C, D = real_forms(B + 0j, C, D)
+        pencil = OperatorPencil(
+            operators.real_operator("A", A, len(B), doubled),
+            operators.real_operator("E", E, len(B), doubled),
+            Space(len(B)),
+        )
+        if doubled:
+            A, E = operators.as_scipy(pencil.A), E and operators.as_scipy(pencil.E)
+        solver = operators.solver_for(pencil, factorize, preconditioner, doubled)
+        return of_operators(Operators(pencil, solver), A, B, C, E, D)
+
     @property
     def order(self) -> int:
         """The number of states, n."""
@@ -148,8 +201,35 @@ class System:
             counts["constraint"] = self.J.shape[0]
         sizes = ", ".join(plural(count, noun) for noun, count in counts.items())
         traits = ["sparse" if sp.issparse(self.A) else "dense"]
-        traits += ["mass matrix"] * (self.E is not None) + ["feedthrough"] * bool(self.D.any())
+        if self._operators:
+            traits = ["operators"]
+        if self.E is not None:
+            traits.append("mass matrix")
+        if self.D.any():
+            traits.append("feedthrough")
         return f"{sizes}; {', '.join(traits)}"
+
+
+def _ports(B: Any, C: Any, n: int) -> tuple[Array, Array]:
+    B, C = port_matrix("B", B, n, axis=0), port_matrix("C", C, n, axis=1)
+    for name, port, matrix in ("B", "input", B), ("C", "output", C):
+        if not matrix.any():
+            raise ModelError(f"{name} is zero: the model has no {port}")
+    return B, C
+
+
+def of_operators(given: Operators, A: Any, B: Array, C: Array, E: Any, D: Array) -> System:
+    """Return the system of parts that have been checked."""
+    system = object.__new__(System)
+    for name, value in zip("ABCEDJ", (A, B, C, E, D, None), strict=True):
+        object.__setattr__(system, name, value)
+    object.__setattr__(system, "_operators", given)
+    return system
+
+
+def operators_of(system: System) -> Operators | None:
+    """Return None for a system of matrices."""
+    return system._operators
 
 
 def loss_factor_of(system: System) -> float:

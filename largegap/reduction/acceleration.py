@@ -1,6 +1,7 @@
 """Anderson mixing of reduced models, for sweeps that creep, cycle or diverge."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg as la
@@ -42,10 +43,10 @@ class Mixer:
         """Whether even the shortest steps have stalled."""
         return self._step < _LEAST_STEP
 
-    def align(self, V: Array) -> Array:
+    def align(self, V: Array, dot: Callable[[Array, Array], Array]) -> Array:
         """Return the basis of the span of V that coincides with the anchor along the anchor."""
         if self._anchor is not None:
-            overlap = self._anchor.T @ V
+            overlap = dot(self._anchor, V)
             if la.svdvals(overlap)[-1] > _ALIGNED:
                 return np.asarray(np.linalg.solve(overlap.T, V.T).T)
         self._anchor, self._last, self._weights = V, None, None

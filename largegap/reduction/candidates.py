@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from largegap.budget import out_of_time
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size
 from largegap.dense.statespace import StateSpace
@@ -57,7 +58,7 @@ def settled(workspace: Workspace, order: int, find: Callable[[int], Candidate]) 
     workspace.prepare_order(order)
     while True:
         candidate = find(min(order, workspace.reference.model.order))
-        goal = Size(workspace.share.h2 * candidate.gap, np.inf)
+        goal = Size(workspace.pace.share.h2 * candidate.gap, np.inf)
         if workspace.resolves(candidate.gap) or not workspace.sharpen(goal):
             return candidate
 
@@ -67,7 +68,7 @@ def surrogate_miss(workspace: Workspace, model: StateSpace) -> float:
     surrogate, data = workspace.surrogate, mirrored_poles(coprime.numerator(model))
     for count in range(CHECKS):
         check = check_interpolation(surrogate, workspace.reference.model_form, data)
-        if check.misses.max() <= MISS_LIMIT or surrogate.exhausted or count == CHECKS - 1:
+        if check.misses.max() <= MISS_LIMIT or count == CHECKS - 1 or not surrogate.can_grow():
             break
         surrogate.enrich(check.worst)
         workspace.refresh()
@@ -76,7 +77,7 @@ def surrogate_miss(workspace: Workspace, model: StateSpace) -> float:
 
 def cross_checked(workspace: Workspace, candidate: Candidate) -> Candidate:
     """For a model that does not interpolate, check the surrogate itself at that model's shifts."""
-    if not math.isfinite(candidate.gap):
+    if not math.isfinite(candidate.gap) or out_of_time():
         return candidate
     miss = surrogate_miss(workspace, candidate.model)
     return replace(

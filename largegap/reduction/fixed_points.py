@@ -2,10 +2,11 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from largegap.budget import Budget, out_of_time
 from largegap.dense import coprime
 from largegap.dense.statespace import EPS, StateSpace, Triangular
 from largegap.errors import NumericalError, require_integer, require_positive
@@ -33,8 +34,6 @@ TOL, MAX_SWEEPS = 1e-6, 300
 _MISS_GOAL, _LEFT_MISS_GOAL = 1e-6, 1e-7
 # A fixed point this far above LQG-BT's gap is worth trying to beat from other starts.
 _POOR = 1.02
-# In haste, only the iterates that moved the shifts by less than this have their gaps compared.
-_CALM = 0.2
 # Rounding moves the shifts by about this times EPS over the weakest state's relative weight.
 _NOISE = 100.0
 _MOST_NOISE = 1e-2
@@ -45,8 +44,7 @@ class Settings:
     """How to sweep.
 
     ``closed_loop`` is on for gap-IRKA, and off for IRKA. With ``surrogate`` off, every sweep solves
-    with the full model. A ``hasty`` caller has other means, and wants no hunt for a fixed point
-    beyond ``patience`` sweeps.
+    with the full model. Sweeps that wander, and further starts, are paid for from the ``hunt``.
     """
 
     closed_loop: bool = True
@@ -54,8 +52,7 @@ class Settings:
     max_sweeps: int = MAX_SWEEPS
     start: Interpolation | None = None
     surrogate: bool = True
-    hasty: bool = False
-    patience: float = 0
+    hunt: Budget = field(default_factory=Budget)
 
     def __post_init__(self) -> None:
         require_positive("tol", self.tol)
@@ -84,13 +81,13 @@ def selections(reference: Reference, order: int) -> Iterator[StateSpace]:
             yield reference.factors.select(np.r_[kept, np.add(order, added)])
 
 
-def closed_loop_irka(
-    reference: Reference, start: StateSpace, settings: Settings, hasty: bool = False
-) -> Run:
+def closed_loop_irka(reference: Reference, start: StateSpace, settings: Settings) -> Run:
     """Run IRKA on G_F, which is stable and small."""
     tol = settings.tolerance(reference, start.order)
     target, data = DenseTarget(reference.factors_form, reference.factors), mirrored_poles(start)
-    return sweep(target, _stabilizing(data), lambda model: model, tol, settings.max_sweeps, hasty)
+    return sweep(
+        target, _stabilizing(data), lambda model: model, tol, settings.max_sweeps, settings.hunt
+    )
 
 
 def _stabilizing(data: Interpolation) -> Interpolation:
@@ -111,16 +108,18 @@ def _starts(reference: Reference, order: int, settings: Settings) -> Iterator[In
             continue
 
 
-def _candidate(reference: Reference, run: Run, target: Target, hasty: bool) -> Candidate | None:
+def _candidate(reference: Reference, run: Run, target: Target) -> Candidate | None:
     """Return the fixed point of a run, or failing that its iterate of least gap."""
     if run.last is None:
         return None
     projection = run.last
     if not run.converged:
-        calm = [x for x, change in zip(run.iterates, run.changes, strict=True) if change < _CALM]
-        iterates = (calm or run.iterates[-1:]) if hasty else run.iterates
-        gaps = [reference.h2_gap(model) for model, _ in iterates]
-        projection = target.project(*target.bases(iterates[int(np.argmin(gaps))][1]))
+        gaps = {}
+        for j in np.argsort(run.changes):
+            gaps[j] = reference.h2_gap(run.iterates[j][0])
+            if out_of_time():
+                break
+        projection = target.project(*target.bases(run.iterates[min(gaps, key=gaps.__getitem__)][1]))
     gap, full = reference.h2_gap(projection.model), isinstance(target, FullTarget)
     return Candidate(projection, gap, run.converged, tuple(run.changes), full=full)
 
@@ -140,16 +139,8 @@ def best_fixed_point(
 
     def attempt(start: Interpolation) -> bool:
         log.info("order %d: sweeping from start %d", order, len(found) + 1)
-        run = sweep(
-            target,
-            start,
-            settings.steer,
-            tol,
-            settings.max_sweeps,
-            settings.hasty,
-            settings.patience,
-        )
-        if candidate := _candidate(reference, run, target, settings.hasty):
+        run = sweep(target, start, settings.steer, tol, settings.max_sweeps, settings.hunt)
+        if candidate := _candidate(reference, run, target):
             projection = candidate.projection if full else lifted(reference, candidate.projection)
             found.append(replace(candidate, projection=projection))
         return run.converged
@@ -159,10 +150,8 @@ def best_fixed_point(
         # IRKA does not aim at the gap, and full sweeps are dear: their first fixed point stands.
         choosy = settings.closed_loop and not full
         for start in _starts(reference, order, settings):
-            if attempt(start):
-                if not (choosy and found[-1].gap > _POOR * baseline.gap):
-                    break
-            elif settings.hasty:
+            good = attempt(start) and not (choosy and found[-1].gap > _POOR * baseline.gap)
+            if good or settings.hunt.spent:
                 break
     fallback = replace(baseline, converged=False)
     return min(found, key=lambda found: (not found.converged, found.gap), default=fallback)
@@ -172,7 +161,7 @@ def verified(workspace: Workspace, candidate: Candidate, settings: Settings) -> 
     """Check a fixed point on the full model; enrich the surrogate and sweep on where it fails."""
     surrogate, reference = workspace.surrogate, workspace.reference
     tol = settings.tolerance(reference, candidate.model.order)
-    best = replace(candidate, mismatch=np.inf)
+    best, least = candidate, np.inf
     for count in range(CHECKS):
         model = candidate.model
         data = mirrored_poles(coprime.numerator(model) if settings.closed_loop else model)
@@ -180,34 +169,35 @@ def verified(workspace: Workspace, candidate: Candidate, settings: Settings) -> 
         miss = float(check.misses.max())
         log.info("order %d: interpolation miss %.1e on the full model", candidate.model.order, miss)
         # A small miss that a larger surrogate does not lower is the model's own rounding error.
-        stuck = best.mismatch is not None and best.mismatch / 2 < miss < MISS_LIMIT / 10
-        if best.mismatch is not None and miss < best.mismatch:
-            best = replace(candidate, mismatch=miss)
+        stuck = least / 2 < miss < MISS_LIMIT / 10
+        if miss < least:
+            best, least = candidate, miss
         goal = _LEFT_MISS_GOAL if (data.shifts.real < 0).any() else _MISS_GOAL
-        if miss <= goal or stuck or surrogate.exhausted or count == CHECKS - 1:
+        if miss <= goal or stuck or count == CHECKS - 1 or not surrogate.can_grow():
             break
         # A surrogate that has outgrown the candidate's may be good enough as it is.
-        if len(candidate.projection.V) == surrogate.basis.size:
+        if len(candidate.projection.V) == surrogate.order:
             surrogate.enrich(check.worst)
         start = mirrored_poles(settings.steer(model))
-        run = sweep(
-            settings.target(surrogate.form), start, settings.steer, tol, settings.max_sweeps
-        )
+        target = settings.target(surrogate.form)
+        run = sweep(target, start, settings.steer, tol, settings.max_sweeps, Budget())
         if not run.converged or run.last is None:
             break
         history = candidate.history + tuple(run.changes)
         candidate = Candidate(run.last, reference.h2_gap(run.last.model), True, history)
-    return replace(best, converged=best.mismatch is not None and best.mismatch <= MISS_LIMIT)
+    return replace(best, converged=least <= MISS_LIMIT, mismatch=least)
 
 
 def fixed_point(workspace: Workspace, order: int, settings: Settings) -> Candidate:
     """Return the result of gap-IRKA or IRKA."""
-    absorb = settings.closed_loop and bool(workspace.model.D.any())
-    full = None if settings.surrogate else FullTarget(workspace.model, absorb)
+    dynamics, full = workspace.model.dynamics, None
+    if not settings.surrogate:
+        absorb = settings.closed_loop and bool(dynamics.D.any())
+        full = FullTarget(dynamics, workspace.surrogate.projection.admissible, absorb)
     candidate = settled(
         workspace, order, lambda order: best_fixed_point(workspace.reference, order, settings, full)
     )
-    if not candidate.converged:
+    if not candidate.converged or out_of_time():
         return candidate
     if full:
         return cross_checked(workspace, candidate)

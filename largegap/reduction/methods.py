@@ -3,17 +3,21 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
+from largegap.calls import running
 from largegap.errors import ModelError, require_integer, require_positive
+from largegap.model.contract import Solving
 from largegap.model.system import System
 from largegap.reduction.arguments import checked_orders, checked_start
-from largegap.reduction.candidates import cross_checked, settled, truncation
+from largegap.reduction.candidates import Candidate, cross_checked, settled, truncation
 from largegap.reduction.fixed_points import MAX_SWEEPS, TOL, Settings, fixed_point
-from largegap.reduction.minimization import smallest_gap
+from largegap.reduction.minimization import no_worse_than, smallest_gap
 from largegap.reduction.order_selection import least_order
 from largegap.reduction.result import Result
 from largegap.reduction.shortfalls import as_result
+from largegap.shortfall import Note, warn_of
 from largegap.solvers.interface import Backend
 from largegap.surrogate.refinement import Workspace, open_workspace
 from largegap.surrogate.standard_form import DENSE_LIMIT, require_small
@@ -34,12 +38,13 @@ def reduce(
     threads: int | None = None,
     bases: bool = False,
     progress: bool = False,
+    time_limit: float | None = None,
 ) -> Result:
     """Reduce a model to the smallest H2-gap that can be found. This is the call to use.
 
     It runs :func:`gap_irka`, and goes on from there to a local minimum of the gap. As measured on
-    the surrogate, the result is never worse than LQG-BT's, or than what those sweeps reached. Where
-    sweeps are dear, and with ``max_gap``, they are given up unless they converge soon.
+    the surrogate, the result is never worse than LQG-BT's, or than what those sweeps reached. Sweeps
+    that wander get about a second's work, and none with ``max_gap``.
 
     Parameters
     ----------
@@ -50,7 +55,7 @@ def reduce(
         A gap out of reach gives the best model found, ``converged=False`` and a warning.
     max_order
         With ``max_gap``, the highest order to consider.
-    solver, tol, max_sweeps, cache_bytes, threads, bases, progress
+    solver, tol, max_sweeps, cache_bytes, threads, bases, progress, time_limit
         As for :func:`gap_irka`.
 
     Examples
@@ -69,11 +74,14 @@ def reduce(
         require_positive("max_gap", max_gap)
     settings = Settings(tol=tol, max_sweeps=max_sweeps)
     orders = [] if order is None else checked_orders(system, [order])
-    with open_workspace(system, solver, cache_bytes, progress, threads=threads) as workspace:
+    with (
+        running(time_limit, threads, progress),
+        open_workspace(system, Solving(solver, cache_bytes)) as workspace,
+    ):
         if max_gap is None:
             return run(workspace, "reduce", orders[0], settings, bases)
-        candidate, failure = least_order(workspace, max_gap, max_order or math.inf, settings)
-        return as_result(workspace, candidate, "reduce", candidate.model.order, bases, failure)
+        found, notes = least_order(workspace, max_gap, max_order or math.inf, settings)
+        return _warned(*as_result(workspace, found, "reduce", found.model.order, bases, notes))
 
 
 def gap_irka(
@@ -89,6 +97,7 @@ def gap_irka(
     threads: int | None = None,
     bases: bool = False,
     progress: bool = False,
+    time_limit: float | None = None,
 ) -> Result:
     """Reduce a model, stable or not, by gap-IRKA.
 
@@ -120,6 +129,9 @@ def gap_irka(
         Keep the projection bases, as ``result.V`` and ``result.W``.
     progress
         Report on standard error.
+    time_limit
+        Seconds after which to return the best so far, with a warning. A step under way, such as a
+        factorization, is finished first.
 
     Returns
     -------
@@ -140,7 +152,10 @@ def gap_irka(
     (order,) = checked_orders(system, [order])
     given = checked_start(start, system, order)
     settings = Settings(tol=tol, max_sweeps=max_sweeps, start=given, surrogate=surrogate)
-    with open_workspace(system, solver, cache_bytes, progress, threads=threads) as workspace:
+    with (
+        running(time_limit, threads, progress),
+        open_workspace(system, Solving(solver, cache_bytes)) as workspace,
+    ):
         return run(workspace, "gap-irka", order, settings, bases)
 
 
@@ -157,6 +172,7 @@ def irka(
     threads: int | None = None,
     bases: bool = False,
     progress: bool = False,
+    time_limit: float | None = None,
 ) -> Result:
     """Reduce a model by IRKA, a baseline. The parameters are those of :func:`gap_irka`.
 
@@ -166,7 +182,10 @@ def irka(
     (order,) = checked_orders(system, [order])
     given = checked_start(start, system, order)
     settings = Settings(tol=tol, max_sweeps=max_sweeps, start=given, surrogate=surrogate)
-    with open_workspace(system, solver, cache_bytes, progress, threads=threads) as workspace:
+    with (
+        running(time_limit, threads, progress),
+        open_workspace(system, Solving(solver, cache_bytes)) as workspace,
+    ):
         return run(workspace, "irka", order, settings, bases)
 
 
@@ -177,6 +196,7 @@ def lqg_bt(
     max_states: int = DENSE_LIMIT,
     bases: bool = False,
     progress: bool = False,
+    time_limit: float | None = None,
 ) -> Result:
     """Reduce a small model by square-root LQG balanced truncation, a baseline.
 
@@ -186,7 +206,10 @@ def lqg_bt(
     """
     (order,) = checked_orders(system, [order])
     require_small(system, "lqg_bt", max_states)
-    with open_workspace(system, progress=progress, whole_up_to=math.inf) as workspace:
+    with (
+        running(time_limit, None, progress),
+        open_workspace(system, Solving(), math.inf) as workspace,
+    ):
         return run(workspace, "lqg-bt", order, Settings(), bases)
 
 
@@ -200,11 +223,13 @@ def reduce_orders(
     threads: int | None = None,
     bases: bool = False,
     progress: bool = False,
+    time_limit: float | None = None,
 ) -> list[Result]:
     """Reduce to several orders, on one surrogate and one set of factorizations.
 
     ``method`` is ``"reduce"``, ``"gap-irka"``, ``"irka"`` or ``"lqg-bt"``. Here LQG-BT takes a
-    model of any size, and truncates the surrogate of a large one.
+    model of any size, and truncates the surrogate of a large one. With ``"reduce"`` the gap does
+    not rise with the order.
 
     Examples
     --------
@@ -214,27 +239,42 @@ def reduce_orders(
     """
     orders = checked_orders(system, orders)
     require_method(method)
-    with open_workspace(system, solver, cache_bytes, progress, threads=threads) as workspace:
+    with (
+        running(time_limit, threads, progress),
+        open_workspace(system, Solving(solver, cache_bytes)) as workspace,
+    ):
         return run_orders(workspace, method, orders, bases)
 
 
-def run(workspace: Workspace, method: str, order: int, settings: Settings, bases: bool) -> Result:
+def _candidate(workspace: Workspace, method: str, order: int, settings: Settings) -> Candidate:
     if method == "reduce":
-        candidate = smallest_gap(workspace, order, settings)
-    elif method == "lqg-bt":
+        return smallest_gap(workspace, order, settings)
+    if method == "lqg-bt":
         candidate = settled(workspace, order, lambda order: truncation(workspace.reference, order))
-        candidate = cross_checked(workspace, candidate)
-    elif method == "irka":
-        candidate = fixed_point(workspace, order, replace(settings, closed_loop=False))
-    else:
-        candidate = fixed_point(workspace, order, settings)
-    return as_result(workspace, candidate, method, order, bases)
+        return cross_checked(workspace, candidate)
+    return fixed_point(workspace, order, replace(settings, closed_loop=method != "irka"))
+
+
+def _warned(result: Result, notes: list[Note]) -> Result:
+    warn_of(notes)
+    return result
+
+
+def run(workspace: Workspace, method: str, order: int, settings: Settings, bases: bool) -> Result:
+    candidate = _candidate(workspace, method, order, settings)
+    return _warned(*as_result(workspace, candidate, method, order, bases))
 
 
 def run_orders(workspace: Workspace, method: str, orders: list[int], bases: bool) -> list[Result]:
     """Take the highest order first: its surrogate then serves the others."""
-    descending = sorted(set(orders), reverse=True)
-    results = {order: run(workspace, method, order, Settings(), bases) for order in descending}
+    rising = sorted(set(orders))
+    found = {order: _candidate(workspace, method, order, Settings()) for order in rising[::-1]}
+    reference = workspace.reference
+    found = {order: replace(c, gap=reference.h2_gap(c.model)) for order, c in found.items()}
+    if method == "reduce":
+        for lower, higher in pairwise(rising):
+            found[higher] = no_worse_than(reference, found[lower], found[higher])
+    results = {r: _warned(*as_result(workspace, found[r], method, r, bases)) for r in rising}
     return [results[order] for order in orders]
 
 

@@ -4,10 +4,12 @@ import logging
 import math
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg as la
 
+from largegap.budget import Budget, out_of_time
 from largegap.dense import coprime
 from largegap.dense.descent import GAIN, descend
 from largegap.dense.statespace import StateSpace, Triangular
@@ -28,10 +30,9 @@ from largegap.surrogate.refinement import Workspace
 
 log = logging.getLogger(__name__)
 
-# A sweep costs the order times the square of the reference's. Past this, a hunt takes many seconds.
-_DEAR_SWEEP = 4e5
-# Sweeps often wander before they settle. This much of that cost, under a second, is always allowed.
-_PATIENCE = 200 * _DEAR_SWEEP
+# A sweep costs the order times the square of the reference's. Sweeps often wander before they
+# settle, and are allowed this much of that cost, which is about a second.
+_HUNT = 1e8
 # Minima this far apart show that the start matters. Then every start is tried.
 _APART = 1.01
 
@@ -39,19 +40,26 @@ _APART = 1.01
 def smallest_gap(workspace: Workspace, order: int, settings: Settings) -> Candidate:
     """Return the best of gap-IRKA, LQG-BT and the local minima found from them."""
     workspace.prepare_order(order)
-    cost = order * workspace.reference.model.order**2
-    settings = replace(settings, hasty=cost > _DEAR_SWEEP, patience=_PATIENCE / cost)
-    first = fixed_point(workspace, order, settings)
+    sweeps = _HUNT / (order * workspace.reference.model.order**2)
+    first = fixed_point(workspace, order, replace(settings, hunt=Budget(sweeps)))
 
     def find(order: int) -> Candidate:
         reference = workspace.reference
-        return local_minimum(reference, replace(first, gap=reference.h2_gap(first.model)), settings)
+        start = replace(first, gap=reference.h2_gap(first.model))
+        return local_minimum(reference, start, replace(settings, hunt=Budget(sweeps)))
 
     best = settled(workspace, order, find)
     # A fixed point that met its check vouches for the surrogate. One that missed may be degenerate.
     # It does not vouch for the reference, where that has lost modes.
     checked = first.converged and not workspace.reference.hidden.size
     return best if checked else cross_checked(workspace, best)
+
+
+class _Trial(NamedTuple):
+    """A model, and a lower bound on the gaps near it, if one is known."""
+
+    candidate: Candidate
+    bound: float | None = None
 
 
 def local_minimum(
@@ -62,51 +70,101 @@ def local_minimum(
     if order >= reference.model.order:
         return first
     log.info("order %d: minimizing the gap", order)
-    # IRKA on G_F drops the demand that the factors be normalized, so its fixed point bounds the
-    # gaps near it from below. A model within GAIN of that bound needs no descent.
     baseline = truncation(reference, order)
-    found = [(first, -math.inf), (baseline, -math.inf)]
-
-    def sweep_from(start: StateSpace, hasty: bool = False) -> None:
-        run = closed_loop_irka(reference, start, settings, hasty)
-        if run.last:
-            model = coprime.quotient(run.last.model)
-            projection = lifted(reference, run.last._replace(model=model))
-            candidate = Candidate(projection, reference.h2_gap(model), True)
-            found.append((candidate, reference.h2_distance(run.last.model) if run.converged else 0))
-
-    def minima() -> list[float]:
-        return [bound for _, bound in found if bound > 0]
-
-    with suppress(NumericalError):
-        sweep_from(coprime.factorize(first.model).factors)
-    starts = selections(reference, order)
-    for start in islice(starts, 2):
-        sweep_from(start, settings.hasty and bool(minima()))
-    if settings.hasty and minima() and max(minima()) > _APART * min(minima()):
-        for start in starts:
-            sweep_from(start)
+    trials = [_Trial(first), _Trial(baseline), *_relaxed_minima(reference, first, settings)]
 
     def rank(candidate: Candidate) -> tuple[bool, float]:
         """Wandering sweeps can stray to a minimum that lacks an unstable pole. Others go first."""
-        poor = settings.hasty and (
+        poor = not first.converged and (
             candidate.gap > baseline.gap or lost_unstable_poles(reference, candidate) > 0
         )
         return poor, candidate.gap
 
-    best = min((candidate for candidate, _ in found), key=rank)
-    at_rest = best.gap <= 1e2 * ROUNDING * reference.norm or any(
-        abs(best.gap - bound) <= GAIN * best.gap and candidate.gap <= (1 + GAIN) * best.gap
-        for candidate, bound in found
+    best = min((trial.candidate for trial in trials), key=rank)
+    best = replace(best, converged=_is_at_rest(reference, best, trials))
+    bounds = [trial.bound for trial in trials if trial.bound is not None]
+    if not best.converged and min(bounds, default=0) <= needed and not out_of_time():
+        best = min(descended(reference, best), best, key=rank)
+    return replace(best, history=first.history, mismatch=first.mismatch)
+
+
+def _relaxed_minima(reference: Reference, first: Candidate, settings: Settings) -> list[_Trial]:
+    """Run IRKA on G_F, which drops the demand that the factors be normalized.
+
+    So its fixed point bounds the gaps near it from below.
+    """
+    trials: list[_Trial] = []
+
+    def sweep_from(start: StateSpace) -> None:
+        run = closed_loop_irka(reference, start, settings)
+        if run.last:
+            model = coprime.quotient(run.last.model)
+            projection = lifted(reference, run.last._replace(model=model))
+            bound = reference.h2_distance(run.last.model) if run.converged else 0.0
+            trials.append(_Trial(Candidate(projection, reference.h2_gap(model), True), bound))
+
+    with suppress(NumericalError):
+        sweep_from(coprime.factorize(first.model).factors)
+    for count, start in enumerate(selections(reference, first.model.order)):
+        minima = [trial.bound for trial in trials if trial.bound]
+        if count >= 2 and max(minima, default=0) <= _APART * min(minima, default=0):
+            break
+        sweep_from(start)
+    return trials
+
+
+def _is_at_rest(reference: Reference, best: Candidate, trials: list[_Trial]) -> bool:
+    """A model needs no descent if it meets the lower bound beside one that is as good."""
+    if best.gap <= 1e2 * ROUNDING * reference.norm:
+        return True
+    return any(
+        bound and abs(best.gap - bound) <= GAIN * best.gap and other.gap <= (1 + GAIN) * best.gap
+        for other, bound in trials
     )
-    bounds = [bound for _, bound in found if bound >= 0]
-    if not at_rest and min(bounds, default=0) <= needed:
-        start = coprime.factorize(best.model).factors
-        factors, at_rest = descend(reference.factors_form, reference.h2_distance, start)
-        model = coprime.quotient(factors)
-        if (gap := reference.h2_gap(model)) < best.gap:
-            best = min(best, Candidate(_with_bases(reference, model), gap, True), key=rank)
-    return replace(best, converged=at_rest, history=first.history, mismatch=first.mismatch)
+
+
+def descended(reference: Reference, start: Candidate) -> Candidate:
+    """Return where a descent ends. It has converged if that descent came to rest."""
+    factors = coprime.factorize(start.model).factors
+    factors, at_rest = descend(reference.factors_form, reference.h2_distance, factors)
+    model = coprime.quotient(factors)
+    if (gap := reference.h2_gap(model)) < start.gap:
+        return Candidate(_with_bases(reference, model), gap, at_rest)
+    return replace(start, converged=at_rest)
+
+
+def no_worse_than(reference: Reference, lower: Candidate, higher: Candidate) -> Candidate:
+    """Return a model of the higher order whose gap is at most the lower one's.
+
+    If need be, that is the lower one with idle states, or the minimum that it leads to.
+    """
+    extra = higher.model.order - lower.model.order
+    if higher.gap <= lower.gap or not extra:
+        return min(higher, lower, key=lambda candidate: candidate.gap)
+    (A, B, C, D), V, W = lower.projection
+    # The idle states get the rates of those that balanced truncation would add.
+    added = reference.factors.select(slice(lower.model.order, higher.model.order))
+    idle = StateSpace(
+        la.block_diag(A, added.A), np.vstack([B, 0 * added.B]), np.hstack([C, 0 * added.C]), D
+    )
+    V, W = (np.pad(X, ((0, 0), (0, extra))) for X in (V, W))
+    best = replace(lower, projection=Projection(idle, V, W))
+    factors = coprime.factorize(lower.model).factors
+    start = StateSpace(
+        la.block_diag(factors.A, added.A),
+        np.vstack([factors.B, added.B]),
+        np.hstack([factors.C, added.C]),
+        factors.D,
+    )
+    run = closed_loop_irka(reference, start, Settings(hunt=Budget(0)))
+    if run.last:
+        with suppress(NumericalError):
+            model = coprime.quotient(run.last.model)
+            projection = lifted(reference, run.last._replace(model=model))
+            found = descended(reference, Candidate(projection, reference.h2_gap(model), False))
+            if found.gap < best.gap:
+                best = replace(found, mismatch=higher.mismatch)
+    return best
 
 
 def _with_bases(reference: Reference, model: StateSpace) -> Projection:

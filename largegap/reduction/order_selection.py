@@ -4,11 +4,13 @@ import math
 from dataclasses import replace
 from functools import cache
 
+from largegap.budget import Budget, limit_reached, out_of_time
 from largegap.dense.discrepancy import Size
 from largegap.reduction.candidates import Candidate, cross_checked
 from largegap.reduction.fixed_points import Settings, best_fixed_point
-from largegap.reduction.minimization import local_minimum
+from largegap.reduction.minimization import local_minimum, no_worse_than
 from largegap.reduction.shortfalls import lost_unstable_poles
+from largegap.shortfall import Note, Shortfall
 from largegap.surrogate.error_estimate import ROUNDING
 from largegap.surrogate.refinement import Workspace
 
@@ -20,20 +22,18 @@ _MISSES = 2
 
 def least_order(
     workspace: Workspace, max_gap: float, max_order: float, settings: Settings
-) -> tuple[Candidate, str | None]:
+) -> tuple[Candidate, list[Note]]:
     """Return the smallest model found within ``max_gap``, or the best one and why it is not."""
     gap = max_gap
     if math.isfinite(max_order):  # No use resolving a gap that this order cannot reach.
         workspace.prepare_order(int(max_order))
         gap = max(gap, workspace.reference.best_gaps(int(max_order)).h2)
-    while workspace.sharpen(Size(workspace.tolerance(_MAX_GAP_SHARE) * gap, math.inf)):
+    while workspace.sharpen(Size(workspace.pace.tolerance(_MAX_GAP_SHARE) * gap, math.inf)):
         pass
     reference = workspace.reference
     highest = int(min(max_order, reference.model.order))
     lowest = min(max(1, len(reference.unstable) - reference.undamped), highest)
-    error = reference.error.h2
-    if workspace.model.passive:
-        error *= min(error / max_gap, 1) / 2
+    error = workspace.pace.effect(reference.error.h2, max_gap)
     allowed = max_gap - max(error, ROUNDING * reference.norm)
     orders = range(lowest, highest + 1)
     top = next((r for r in orders if reference.best_gaps(r).h2 <= allowed), highest)
@@ -43,28 +43,30 @@ def least_order(
 
     @cache
     def attempt(order: int) -> Candidate:
-        first = best_fixed_point(reference, order, replace(settings, hasty=True))
+        brisk = replace(settings, hunt=Budget(0))  # The next order is as good a try as a hunt.
+        first = best_fixed_point(reference, order, brisk)
         return local_minimum(reference, first, settings, allowed if order < highest else math.inf)
 
     def meets(candidate: Candidate) -> bool:
         return candidate.gap <= allowed and not lost_unstable_poles(reference, candidate)
 
     best = attempt(top)
-    while not meets(best) and top < highest:
-        best = attempt(top := top + 1)
+    while not meets(best) and top < highest and not out_of_time():
+        top += 1
+        best = no_worse_than(reference, best, attempt(top))
     if not meets(best):
         limit = "max_order" if top == max_order else "the accuracy of the surrogate, or rounding,"
-        return best, (
-            f"A gap of {max_gap:g} is out of reach: {limit} stops the search at order {top}, with "
-            f"an estimated gap of {best.gap:.1e}. That model is returned."
-        )
+        if limit_reached():
+            limit = "the time limit"
+        note = Shortfall.GAP_OUT_OF_REACH.note(goal=max_gap, limit=limit, order=top, gap=best.gap)
+        return best, [note]
     # A minimum beats LQG-BT by a like factor at nearby orders, which predicts the least one.
     factor = best.gap / (reference.best_gaps(top).h2 or 1)
     guess = next((r for r in orders if factor * reference.best_gaps(r).h2 <= allowed), top)
-    best = next(filter(meets, map(attempt, range(min(guess, top), top + 1))))
+    best = next(filter(meets, map(attempt, range(guess, top))), best)
     for order in reversed(range(lowest, best.model.order)):
-        if best.model.order - order > _MISSES:
+        if best.model.order - order > _MISSES or out_of_time():
             break
         if meets(candidate := attempt(order)):
             best = candidate
-    return cross_checked(workspace, best), None
+    return cross_checked(workspace, best), []

@@ -1,5 +1,6 @@
 """The two kinds of model that a sweep can project: a small one, and the full one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -8,7 +9,7 @@ import scipy.linalg as la
 
 from largegap.dense.coprime import inverse_root
 from largegap.dense.statespace import StateSpace, Triangular
-from largegap.model.full_model import FullModel
+from largegap.model.contract import Dynamics
 from largegap.reduction.interpolation import Interpolation
 from largegap.solvers.interface import Array
 
@@ -31,6 +32,9 @@ class Target(Protocol):
     def bases(self, data: Interpolation) -> tuple[Array, Array]:
         """Return bases of the vectors ``(σⱼE − A)⁻¹ B bⱼ`` and ``(σⱼE − A)⁻ᵀ Cᵀ cⱼ``."""
 
+    def overlap(self, V: Array, X: Array) -> Array:
+        """Return ``Vᵀ X``."""
+
     def project(self, V: Array, W: Array) -> Projection:
         """Return the Petrov-Galerkin projection, with W rescaled."""
 
@@ -45,6 +49,9 @@ class DenseTarget:
     def bases(self, data: Interpolation) -> tuple[Array, Array]:
         V, W = self.columns(data)
         return _orthonormal(V), _orthonormal(W)
+
+    def overlap(self, V: Array, X: Array) -> Array:
+        return np.asarray(V.T @ X)
 
     def columns(self, data: Interpolation) -> tuple[Array, Array]:
         form = self.form
@@ -61,34 +68,34 @@ class DenseTarget:
 
 @dataclass(frozen=True)
 class FullTarget:
-    """The full model, at a sparse factorization a shift.
+    """The full model, at a factorization a shift. ``admissible`` is that of a projection.
 
     With ``absorb``, the Krylov vectors are those of the equivalent model without feedthrough.
     """
 
-    model: FullModel
+    model: Dynamics
+    admissible: Callable[[Array, Array, complex], tuple[Array, Array]]
     absorb: bool
 
     def bases(self, data: Interpolation) -> tuple[Array, Array]:
-        model, columns = self.model, []
+        model, right, left = self.model, [], []
         for shift, b, c in zip(*data, strict=True):
             if not shift.imag:
                 shift, b, c = shift.real, b.real, c.real
             if self.absorb:
                 b, c = self._absorbed(shift, b, c)
-            requests = [(model.B @ b[:, None], False), (model.C.T @ c[:, None], True)]
-            columns.append(model.solve_each(shift, requests))
-        V, W = (
-            _orthonormal(data.real_columns(np.hstack(side))) for side in zip(*columns, strict=True)
-        )
-        return model.constrain(V, shift), model.constrain(
-            W, shift
-        ) if model.two_sided and model.blocks == 1 else W
+            right.append(model.solve(shift, model.B @ b[:, None]))
+            left.append(model.solve(shift, model.C.T @ c[:, None], transpose=True))
+        V, W = (model.space.qr(data.real_columns(np.hstack(side)))[0] for side in (right, left))
+        return self.admissible(V, W, shift)
+
+    def overlap(self, V: Array, X: Array) -> Array:
+        return self.model.space.dot(V, X)
 
     def _absorbed(self, shift: complex, b: Array, c: Array) -> tuple[Array, Array]:
         """That model is this one under the feedback ``u = −Dᵀ R⁻¹ y``, which turns b and c."""
         model = self.model
-        G, root = model.C @ model.solve(shift, model.B), inverse_root(model.D)
+        G, root = model.space.dot(model.C.T, model.solve(shift, model.B)), inverse_root(model.D)
         gain = model.D.T @ root @ root
         return (
             np.linalg.solve(np.eye(len(b)) + gain @ G, inverse_root(model.D.T) @ b),
@@ -96,8 +103,7 @@ class FullTarget:
         )
 
     def project(self, V: Array, W: Array) -> Projection:
-        model = self.model
-        W = np.linalg.solve(W.T @ model.mass(V), W.T).T
-        return Projection(
-            StateSpace(W.T @ model.force(V), W.T @ model.B, model.C @ V, model.D), V, W
-        )
+        model, dot = self.model, self.model.space.dot
+        W = np.linalg.solve(dot(W, model.mass(V)), W.T).T
+        reduced = StateSpace(dot(W, model.force(V)), dot(W, model.B), dot(model.C.T, V), model.D)
+        return Projection(reduced, V, W)

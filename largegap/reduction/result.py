@@ -2,10 +2,12 @@
 
 import pickle
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from largegap.model.full_model import Solving
+from largegap.model.contract import Solving
+from largegap.model.opening import has_matrices
 from largegap.model.system import System
+from largegap.shortfall import Shortfall
 from largegap.solvers.cache import SolveStats
 from largegap.solvers.interface import Array
 from largegap.surrogate.gap_reference import Reference
@@ -28,21 +30,31 @@ class Stats(SolveStats):
 
 
 class Origin(NamedTuple):
-    """The full model of a result, and the arguments of ``open_model`` that served for it."""
+    """The full model of a result, as the arguments of ``open_model``."""
 
     system: System
     solving: Solving
-    general: bool
 
-    def __reduce__(self) -> tuple[type, tuple[System, Solving, bool]]:
-        """A plug-in need not be picklable, but a result must be."""
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A plug-in or an operator need not be picklable, but a result must be."""
+        if not (has_matrices(self.system) or _can_pickle(self.system)):
+            return _nothing, ()
         solving = self.solving
-        if not isinstance(solving.solver, str):
-            try:
-                pickle.dumps(solving)
-            except (pickle.PicklingError, AttributeError, TypeError):
-                solving = solving._replace(solver="auto")
-        return Origin, (self.system, solving, self.general)
+        if not _can_pickle(solving):
+            solving = solving._replace(solver="auto")
+        return Origin, (self.system, solving)
+
+
+def _nothing() -> None:
+    return None
+
+
+def _can_pickle(value: object) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +69,7 @@ class Result:
         ``"reduce"``, ``"gap-irka"``, ``"irka"`` or ``"lqg-bt"``.
     converged
         False if the iteration found no fixed point, the surrogate did not settle or failed its
-        check on the full model, or ``max_gap`` was out of reach. ``notes`` says which.
+        check on the full model, ``max_gap`` was out of reach, or the time ran out.
     gap_estimate
         An estimate of the H2-gap to the full model, taken on the surrogate.
     shifts, right_directions, left_directions
@@ -67,8 +79,10 @@ class Result:
     unstable_poles
         The full model's poles on or to the right of the imaginary axis that G shows. One that is on
         the axis to within its rounding error is marginal, and has a real part of exactly 0.
+    shortfalls
+        Each way in which it falls short, as a :class:`Shortfall`.
     notes
-        What the user should know, in plain words. Most are also issued as warnings.
+        The same in plain words, as they were issued as warnings, and any other remarks.
     stats
         Factorizations, solves, cache use and time.
     hinf_bound
@@ -93,6 +107,7 @@ class Result:
     hinf_bound: float | None = None
     V: Array | None = None
     W: Array | None = None
+    shortfalls: tuple[Shortfall, ...] = ()
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from largegap.budget import Budget, out_of_time
 from largegap.dense.statespace import StateSpace
 from largegap.errors import NumericalError
 from largegap.reduction.acceleration import Mixer
@@ -14,8 +15,8 @@ from largegap.reduction.projections import Projection, Target
 # Maps a reduced model to the one whose mirrored poles are the next shifts: the closed loop for
 # gap-IRKA, and the model itself for IRKA.
 Steering = Callable[[StateSpace], StateSpace]
-# Once its patience is spent, a hasty run ends unless each so many sweeps gained this factor.
-_TRIAL, _TRIAL_GAIN = 15, 0.1
+# A brisk run gains a digit in this many sweeps.
+_BRISK = 15
 
 
 @dataclass
@@ -27,22 +28,28 @@ class Run:
     last: Projection | None = None
     converged: bool = False
 
+    @property
+    def is_brisk(self) -> bool:
+        count = len(self.changes)
+        return count < _BRISK or min(self.changes) <= 0.1 ** (count / _BRISK)
+
 
 def sweep(
-    target: Target,
-    start: Interpolation,
-    steer: Steering,
-    tol: float,
-    limit: int,
-    hasty: bool = False,
-    patience: float = 0,
+    target: Target, start: Interpolation, steer: Steering, tol: float, limit: int, hunt: Budget
 ) -> Run:
-    """Interpolate, move the shifts to the mirrored poles, and repeat until they rest."""
+    """Interpolate, move the shifts to the mirrored poles, and repeat until they rest.
+
+    Sweeps that converge briskly are free. Each other one is paid for from the ``hunt``.
+    """
     run, mixer, data = Run(), Mixer(), start
-    while len(run.changes) < limit and not (run.converged or mixer.hopeless):
+    while len(run.changes) < limit and not (run.converged or mixer.hopeless or out_of_time()):
+        if not run.is_brisk:
+            if hunt.spent:
+                break
+            hunt.spend(1)
         try:
             V, W = target.bases(data)  # line 2
-            reduced = target.project(mixer.align(V), W)  # lines 3 and 4
+            reduced = target.project(mixer.align(V, target.overlap), W)  # lines 3 and 4
             closed_loop = steer(reduced.model)  # line 5
             following = mirrored_poles(closed_loop)  # lines 6 and 7
             change = following.change_from(data)
@@ -54,10 +61,4 @@ def sweep(
         run.iterates.append((reduced.model, data))
         run.changes.append(change)
         data = following
-        if (
-            hasty
-            and len(run.changes) >= max(_TRIAL, patience)
-            and min(run.changes) > _TRIAL_GAIN ** (len(run.changes) / _TRIAL)
-        ):
-            break
     return run

@@ -7,6 +7,7 @@ from typing import Any
 from largegap.control.controller import Design
 from largegap.model.system import System
 from largegap.reduction.result import Result, reference_of
+from largegap.shortfall import Shortfall
 from largegap.wording import format_poles, plural
 
 
@@ -24,6 +25,7 @@ def as_data(system: System, result: Result, design: Design | None = None) -> dic
         "gap_estimate": result.gap_estimate,
         "hinf_bound": result.hinf_bound,
         **asdict(result.stats),
+        "shortfalls": names(result.shortfalls),
         "notes": list(result.notes),
     }
     if design is not None:
@@ -33,6 +35,7 @@ def as_data(system: System, result: Result, design: Design | None = None) -> dic
             "covered": design.covered,
             "status": design.status,
             "verdict": design.verdict,
+            "shortfalls": names(design.shortfalls),
             "order": design.controller.order,
         }
     if design is not None and design.result is not None:
@@ -44,6 +47,10 @@ def as_data(system: System, result: Result, design: Design | None = None) -> dic
     return data
 
 
+def names(shortfalls: tuple[Shortfall, ...]) -> list[str]:
+    return [shortfall.name for shortfall in shortfalls]
+
+
 def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
@@ -51,7 +58,7 @@ def _finite(value: float) -> float | None:
 def as_rows(system: System, result: Result, design: Design | None = None) -> list[tuple[str, str]]:
     stats, unstable = result.stats, result.unstable_poles
     sweeps = f", {plural(len(result.history), 'sweep')}" if result.history else ""
-    shaped = ", of the shaped plant" * (reference_of(result).weights is not None)
+    shaped = ", of the shaped plant" if reference_of(result).weights else ""
     rows = [
         ("full model", system.describe()),
         (

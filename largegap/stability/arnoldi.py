@@ -3,11 +3,10 @@
 import numpy as np
 
 from largegap.dense.statespace import EPS
-from largegap.model.orthonormal import Columns
 from largegap.solvers.interface import Array
-from largegap.solvers.tall_blocks import combine, inner
+from largegap.solvers.tall.blocks import combine
+from largegap.solvers.tall.columns import Columns
 from largegap.stability.proof import Proof
-from largegap.stability.searchable import random_block
 from largegap.stability.views import View
 
 MOST_STEPS = 80
@@ -19,10 +18,11 @@ class Arnoldi:
 
     def __init__(self, view: View, shift: complex) -> None:
         self.view, self.shift, self._pencil = view, shift, view.pencil
-        start = random_block(self._pencil.size, 2)
+        self._space = view.pencil.space
+        start = self._space.random(2)
         start = start @ [[1], [1j]] if shift.imag or not self._pencil.real else start[:, :1]
-        self.columns = Columns(len(start), start.dtype.type)
-        self.columns.append(start / np.linalg.norm(start))
+        self.columns = Columns(self._space, start.dtype.type)
+        self.columns.append(start / self._space.norm(start))
         self._H: Array = np.zeros((MOST_STEPS + 1, MOST_STEPS), start.dtype)
         self.size, self.finished = 0, False
 
@@ -32,24 +32,26 @@ class Arnoldi:
     def step(self, x: Array | None = None) -> None:
         """Add the solution x for ``next_rhs()``, overwriting it; or solve for it."""
         if x is None:
-            x = self._pencil.solve(self.shift, self.next_rhs(), False, self._pencil.tolerance)
+            x = self._pencil.solve(self.shift, self.next_rhs(), rough=True)
         x = self.view.inside(x)
-        column, least = self._H[: self.size + 2, self.size], EPS * np.linalg.norm(x)
+        column, least = self._H[: self.size + 2, self.size], EPS * self._space.norm(x)
         column[:-1] = self.columns.subtract(x)[:, 0]
-        before = np.linalg.norm(x)
+        before = self._space.norm(x)
         column[:-1] += self.columns.subtract(x)[:, 0]
-        length = np.linalg.norm(x)
+        length = self._space.norm(x)
         column[-1] = max(length, least) or np.finfo(float).tiny
         self.columns.append(x / column[-1])
         self.size += 1
         # What a second pass halves again was rounding error: the space is invariant.
-        self.finished = self.size == min(MOST_STEPS, len(x)) or length <= max(least, before / 2)
+        self.finished = self.size == min(MOST_STEPS, self._space.size) or length <= max(
+            least, before / 2
+        )
 
     def proof(self, final: bool = False) -> Proof:
         """Return what the space proves. Only the ``final`` proof allows for the noise of solves."""
         H, centre = self._H[: self.size + 1, : self.size], self._pencil.actual_shift(self.shift)
         inside, outside = self._noise() if final else (np.zeros((self.size, 1)), 0.0)
-        return Proof(H, centre, self._pencil.size, inside, outside)
+        return Proof(H, centre, self._space.size, inside, outside)
 
     def _noise(self) -> tuple[Array, float]:
         """Return samples of the error in ``T V = V H``: their part in the space, and the rest.
@@ -58,16 +60,16 @@ class Arnoldi:
         and E would do. Random signs make that √n times smaller than like signs would.
         """
         pencil, V, H = self._pencil, self.columns.matrix, self._H[: self.size + 1, : self.size]
-        weights = np.sign(random_block(self.size, _NOISE_SAMPLES))
+        weights = np.sign(np.random.default_rng(0).standard_normal((self.size, _NOISE_SAMPLES)))
         v = self.view.outside(combine(V[:, :-1], weights))
         x = self.view.outside(combine(V, H @ weights))
         shift = pencil.actual_shift(self.shift)
         residual = pencil.mass(v - shift * x) + pencil.force(x)
-        signs = random_block(len(x), _NOISE_SAMPLES, seed=1)
-        residual += EPS * np.sqrt(len(x)) * pencil.magnitudes(x, shift) * signs
-        change = self.view.inside(pencil.solve(self.shift, residual, False, pencil.tolerance))
-        inside = inner(V[:, :-1], change)
-        return inside, float(np.linalg.norm(change - combine(V[:, :-1], inside)))
+        signs = self._space.random(_NOISE_SAMPLES, seed=1)
+        residual += EPS * np.sqrt(self._space.size) * pencil.magnitudes(x, shift) * signs
+        change = self.view.inside(pencil.solve(self.shift, residual, rough=True))
+        inside = self._space.inner(V[:, :-1], change)
+        return inside, self._space.norm(change - combine(V[:, :-1], inside))
 
     def vectors(self, weights: Array) -> Array:
         """Return combinations of the columns, in the pencil's own units."""

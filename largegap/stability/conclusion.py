@@ -5,6 +5,7 @@ from itertools import islice
 
 import numpy as np
 
+from largegap.budget import out_of_time
 from largegap.solvers.errors import SolveError
 from largegap.solvers.interface import Array
 from largegap.stability.cells import Cells
@@ -54,6 +55,8 @@ class Conclusion:
                 yield Disc(complex(value), value.real / 16, value.real)
 
     def _settle(self, view: View, disc: Disc) -> bool:
+        if out_of_time():
+            return False
         zone = Zone.around(disc)
         try:
             found = view.pencil.at_each([zone.shift], lambda _: settle(view, zone, self._ports), [])

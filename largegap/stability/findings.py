@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from largegap.budget import limit_reached
 from largegap.dense.modes import rightmost_first
 from largegap.dense.statespace import StateSpace
+from largegap.shortfall import Note, Shortfall
 from largegap.solvers.interface import Array
 from largegap.wording import format_poles
 
@@ -67,23 +69,21 @@ class Findings(NamedTuple):
         ]
         return max([self.growth, *rates])
 
-    def doubts(self, subject: str) -> Iterator[str]:
+    def doubts(self, subject: str) -> Iterator[Note]:
         """Say what was left undecided, and what does hold."""
         if doubtful := [pole for pole in self.poles if not pole.settled]:
             places = format_poles(np.array([pole.value for pole in doubtful]))
-            yield (
-                f"Rounding error hides whether the poles of {subject} near {places} are stable: it "
-                f"could move them by {max(pole.error for pole in doubtful):.2g}. A coarser mesh, "
-                "or fewer very stiff parts, would leave less of it."
-            )
-        if not self.complete:
-            above = f"has a modulus above {self.window:.3g} and " if self.window else ""
-            grows = f"has a real part below {self.growth:.3g}" if self.growth else "does not grow"
-            yield (
-                f"The search for unstable poles of {subject} did not finish: too many poles lie "
-                "near the imaginary axis, or rounding hides them. One that it missed "
-                f"{above}{grows}."
-            )
+            error = max(pole.error for pole in doubtful)
+            yield Shortfall.POLES_IN_DOUBT.note(subject=subject, poles=places, error=error)
+        if self.complete:
+            return
+        cause = "too many poles lie near the imaginary axis, or rounding hides them"
+        if limit_reached():
+            cause = "the time ran out"
+        place = f"has a real part below {self.growth:.3g}" if self.growth else "does not grow"
+        if self.window:
+            place = f"has a modulus above {self.window:.3g} and {place}"
+        yield Shortfall.UNFINISHED_SEARCH.note(subject=subject, cause=cause, place=place)
 
 
 def listed(values: Iterable[complex]) -> Array:

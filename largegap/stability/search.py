@@ -11,7 +11,8 @@ from functools import partial
 
 import numpy as np
 
-from largegap.model.time_scales import SHARP
+from largegap.budget import Budget, out_of_time
+from largegap.model.contract import SHARP, Resolvent
 from largegap.solvers.interface import Array
 from largegap.stability.arnoldi import Arnoldi
 from largegap.stability.cells import Cells
@@ -19,9 +20,8 @@ from largegap.stability.conclusion import Conclusion
 from largegap.stability.findings import Findings, Modes
 from largegap.stability.planning import Attempt, meant_for, next_shifts
 from largegap.stability.proof import Disc, Proof
-from largegap.stability.searchable import Searchable
-from largegap.stability.views import View, Views
 from largegap.stability.settling import Ports
+from largegap.stability.views import View, Views
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class PoleSearch:
     block costs less than a solve of its own.
     """
 
-    def __init__(self, pencil: Searchable, reach: float, sharp: bool = False) -> None:
+    def __init__(self, pencil: Resolvent, reach: float, sharp: bool = False) -> None:
         """With ``sharp``, the barely damped stable modes that it meets are kept."""
         self._pencil, start = pencil, pencil.scales.start
         self._views = Views(pencil)
@@ -59,7 +59,7 @@ class PoleSearch:
         self._discs: list[tuple[Disc, View]] = []
         self._sharp: list[tuple[complex, Array]] = []
         self._keeps_sharp = sharp
-        self._spent = 0
+        self._budget, self._space = Budget(), pencil.space
         self._hidden: list[Cells] = []  # By rounding error, from any shift.
 
     @property
@@ -83,11 +83,11 @@ class PoleSearch:
     def rider(self, shift: complex) -> Array:
         """Return a right-hand side to solve for at this shift, or no column if none is wanted."""
         space = self._rides_at(shift)
-        return space.next_rhs() if space else np.empty((self._pencil.size, 0))
+        return space.next_rhs() if space else np.empty((self._space.rows, 0))
 
     def receive(self, x: Array | None = None) -> None:
         """Take the solution for the rider, or solve for it."""
-        if (space := self._first) and (x is None or x.size):
+        if (space := self._first) and (x is None or x.shape[1]):
             space.step(x)
             proof = space.proof()
             proof.exempt(self._open)
@@ -95,7 +95,7 @@ class PoleSearch:
                 self._first = None
                 self._file(space, 0)
 
-    def step_alone(self, shift: complex) -> None:
+    def while_idle(self, shift: complex) -> None:
         """Take a few of those steps while the solver would be idle."""
         for _ in range(_IDLE_STEPS):
             if self._rides_at(shift):
@@ -112,22 +112,24 @@ class PoleSearch:
         poles = np.array([pole for pole, _ in sharp], complex)
         return Modes(poles, lambda indices: np.transpose([sharp[j][1] for j in indices]))
 
-    def cover(self, at_hand: Sequence[complex], brief: bool = False, hasty: bool = False) -> None:
+    def cover(
+        self, at_hand: Sequence[complex], brief: bool = False, until_unstable: bool = False
+    ) -> None:
         """Go on until nothing is open, with the shifts ``at_hand`` where they serve.
 
-        A ``brief`` search gets the least budget. A ``hasty`` one ends at a pole that grows.
+        A ``brief`` search gets the least budget of solves.
         """
-        size, first, self._first = self._pencil.size, self._first, None
+        size, first, self._first = self._space.size, self._first, None
         ample = max(_SOLVES, min(_ENTRIES / size, _SOLVES_PER_STATE * size))
+        self._budget = Budget(_SOLVES if brief else ample)
         if first:
             if not first.size and self._open.reach < first.shift.real / 30:
                 first = Arnoldi(first.view, self._open.reach)
             self._file(self._grown(first, None), 0)
         while self._open.number:
-            grows = any(disc.clear for disc, _ in self._discs)
-            if (grows and hasty) or self._spent >= (_SOLVES if brief else ample):
+            if until_unstable and any(disc.clear for disc, _ in self._discs):
                 break
-            if not (plan := next_shifts(self._open, self._attempts, at_hand)):
+            if self._budget.spent or not (plan := next_shifts(self._open, self._attempts, at_hand)):
                 break
             log.debug("%d cells are open; next shifts %s", self._open.number, plan)
             for space in self._pencil.at_each([*plan], partial(self._explore, plan), at_hand):
@@ -141,11 +143,12 @@ class PoleSearch:
 
     def _grown(self, space: Arnoldi, target: complex | None) -> Arnoldi:
         """Take steps while they widen the window faster than a new shift would."""
-        stride, width = int(np.clip(_LOOK / self._pencil.size, 4, 20)), 0.0
+        stride, width = int(np.clip(_LOOK / self._space.size, 4, 20)), 0.0
         while True:
             for _ in range(stride):
-                if not space.finished:
-                    space.step()
+                if space.finished or (space.size and out_of_time()):
+                    return space
+                space.step()
             if space.finished or space.size >= _SOLVES:
                 return space
             proof = space.proof()
@@ -167,12 +170,15 @@ class PoleSearch:
     def _file(self, space: Arnoldi, target: complex) -> None:
         """Take what a space proves, in better units too if its own are in the way."""
         proof = space.proof(final=True)
-        self._spent += space.size
-        if proof.worst_condition(self._open) > self._views.tolerable(space.shift):
+        self._budget.spend(space.size)
+        if (
+            proof.worst_condition(self._open) > self._views.tolerable(space.shift)
+            and not out_of_time()
+        ):
             for view in self._views.others(space.view, space.shift, target):
                 other = self._grown(Arnoldi(view, space.shift), target or None)
                 again = other.proof(final=True)
-                self._spent += other.size + _PATIENCE
+                self._budget.spend(other.size + _PATIENCE)
                 if again.is_sharper_than(proof):
                     space, proof = other, again
                     break
@@ -193,10 +199,10 @@ class PoleSearch:
         for j in np.flatnonzero(sharp & (decays > 0) & (decays < SHARP * values.imag)):
             known = np.array([pole for pole, _ in self._sharp])
             if (abs(known - values[j]) > decays[j]).all() and (
-                16 * len(known) * self._pencil.size < _SHARP_BYTES
+                16 * len(known) * self._space.size < _SHARP_BYTES
             ):
                 vector = space.vectors(proof.weights[:, [j]])[:, 0]
-                self._sharp.append((values[j], vector / np.linalg.norm(vector)))
+                self._sharp.append((values[j], vector / self._space.norm(vector)))
 
     def findings(self, ports: Ports | None = None, every: bool = False) -> Findings:
         """Settle each disc that is not clearly unstable, or ``every`` one.

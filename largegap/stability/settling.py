@@ -13,11 +13,12 @@ import scipy.linalg as la
 from scipy.sparse.csgraph import connected_components
 
 from largegap.dense.statespace import EPS, StateSpace
+from largegap.model.contract import Resolvent
 from largegap.solvers.interface import Array
+from largegap.solvers.tall.space import Space
 from largegap.stability.blur import spread
 from largegap.stability.findings import Pole
 from largegap.stability.proof import Disc
-from largegap.stability.searchable import Searchable, random_block
 from largegap.stability.views import View
 
 # The shift keeps this share of the room around a disc between itself and the disc.
@@ -64,33 +65,34 @@ class _Subspaces:
     S: Array
 
     @classmethod
-    def of(cls, pencil: Searchable, X: Array, W: Array) -> "_Subspaces":
-        W = np.linalg.solve(W.T @ pencil.mass(X), W.T).T
-        return cls(X, W, W.T @ pencil.force(X))
+    def of(cls, pencil: Resolvent, X: Array, W: Array) -> "_Subspaces":
+        dot = pencil.space.dot
+        W = W @ np.linalg.inv(dot(W, pencil.mass(X))).T
+        return cls(X, W, dot(W, pencil.force(X)))
 
-    def improved(self, pencil: Searchable, shift: complex, noise: float = 0.0) -> "_Subspaces":
+    def improved(self, pencil: Resolvent, shift: complex, noise: float = 0.0) -> "_Subspaces":
         """Take a step of inverse iteration, as a correction, as if the entries had that noise."""
-        sides = []
+        sides, dot = [], pencil.space.dot
         for own, other, S, transpose in (
             (self.X, self.W, self.S, False),
             (self.W, self.X, self.S.T, True),
         ):
             residual = pencil.force(own, transpose) - pencil.mass(own, transpose) @ S
             if noise:
-                signs = random_block(len(own), len(S), 2 + transpose)
+                signs = pencil.space.random(len(S), seed=2 + transpose)
                 residual = residual + noise * signs * pencil.magnitudes(own, shift, transpose)
-            residual = residual - pencil.mass(own, transpose) @ (other.T @ residual)
+            residual = residual - pencil.mass(own, transpose) @ dot(other, residual)
             step = pencil.solve(shift, residual, transpose)
-            sides.append(own + step - own @ (other.T @ pencil.mass(step, transpose)))
+            sides.append(own + step - own @ dot(other, pencil.mass(step, transpose)))
         return _Subspaces.of(pencil, *sides)
 
     def part(self, right: Array, left: Array) -> "_Subspaces":
         left = np.linalg.solve(left.T @ right, left.T).T
         return _Subspaces(self.X @ right, self.W @ left, left.T @ self.S @ right)
 
-    def between(self, ports: Ports, paired: bool) -> StateSpace:
+    def between(self, space: Space, ports: Ports, paired: bool) -> StateSpace:
         """Return the real part of the response, or twice that for poles that have conjugates."""
-        B, C = self.W.T @ ports[0], (2 if paired else 1) * ports[1] @ self.X
+        B, C = space.dot(self.W, ports[0]), (2 if paired else 1) * space.dot(ports[1].T, self.X)
         A = np.block([[self.S.real, -self.S.imag], [self.S.imag, self.S.real]])
         D = np.zeros((len(C), B.shape[1]))
         return StateSpace(A, np.vstack([B.real, B.imag]), np.hstack([C.real, -C.imag]), D)
@@ -103,10 +105,10 @@ def settle(view: View, zone: Zone, ports: Ports | None) -> list[Pole] | None:
         if (start := _nearest_subspaces(view, zone)) is None:
             return None
         X, W, gap = start
-        if not X.size:
+        if not X.shape[1]:
             return []
         spaces = _converged(pencil, zone.shift, _Subspaces.of(pencil, X, W))
-        noisy = spaces.improved(pencil, zone.shift, EPS * np.sqrt(pencil.size))
+        noisy = spaces.improved(pencil, zone.shift, EPS * np.sqrt(pencil.space.size))
         poles = _poles(pencil, spaces, noisy, gap, ports)
     except la.LinAlgError:
         return None
@@ -115,7 +117,7 @@ def settle(view: View, zone: Zone, ports: Ports | None) -> list[Pole] | None:
 
 def _nearest_subspaces(view: View, zone: Zone) -> tuple[Array, Array, float] | None:
     """Return bases for the poles in the zone and any just beyond, and the distance to the rest."""
-    size, width = view.pencil.size, 2
+    size, width = view.pencil.space.size, 2
     while True:
         width = min(width, size)
         X, T = _iterated(view, zone.shift, width, False)
@@ -140,11 +142,12 @@ def _nearest_subspaces(view: View, zone: Zone) -> tuple[Array, Array, float] | N
 
 def _iterated(view: View, shift: complex, width: int, transpose: bool) -> tuple[Array, Array]:
     """Return orthonormal columns after a few steps of T, and T projected onto them."""
-    image = random_block(view.pencil.size, width, int(transpose))
+    space = view.pencil.space
+    image = space.random(width, seed=int(transpose))
     for _ in range(_FIRST_STEPS):
-        X = la.qr(image, mode="economic")[0]
+        X = space.qr(image)[0]
         image = view.step(shift, X, transpose)
-    return X, X.conj().T @ image
+    return X, space.dot(X.conj(), image)
 
 
 def _invariant(matrix: Array, chosen: Callable[[complex], bool]) -> Array:
@@ -156,11 +159,11 @@ def _invariant(matrix: Array, chosen: Callable[[complex], bool]) -> Array:
     return np.asarray(basis[:, :count])
 
 
-def _converged(pencil: Searchable, shift: complex, spaces: _Subspaces) -> _Subspaces:
-    before = np.inf
+def _converged(pencil: Resolvent, shift: complex, spaces: _Subspaces) -> _Subspaces:
+    before, norm = np.inf, pencil.space.norm
     for _ in range(_MOST_STEPS):
         old, spaces = spaces, spaces.improved(pencil, shift)
-        change = sum(la.norm(a - b) / la.norm(a) for a, b in ((spaces.X, old.X), (spaces.W, old.W)))
+        change = norm(spaces.X - old.X) / norm(spaces.X) + norm(spaces.W - old.W) / norm(spaces.W)
         if change <= EPS or change > before / 2:
             break
         before = change
@@ -168,7 +171,7 @@ def _converged(pencil: Searchable, shift: complex, spaces: _Subspaces) -> _Subsp
 
 
 def _poles(
-    pencil: Searchable, spaces: _Subspaces, noisy: _Subspaces, gap: float, ports: Ports | None
+    pencil: Resolvent, spaces: _Subspaces, noisy: _Subspaces, gap: float, ports: Ports | None
 ) -> list[Pole]:
     """``noisy`` is one step further, with rounding error put in. The two differ by the errors."""
     values, right = la.eig(spaces.S)
@@ -177,7 +180,7 @@ def _poles(
     changes = abs((left * ((noisy.S - spaces.S) @ right)).sum(axis=0))
     changes += EPS * la.norm(spaces.S) * la.norm(left, axis=0)
     residues = (right[:, None] * left).reshape(-1, len(values))
-    errors = spread(values, residues, _SAFETY * (EPS * sizes.sum(axis=0) + changes))
+    errors = spread(values, residues, _SAFETY * (EPS * pencil.space.sums(sizes) + changes))
     distances = abs(values[:, None] - values)
     groups = connected_components(distances <= errors[:, None] + errors)[1]
     poles = []
@@ -209,34 +212,37 @@ def _poles(
         pole = Pole(value, across, count, count, settled)
         if ports:
             seen = _degree(pencil, own, other, value, gap, ports)
-            pole = pole._replace(seen=seen, part=own.between(ports, paired=bool(value.imag)))
+            pole = pole._replace(
+                seen=seen, part=own.between(pencil.space, ports, paired=bool(value.imag))
+            )
         poles.append(pole)
     return poles
 
 
-def _growth(pencil: Searchable, own: _Subspaces, other: _Subspaces) -> tuple[complex, float]:
+def _growth(pencil: Resolvent, own: _Subspaces, other: _Subspaces) -> tuple[complex, float]:
     """Return a simple pole, and a bound on the error of its real part alone.
 
     Rounding a real entry a moves that by ``ε |a| |Re(wᵢ xⱼ)|``. In a lightly damped structure the
     products that meet the stiffness are nearly imaginary, so only its frequency is uncertain.
     """
-    x, w = own.X, own.W
+    x, w, dot = own.X, own.W, pencil.space.dot
     weights = pencil.magnitudes(x, 0.0) / np.maximum(abs(w), np.finfo(float).tiny)
-    turn = np.exp(0.5j * np.angle((w * (weights * w)).sum()))
+    turn = np.exp(0.5j * np.angle(dot(w, weights * w).item()))
     value, again = (
-        complex(((W / turn).T @ pencil.force(X * turn) / (W.T @ pencil.mass(X))).item())
+        complex((dot(W / turn, pencil.force(X * turn)) / dot(W, pencil.mass(X))).item())
         for X, W in ((x, w), (other.X, other.W))
     )
     x, w = x * turn, w / turn
-    sizes = abs(w.real) * pencil.magnitudes(x.real, 0.0) + abs(w.imag) * pencil.magnitudes(
-        x.imag, 0.0
-    )
+    sizes = abs(w.real) * pencil.magnitudes(x.real, 0.0)
+    sizes += abs(w.imag) * pencil.magnitudes(x.imag, 0.0)
     sizes += abs(value * w * pencil.mass(x))
-    return value, _SAFETY * float(EPS * sizes.sum() + abs(value.real - again.real))
+    return value, _SAFETY * float(
+        EPS * pencil.space.sums(sizes).item() + abs(value.real - again.real)
+    )
 
 
 def _degree(
-    pencil: Searchable,
+    pencil: Resolvent,
     own: _Subspaces,
     other: _Subspaces,
     value: complex,
@@ -248,19 +254,20 @@ def _degree(
     Its blocks are the terms of the Laurent series, in units of that ``rate``. Only what stands out
     of their noise counts.
     """
-    (B, C), count = ports, len(own.S)
+    (B, C), count, dot = ports, len(own.S), pencil.space.dot
     depth, shift = min(count, _LONGEST_CHAIN), value * np.eye(count)
-    rounding = _SAFETY * EPS * abs(own.W).T @ pencil.magnitudes(own.X, value)
+    rounding = _SAFETY * EPS * dot(abs(own.W), pencil.magnitudes(own.X, value))
+    rounding = rounding * np.random.default_rng(0).standard_normal((count, count))
 
     def hankel(out: Array, chain: Array, into: Array) -> Array:
         terms = [out @ np.linalg.matrix_power(chain / rate, j) @ into for j in range(2 * depth - 1)]
         return np.block([terms[j : j + depth] for j in range(depth)])
 
-    out, chain, into = C @ own.X, own.S - shift, own.W.T @ B
+    out, chain, into = dot(C.T, own.X), own.S - shift, dot(own.W, B)
     exact = hankel(out, chain, into)
-    noise = abs(hankel(C @ other.X, other.S - shift, other.W.T @ B) - exact)
-    noise += abs(hankel(out, chain + rounding * random_block(count, count), into) - exact)
-    noise += EPS * hankel(abs(C) @ abs(own.X), abs(chain), abs(own.W).T @ abs(B))
+    noise = abs(hankel(dot(C.T, other.X), other.S - shift, dot(other.W, B)) - exact)
+    noise += abs(hankel(out, chain + rounding, into) - exact)
+    noise += EPS * hankel(dot(abs(C.T), abs(own.X)), abs(chain), dot(abs(own.W), abs(B)))
     for axis in 0, 1:
         sizes = noise.max(axis=axis, keepdims=True)
         sizes[sizes == 0] = 1

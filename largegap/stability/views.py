@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterator
 
-from largegap.model.scaling import balancing_scales
+from largegap.model.balancing import balancing_scales
+from largegap.model.contract import Resolvent
 from largegap.solvers.interface import Array
-from largegap.stability.searchable import Searchable
 
 # A Ritz value with a condition number above this may owe its blur to the units of the states.
 _ILL_CONDITIONED = 30.0
@@ -20,7 +20,7 @@ class View:
     units that balance T it is of the size that the entries of A and E call for.
     """
 
-    def __init__(self, pencil: Searchable, units: Array | None = None) -> None:
+    def __init__(self, pencil: Resolvent, units: Array | None = None) -> None:
         self.pencil, self._units = pencil, units
 
     def outside(self, X: Array, transpose: bool = False) -> Array:
@@ -42,7 +42,7 @@ class View:
     def balanced(self, shift: complex, distance: float) -> "View":
         """Return the view that balances T, for poles at about that distance from the shift."""
         units = balancing_scales(
-            lambda X, transpose: distance * self.step(shift, X, transpose), self.pencil.size
+            lambda X, transpose: distance * self.step(shift, X, transpose), self.pencil.space
         )
         return View(self.pencil, self.outside(units[:, None]))
 
@@ -50,7 +50,7 @@ class View:
 class Views:
     """The best view so far at each frequency. Positions and velocities need another at each."""
 
-    def __init__(self, pencil: Searchable) -> None:
+    def __init__(self, pencil: Resolvent) -> None:
         self._pencil, self._tried_natural_units = pencil, False
         self._kept: list[tuple[float, View, float]] = []
 

@@ -52,7 +52,7 @@ class Reference:
     def __init__(self, surrogate: Surrogate) -> None:
         log.info("balancing the surrogate")
         self.search, located = surrogate.unstable, surrogate.located_poles()
-        found, resolution = self.search.values, surrogate.model.resolution
+        found, resolution = self.search.values, surrogate.projection.resolution
         self.weights, self.whole = surrogate.weights, surrogate.scaled_form
         part, self.hidden = trusted_part(
             self.whole,

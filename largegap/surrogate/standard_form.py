@@ -5,8 +5,8 @@ import math
 from largegap.dense.modes import without_hidden_modes
 from largegap.dense.statespace import StateSpace, state_scales
 from largegap.errors import ModelError, require_integer
-from largegap.model.full_model import Solving
-from largegap.model.matrices import dense
+from largegap.model.contract import Solving
+from largegap.model.opening import explicit_form, require_matrices
 from largegap.model.system import System, require_system
 from largegap.surrogate.refinement import open_surrogate
 
@@ -17,6 +17,7 @@ DENSE_LIMIT = 2000
 def require_small(system: System, name: str, max_states: int = DENSE_LIMIT) -> None:
     require_system("the model", system)
     require_integer("max_states", max_states)
+    require_matrices(system, name)
     if system.order > max_states:
         raise ModelError(
             f"{name} is dense, and takes at most {max_states:,} states; this model has "
@@ -27,8 +28,8 @@ def require_small(system: System, name: str, max_states: int = DENSE_LIMIT) -> N
 def standard_form(system: System, name: str) -> StateSpace:
     """Return the model without E and J. ``name`` is the function to blame if it is large."""
     require_small(system, name)
-    if system.E is None and system.J is None:
-        return StateSpace(dense(system.A), system.B, system.C, system.D)
+    if explicit := explicit_form(system):
+        return explicit
     with open_surrogate(system, Solving(), whole_up_to=math.inf) as surrogate:
         return surrogate.form.model
 

@@ -1,81 +1,74 @@
 """A model of moderate order that stands in for the full one, refined on demand."""
 
 import logging
+import time
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg as la
 
+from largegap.budget import keeping_back, out_of_time
 from largegap.dense.discrepancy import Size
-from largegap.dense.modes import Located, eigenvectors, on_axis
+from largegap.dense.modes import Located, on_axis
 from largegap.dense.statespace import Triangular
 from largegap.dense.weights import Weights
-from largegap.model.full_model import FullModel
-from largegap.model.time_scales import OFF_POLE
+from largegap.model.contract import OFF_POLE, Model
+from largegap.model.opening import SMALL
 from largegap.solvers.interface import Array
-from largegap.solvers.tall_blocks import bands, real_parts
+from largegap.solvers.tall.blocks import BATCH, bands
 from largegap.stability.findings import Findings
 from largegap.stability.search import RESOLUTION, PoleSearch
 from largegap.surrogate.error_estimate import GROWTH, LEAST_GROWTH, ErrorEstimate
-from largegap.surrogate.galerkin import Galerkin
-from largegap.surrogate.growth import Growth
-from largegap.surrogate.rounding import MOST_ERROR, least_errors, pole_errors
 from largegap.surrogate.unstable_modes import is_doubtful, missing_resonances, shift_beside
 
 log = logging.getLogger(__name__)
 
-# Up to this many states the whole model is cheaper than choosing part of it.
-SMALL = 200
 # Dense work grows with the cube of the order; this is about a minute's worth.
 LARGEST = 1500
+# Balancing a surrogate and truncating it take about this many times as long as its Schur form.
+_TO_FINISH = 30.0
 # Shifts across the whole spectrum, at most, to test a basis that has stopped growing.
 _SAMPLES = 6
-# Modes that are added, or lifted to full size, at a time.
-_BATCH = 24
 # A peak narrower than the search resolves gets a shift of its own, if there are just this many.
 _NEEDLES = 4
-# A well-conditioned pole is off the axis if its real part is this share of the fastest.
-_CLEAR = 1e-12
-# A rigid-body mode is taken to be known to this share of the slowest other one.
-_RIGID = 1e-7
 # A pole that the last round moved by less than this share is one of the model's own.
 _SETTLED = 1e-6
 
 
 class Surrogate:
-    """The Galerkin projection of a model onto right and left rational Krylov spaces together.
+    """A projection of the model, with an estimate of its error, and a search for what it lacks.
 
-    It interpolates from both sides, and keeps a dissipative model dissipative. Each round of
-    refinement works where the round before changed the response most, and that change is the
-    estimate of the error.
+    Each round of refinement works where the round before changed the response most, and that
+    change is the estimate of the error.
     """
 
     def __init__(
-        self, model: FullModel, whole_up_to: float = SMALL, findings: Findings | None = None
+        self, model: Model, whole_up_to: float = SMALL, findings: Findings | None = None
     ) -> None:
         """With ``findings``, the search for unstable poles is not run again."""
         self.model, self._findings = model, findings
-        self.basis = Galerkin(model)
-        self._search = PoleSearch(model, model.scales.reach, sharp=model.size > whole_up_to)
-        self._growth = Growth(model, self.basis, self._search)
+        self._size, self._scales = model.dynamics.space.size, model.dynamics.scales
+        self._search = PoleSearch(model.dynamics, model.fence.reach, self._size > whole_up_to)
+        self.projection = model.project(self._search)
         self._estimate = ErrorEstimate()
         self.weights: Weights | None = None
         self._resolved: list[complex] = []
-        self.shifts, self.changes = self._growth.shifts, self._estimate.sizes
-        self.retire = self._growth.retire
-        if model.size <= whole_up_to:
-            self._take_whole_model()
+        self.changes = self._estimate.sizes
+        if self._size <= whole_up_to and self.projection.complete():
+            self._update()
             return
-        self._growth.begin(LEAST_GROWTH)
-        self.form = Triangular(self.basis.standard_form())
-        if self._growth.spent:  # With many inputs and outputs, one step is a shift's whole budget.
-            self.enrich(self.shifts[:1])
-        else:
-            self._round(self.shifts[:1])
+        self.projection.grow(LEAST_GROWTH, [], np.empty(0))
+        self._update()
+        if not self.exact:  # With many inputs and outputs, one step is a shift's whole budget.
+            self.enrich([] if self.projection.can_go_on else self.projection.shifts[:1])
+
+    @property
+    def order(self) -> int:
+        return self.projection.order
 
     @property
     def exact(self) -> bool:
-        return self.basis.whole
+        return self.projection.whole
 
     @property
     def error(self) -> Size:
@@ -84,17 +77,21 @@ class Surrogate:
             return Size(0.0, 0.0)
         form, error = self.scaled_form, self._estimate.change.error
         # However weak an undamped mode is, to misplace it costs all of its residue, and 1 in H∞.
-        if (loose := on_axis(form.poles) & ~self._is_confirmed(form.poles)).any():
-            residues = np.linalg.norm(form.B[loose], axis=1) @ np.linalg.norm(
-                form.C[:, loose], axis=0
-            )
-            return Size(max(error.h2, float(np.sqrt(2 * residues))), max(error.hinf, 1.0))
+        if (loose := self._is_loose(form.poles)).any():
+            driven = np.linalg.norm(form.B[loose], axis=1)
+            seen = np.linalg.norm(form.C[:, loose], axis=0)
+            return Size(max(error.h2, float(np.sqrt(2 * driven @ seen))), max(error.hinf, 1.0))
         return error
 
-    @property
-    def exhausted(self) -> bool:
-        """Whether refinement has nothing more to give."""
-        return self.exact or self.basis.size >= LARGEST or self._estimate.stalled
+    def has_time_for(self, order: float) -> bool:
+        """Tell whether a surrogate of that order could still be made into a result."""
+        return not out_of_time(_TO_FINISH * self._seconds * (order / self.order) ** 3)
+
+    def can_grow(self) -> bool:
+        """Tell whether another round has anything to give, and there is time for it."""
+        if self.exact or self.order >= LARGEST or self._estimate.stalled:
+            return False
+        return self.has_time_for((1 + GROWTH) * self.order)
 
     @cached_property
     def unstable(self) -> Findings:
@@ -102,23 +99,19 @@ class Surrogate:
         if self._findings:
             return self._findings
         log.info("searching for unstable poles")
-        model, search = self.model, self._search
-
-        def dissipative() -> bool:
-            return model.energy is not None and model.energy.rate == 0
-
-        # The poles of a symmetric model are real, so none is barely damped.
-        if model.symmetric and search.looks_stable() and dissipative():
+        fence, search, at_hand = self.model.fence, self._search, self.projection.shifts
+        if search.looks_stable() and fence.is_empty(sharp=True):
             return Findings()
-        search.cover(self.shifts, brief=True)
-        if not search.complete and dissipative():
-            return search.findings()._replace(window=np.inf, growth=0.0)
-        search.cover(self.shifts)
-        return search.findings()
+        with keeping_back(_TO_FINISH * self._seconds):
+            search.cover(at_hand, brief=True)
+            if not search.complete and fence.is_empty():
+                return search.findings()._replace(window=np.inf, growth=0.0)
+            search.cover(at_hand)
+            return search.findings()
 
     @property
     def all_shifts(self) -> list[complex]:
-        return [*self.shifts, *self._search.shifts]
+        return [*self.projection.shifts, *self._search.shifts]
 
     def reweigh(self, weights: Weights) -> None:
         """From now on, errors and gaps are those of the shaped plant."""
@@ -142,117 +135,97 @@ class Surrogate:
     def refine_response(self, tolerance: Size | float, most: float = LARGEST) -> None:
         """Refine by the response alone, with no regard to modes that it hardly shows."""
         estimate = self._estimate
-        while not self.exhausted and self.basis.size < most:
-            goal = (
-                tolerance if isinstance(tolerance, Size) else estimate.change.norm.times(tolerance)
-            )
-            if self.error.over(goal) <= 1:
+        while not self.exact and self.order < most:
+            goal = tolerance
+            if not isinstance(goal, Size):
+                goal = estimate.change.norm.times(goal)
+            if self.error.over(goal) <= 1 or not self.can_grow():
                 break
-            if self._growth.spent.isdisjoint(self._last_round) and estimate.is_falling_fast(goal):
-                self._round(self._last_round)
-            else:
-                self.enrich(estimate.worst_points(goal))
+            as_before = self.projection.can_go_on and estimate.is_falling_fast(goal)
+            self.enrich([] if as_before else estimate.worst_points(goal))
 
-    def enrich(self, targets: list[complex]) -> None:
-        """Take one round of refinement, aimed at the given points."""
-        self._round(self._growth.shifts_for(targets, self.form.poles))
-
-    def _round(self, chosen: list[complex]) -> None:
-        vectors = max(LEAST_GROWTH, GROWTH * self.basis.size)
-        if self.model.size <= min(LARGEST, 2 * self.basis.size):
-            self._take_whole_model()
+    def enrich(self, targets: Sequence[complex]) -> None:
+        """Take one round of refinement, aimed at the given points, or else at the last ones."""
+        if self._size <= 2 * self.order and self._take_whole_model():
             return
-        self.model.prepare(chosen)
-        self._last_round, before = chosen, self.basis.size
-        solves = sum(self._growth.advance(shift, vectors / len(chosen)) for shift in chosen)
-        if self.basis.size == before or not self._reaches_outputs():
+        before, old = self.order, self.form
+        solves = self.projection.grow(max(LEAST_GROWTH, GROWTH * before), targets, old.poles)
+        if self.order == before or not old.response(np.array([1j * self._scales.start])).any():
             # That shows only that these shifts are used up. Fresh ones must find nothing either.
-            self._growth.spent.update(chosen)
-            for shift in self._samples():
-                self._growth.sample(shift)
-        self._measure(solves)
-
-    def _reaches_outputs(self) -> bool:
-        return bool(self.form.response(np.array([1j * self.model.scales.start])).any())
-
-    def _samples(self) -> list[complex]:
-        scales, moduli = self.model.scales, abs(self.form.poles)
-        low = min(scales.start / 100, moduli[moduli > 0].min(initial=scales.start))
-        low, high = max(low, scales.start / 1e6), max(scales.fastest, scales.start)
-        count = min(_SAMPLES, 2 + int(np.log10(high / low) / 2))
-        return [float(s) for s in np.geomspace(low, high, count) * OFF_POLE ** len(self.shifts)]
-
-    def _take_whole_model(self) -> None:
-        self.basis.complete()
-        self.form = Triangular(self.basis.standard_form())
-
-    def _measure(self, solves: int) -> None:
-        old, self.form = self.form, Triangular(self.basis.standard_form())
+            self.projection.sample(self._samples())
+        self._update()
         self._estimate.record(self.form, old, solves)
         self._earlier_poles = old.poles
-        relative = self._estimate.relative[-1]
-        log.info("surrogate of order %d, relative error %.1e", self.basis.size, relative)
+        log.info(
+            "surrogate of order %d, relative error %.1e", self.order, self._estimate.relative[-1]
+        )
+
+    def _samples(self) -> list[complex]:
+        (start, fastest), moduli = self._scales, abs(self.form.poles)
+        low = min(start / 100, moduli[moduli > 0].min(initial=start))
+        low, high = max(low, start / 1e6), max(fastest, start)
+        count = min(_SAMPLES, 2 + int(np.log10(high / low) / 2))
+        aside = OFF_POLE ** len(self.projection.shifts)
+        return [float(shift) for shift in aside * np.geomspace(low, high, count)]
+
+    def _take_whole_model(self) -> bool:
+        """Do so if that is possible and affordable, and tell whether it was."""
+        if self._size > LARGEST or not self.has_time_for(self._size):
+            return False
+        if done := self.projection.complete():
+            self._update()
+        return done
+
+    def _update(self) -> None:
+        start = time.perf_counter()
+        self.form = Triangular(self.projection.small())
+        self._seconds = time.perf_counter() - start
 
     def include(self, poles: Array) -> None:
         """Give each of these poles that is missing, weak or repeated a shift of its own."""
         doubtful = [p for p in poles if p not in self._resolved and is_doubtful(self.form, p)]
-        if len(doubtful) > _BATCH and self.model.size <= LARGEST:
-            self._take_whole_model()
-        elif doubtful and not self.exact:
-            for pole in doubtful:
-                if self.basis.size < LARGEST + SMALL:
-                    self._resolved.append(pole)
-                    self._growth.add_modes_near(shift_beside(pole, self.model.scales.start))
-            self.form = Triangular(self.basis.standard_form())
+        if not doubtful or self.exact or (len(doubtful) > BATCH and self._take_whole_model()):
+            return
+        for pole in doubtful:
+            if self.order < LARGEST + SMALL and self.has_time_for(self.order):
+                self._resolved.append(pole)
+                self.projection.add_modes_near(shift_beside(pole, self._scales.start))
+        self._update()
 
     def _add_resonances(self) -> bool:
         """Add the sharp modes that the search met, while they matter. Tell whether any did."""
-        modes = self._search.sharp_modes()
+        modes, dynamics = self._search.sharp_modes(), self.model.dynamics
         needles = modes.poles[-modes.poles.real < RESOLUTION * modes.poles.imag]
         if len(needles) <= _NEEDLES:
             self.include(needles)
         missing, mattered = missing_resonances(self.form, modes.poles), False
         if not missing.size:
             return False
-        batches = [missing[batch] for batch in bands(len(missing), _BATCH)]
-        seen = np.hstack([abs(self.model.C @ modes.vectors(b)).max(axis=0) for b in batches])
-        missing = missing[np.argsort(seen / modes.poles[missing].real)]  # Highest peak first.
-        for batch in bands(len(missing), _BATCH):
-            if self.exact or self.basis.size >= LARGEST:
+        batches = [missing[batch] for batch in bands(len(missing), BATCH)]
+        seen = abs(np.hstack([dynamics.space.dot(dynamics.C.T, modes.vectors(b)) for b in batches]))
+        peaks = seen.max(axis=0) / -modes.poles[missing].real
+        missing = missing[np.argsort(-peaks)]
+        for batch in bands(len(missing), BATCH):
+            if self.exact or self.order >= LARGEST or not self.has_time_for(self.order + BATCH):
                 break
-            self.basis.extend(self.model.as_basis(real_parts(modes.vectors(missing[batch]))))
-            old, self.form = self.form, Triangular(self.basis.standard_form())
+            old = self.form
+            self.projection.add(modes.vectors(missing[batch]))
+            self._update()
             if not self._estimate.record_surprise(self.form, old):
                 break
             mattered = True
         return mattered
 
     def confirmed(self, poles: Array) -> Array:
-        """Drop the marginal poles that only stand in for many of an undamped structure's."""
-        return np.asarray(poles[self._is_confirmed(poles)])
+        """Drop the undamped poles that only stand in for many of the model's own."""
+        return np.asarray(poles[~self._is_loose(poles)])
 
-    def _is_confirmed(self, poles: Array) -> Array:
-        if self.exact or not self.model.passive:
-            return np.ones(len(poles), bool)
+    def _is_loose(self, poles: Array) -> Array:
+        if self.exact:
+            return np.zeros(len(poles), bool)
         moves = abs(poles[:, None] - self._earlier_poles).min(axis=1)
-        return np.asarray((poles.imag == 0) | (moves <= _SETTLED * abs(poles)))
+        return np.asarray(on_axis(poles) & (poles.imag != 0) & (moves > _SETTLED * abs(poles)))
 
     def located_poles(self) -> Located:
         """Return the poles, each with its rounding error where that could decide its stability."""
-        model, poles = self.model, self.form.poles
-        errors = least_errors(model, poles)
-        # A pole of exactly 0 was put there. If it is a double one, no first-order bound applies.
-        errors[poles == 0] += _RIGID * abs(poles[poles != 0]).min(initial=model.scales.fastest)
-        doubt = 0 if model.passive else MOST_ERROR * model.scales.fastest
-        near = np.flatnonzero((abs(poles.real) <= doubt) & (poles.real != 0))
-        if near.size:  # Most are told from the axis by their condition number alone.
-            right, left = eigenvectors(self.form, near)
-            cosines = abs((left * right).sum(axis=0)) / (
-                la.norm(left, axis=0) * la.norm(right, axis=0)
-            )
-            near = near[~(abs(poles.real[near]) * cosines > _CLEAR * model.scales.fastest)]
-        for batch in (near[band] for band in bands(len(near), _BATCH)):
-            right, left = eigenvectors(self.form, batch)
-            right, left = self.basis.lift(right), self.basis.lift(left, left=True)
-            errors[batch] = pole_errors(model, poles[batch], right, left)
-        return Located(poles, errors)
+        return Located(self.form.poles, self.projection.pole_errors(self.form))

@@ -5,20 +5,16 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..errors import BackendError, SolveError
 from ..interface import Array, Pencil, Sparse
 from ..quadratic import Quadratic
+from ..tall.space import Space
+from .gmres import Gmres
 from .multigrid import Hierarchy, LeastSquaresCommutator, Operator
 
 # A hierarchy serves the shifts whose modulus is within this ratio of its own.
 _REUSE = 6.0
-# Next to a pole the residual stalls above the tolerance. At this backward error, and up to this
-# relative residual, that is rounding.
-_BACKWARD_ERROR, _STALLED = 1e-14, 1e-5
-# Krylov vectors between restarts: as many as fit in this many bytes, within these limits.
-_KRYLOV_BYTES, _RESTART = 4e8, (30, 300)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,34 +124,20 @@ class _Factors:
         return schur.preconditioner(matrix[:n, :n], cycle) if schur else cycle
 
     def _gmres(self, matrix: Sparse, precondition: Operator, b: Array, tolerance: float) -> Array:
-        """Restarted GMRES, preconditioned from the right so that it sees the true residual."""
-        weights, used = self._weights, 0
-
-        def apply(y: Array) -> Array:
-            nonlocal used
-            used += 1
-            return np.asarray(weights * (matrix @ precondition(y / weights)))
-
-        operator = LinearOperator(matrix.shape, apply, dtype=matrix.dtype)
-        limit = self._solver.options.max_iterations
-        restart = int(np.clip(_KRYLOV_BYTES / b.nbytes, *_RESTART))
-        x, residual = np.zeros(len(b), matrix.dtype), weights * b
-        size = error = float(np.linalg.norm(residual))
-        while used < limit and error > tolerance * size:
-            steps, goal = min(restart, limit - used), tolerance * size / 2
-            y, _ = gmres(operator, residual, rtol=0, atol=goal, restart=steps, maxiter=1)
-            x += precondition(y / weights)
-            residual = weights * (b - matrix @ x)
-            error = float(np.linalg.norm(residual))
-            rounding = (
-                _BACKWARD_ERROR * self._norm * float(np.linalg.norm(x[: self._solver.states]))
-            )
-            tolerance = max(tolerance, min(rounding / size, _STALLED))
+        weights, states = self._weights, self._solver.states
+        gmres = Gmres(
+            Space(len(b)),
+            lambda x: weights * (matrix @ x),
+            lambda y: precondition(y / weights),
+            lambda x: self._norm * float(np.linalg.norm(x[:states])),
+            self._solver.options.max_iterations,
+        )
+        x, residual, used, converged = gmres.solve((weights * b).astype(matrix.dtype), tolerance)
         self.iterations += used
-        if error <= tolerance * size:
+        if converged:
             return x
         raise SolveError(
             f"GMRES stopped at shift {self._shift:.6g} with a relative residual of "
-            f"{error / size:.1e} after {used} iterations. Try a direct solver such as superlu, or "
+            f"{residual:.1e} after {used} iterations. Try a direct solver such as superlu, or "
             "AMG(max_iterations=..., near_null_space=...)"
         )

@@ -10,7 +10,7 @@ from oracles import Gaps, heat, loop_matrix, with_mode
 
 import largegap as lg
 from bench.adequacy import counts, trial
-from largegap.model import kinds
+from largegap.model.entries import dirichlet
 from largegap.reduction.result import origin_of
 
 
@@ -40,9 +40,9 @@ def test_the_check_catches_a_state_that_was_wrongly_deleted(monkeypatch):
     def mistaken(model, has_mass):
         gone = np.arange(model.size) == 100
         lost = np.flatnonzero(gone)
-        return kinds.Dirichlet(model.without(gone), lost[:0], lost, lost, 1)
+        return dirichlet.Dirichlet(model.without(gone), lost[:0], lost, lost, 1)
 
-    monkeypatch.setattr(kinds, "read_dirichlet", mistaken)
+    monkeypatch.setattr(dirichlet, "read_dirichlet", mistaken)
     system = heat(16, reaction=30)
     design = quiet_design(system, 6)
     assert not design.result.converged

@@ -9,8 +9,8 @@ from scipy.sparse.linalg import eigsh, splu
 
 import largegap as lg
 from largegap import problems, solvers
-from largegap.model.full_model import Solving
-from largegap.model.kinds import open_model
+from largegap.model.contract import Solving
+from largegap.model.opening import open_model
 from largegap.solvers.definite import is_semidefinite
 
 second_order = lg.System.second_order
@@ -35,7 +35,7 @@ def assert_right(system, truth, order=8):
 
 def kind_of(system):
     with open_model(system, Solving()) as model:
-        return model.blocks, model.passive
+        return type(model.dynamics).__name__, model.fence.reach < model.dynamics.scales.fastest
 
 
 def modal_response(M, D, K, B, s, C=0, Cv=0, Ca=0):
@@ -122,7 +122,7 @@ def test_semidefiniteness_is_established_and_not_assumed(fault):
     D = D + {"negative damping": -0.01 * M, "gyroscopic": 0.1 * skew}.get(fault, 0 * M)
     system = second_order(M, D, K, B, C)
     poles = la.eigvals(dense(system.A), dense(system.E))
-    assert kind_of(system) == (2, False)
+    assert kind_of(system) == ("SecondOrder", False)
     assert np.sort_complex(lg.unstable_poles(system).round(8)) == pytest.approx(
         np.sort_complex(poles[poles.real > 0].round(8)), rel=1e-4
     )
@@ -160,7 +160,7 @@ def layouts():
 @pytest.mark.parametrize("name", layouts())
 def test_the_usual_layouts_are_recognized(name):
     system = layouts()[name]
-    assert kind_of(system) == (2, True)
+    assert kind_of(system) == ("SecondOrder", True)
     assert_right(system, second_order(*chain(N, damping=0.5)), 6)
     result = lg.gap_irka(system, 6, bases=True)
     assert np.allclose(result.W.T @ system.A @ result.V, result.rom.A, atol=1e-6)

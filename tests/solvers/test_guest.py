@@ -144,7 +144,7 @@ def test_ctrl_c_during_the_imports_leaves_no_traceback(tmp_path):
 
 @pytest.mark.parametrize("name", ["superlu", "rslab"])
 def test_the_number_of_threads_changes_nothing(name, require_backend, monkeypatch):
-    monkeypatch.setattr("largegap.solvers.tall_blocks._THREADED", 0)
+    monkeypatch.setattr("largegap.solvers.tall.blocks._THREADED", 0)
     plant = lg.problems.reaction_diffusion(100)
     wide = lg.System(plant.A, np.cumsum(np.tile(plant.B, 3), 1) ** 2 * 50, plant.C, E=plant.E)
     one, eight = (lg.reduce(wide, 8, solver=require_backend(name), threads=n) for n in (1, 8))

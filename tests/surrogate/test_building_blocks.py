@@ -9,21 +9,22 @@ import scipy.sparse as sp
 from oracles import heat, transfer, with_mode
 
 import largegap as lg
-from largegap.model.full_model import Solving
-from largegap.model.kinds import open_model
-from largegap.model.orthonormal import Columns
-from largegap.model.time_scales import time_scales
+from largegap.model.contract import Solving
+from largegap.model.entries.gershgorin import enclosure
+from largegap.model.opening import open_model
+from largegap.model.projections import fast_directions
 from largegap.reduction.interpolation import Interpolation
 from largegap.reduction.verification import check_interpolation
+from largegap.solvers.tall.columns import Columns
+from largegap.solvers.tall.space import Space
 from largegap.solvers.threads import in_background, in_parallel
 from largegap.stability.search import PoleSearch
-from largegap.surrogate import fast_directions
 from largegap.surrogate.surrogate import Surrogate
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_columns_stay_orthonormal_and_drop_what_is_not_new(dtype):
-    rng, columns = np.random.default_rng(0), Columns(20_000, dtype, capacity=4)
+    rng, columns = np.random.default_rng(0), Columns(Space(20_000), dtype, capacity=4)
     blocks = rng.standard_normal((3, 20_000, 6)).view(dtype)[:, :, :3]
     blocks[1] = blocks[0] + 1e-8 * blocks[1]
     blocks[2, :, 0] = 1e6 * blocks[0, :, 1]
@@ -37,7 +38,7 @@ def test_columns_stay_orthonormal_and_drop_what_is_not_new(dtype):
 def test_fast_directions_are_fejer_kernels():
     poles, ones = -np.linspace(1, 1e4, 300), np.ones(300)
     with open_model(lg.System(sp.diags_array(poles), ones, ones), Solving()) as model:
-        directions = fast_directions.by_products(model)
+        directions = fast_directions.by_products(model.dynamics)
     angles = np.arccos(1 + 2 * poles / 1e4)
     for kernel in directions.T:
         misses = [
@@ -55,7 +56,7 @@ def test_no_unstable_pole_lies_beyond_the_reach(seed):
     # Long enough for several bands of rows, with the unstable part in the last.
     A = sp.block_diag([-sp.eye_array(20_000), sp.csc_array(block)], format="csc")
     poles = la.eigvals(block)
-    reach = time_scales(A, 1.0).reach
+    reach = enclosure(A, 1.0)[0].reach
     assert reach >= abs(poles[poles.real >= 0]).max(initial=0) and reach > 0
 
 
@@ -74,7 +75,7 @@ def test_two_cores_keep_the_order_and_an_error_waits_for_the_other():
 
 def test_a_very_fast_oscillation_does_not_overflow_the_fast_directions():
     with open_model(with_mode(heat(20), [[-1, 1e12], [-1e12, -1]], 1, 1), Solving()) as model:
-        assert abs(fast_directions.by_products(model)).max() < 1e20
+        assert abs(fast_directions.by_products(model.dynamics)).max() < 1e20
 
 
 def test_the_check_estimates_the_true_miss_of_a_crude_surrogate():
@@ -102,7 +103,7 @@ def test_the_windows_miss_no_pole_among_many_lightly_damped_ones(seed):
         [np.array([[-d, w], [-w, -d]]) for d, w in zip(decays, frequencies, strict=True)]
     )
     with open_model(lg.System(A, np.ones(2200), np.ones(2200)), Solving()) as model:
-        search = PoleSearch(model, model.scales.reach)
+        search = PoleSearch(model.dynamics, model.fence.reach)
         search.cover([])
         found = search.findings()
     expected = (1j * frequencies - decays)[planted]

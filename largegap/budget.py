@@ -1,0 +1,84 @@
+"""What a computation may still spend: the user's time, and its own allowance of work.
+
+A loop that could run long asks between its steps, and ends with the best that it has.
+"""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+from largegap.errors import require_positive
+
+
+@dataclass
+class _Clock:
+    seconds: float = math.inf
+    deadline: float = math.inf
+    struck: bool = False
+
+
+_clock: ContextVar[_Clock | None] = ContextVar("clock", default=None)
+
+
+@contextmanager
+def time_limited(seconds: float | None) -> Iterator[None]:
+    """Start a clock for the block. The limit of an enclosing block holds too."""
+    outer = _clock.get() or _Clock()
+    clock = _Clock(outer.seconds, outer.deadline)
+    if seconds is not None:
+        require_positive("time_limit", seconds)
+        if (deadline := time.perf_counter() + seconds) < outer.deadline:
+            clock = _Clock(seconds, deadline)
+    token = _clock.set(clock)
+    try:
+        yield
+    finally:
+        _clock.reset(token)
+
+
+@contextmanager
+def keeping_back(seconds: float = 0.0, share: float = 0.0) -> Iterator[None]:
+    """Within the block the time runs out earlier, to leave some for what must follow.
+
+    That is so many seconds, or a share of what is left.
+    """
+    clock = _clock.get() or _Clock()
+    deadline = clock.deadline
+    if deadline < math.inf:
+        clock.deadline -= seconds + share * max(deadline - time.perf_counter(), 0)
+    try:
+        yield
+    finally:
+        clock.deadline = deadline
+
+
+def out_of_time(ahead: float = 0.0) -> bool:
+    """Tell whether there is no time for a step of so many seconds. Ask only if one is wanted."""
+    clock = _clock.get()
+    if clock is None or time.perf_counter() + ahead < clock.deadline:
+        return False
+    clock.struck = True
+    return True
+
+
+def limit_reached() -> float:
+    """Return the time limit if it has cut any work short, and else 0."""
+    clock = _clock.get()
+    return clock.seconds if clock and clock.struck else 0.0
+
+
+class Budget:
+    """An allowance of work, in units of the spender's own. Unlike time, it is reproducible."""
+
+    def __init__(self, work: float = math.inf) -> None:
+        self._left = work
+
+    def spend(self, work: float) -> None:
+        self._left -= work
+
+    @property
+    def spent(self) -> bool:
+        return self._left <= 0 or out_of_time()

@@ -1,0 +1,52 @@
+"""Small models in feedback, under ``u = K y``."""
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.dense.statespace import StateSpace, state_scales
+from largegap.errors import ModelError
+from largegap.solvers.interface import Array
+
+# With an eigenvalue of ``I − K(∞) G(∞)`` below this, the loop's signals are not determined.
+_ILL_POSED = 1e-9
+
+
+def absorbing(controller: StateSpace, D: Array) -> StateSpace:
+    """Return the controller that does to ``G − D`` what this one does to G."""
+    loop = np.eye(D.shape[1]) - controller.D @ D
+    if abs(la.eigvals(loop)).min() < _ILL_POSED:
+        raise ModelError(
+            "the loop is ill-posed: I − D_K D is singular for the feedthroughs of the controller "
+            "and the model, so u = K y has no unique solution"
+        )
+    C, gain = np.linalg.solve(loop, controller.C), np.linalg.solve(loop, controller.D)
+    into = controller.B @ D
+    return StateSpace(controller.A + into @ C, controller.B + into @ gain, C, gain)
+
+
+def signal_maps(C: Array, D: Array, K: StateSpace) -> tuple[Array, Array, Array]:
+    """Return the maps of the loop ``u = d + K (y − r)``, for a K that has absorbed D.
+
+    They lead from ``[x; z]`` and from ``[d; r]`` to ``[y; u]``, and from ``[d; r]`` to z'.
+    """
+    (p, m), error = D.shape, np.hstack([D, -np.eye(len(D))])
+    by_states, by_inputs = np.hstack([K.D @ C, K.C]), np.eye(m, m + p) + K.D @ error
+    y = np.pad(C, ((0, 0), (0, K.order))) + D @ by_states
+    return np.vstack([y, by_states]), np.vstack([D @ by_inputs, by_inputs]), K.B @ error
+
+
+def small_loop(plant: StateSpace, controller: StateSpace) -> StateSpace:
+    """Return the loop ``u = d + K (y − r)`` of two small models, from ``[d; r]`` to ``[y; u]``."""
+    K, p = absorbing(controller, plant.D), len(plant.C)
+    C, D, into = signal_maps(plant.C, plant.D, K)
+    A = np.vstack(
+        [np.pad(plant.A, ((0, 0), (0, K.order))) + plant.B @ C[p:], np.hstack([K.B @ plant.C, K.A])]
+    )
+    return StateSpace(A, np.vstack([plant.B @ D[p:], into]), C, D)
+
+
+def coupled(K: StateSpace, into: Array, out: Array) -> StateSpace:
+    """Return K in states that couple it alike both ways, to a plant with ports of these sizes."""
+    if not K.order:
+        return K
+    return K.scaled(state_scales(StateSpace(*map(abs, (K.A, K.B @ out.T, into @ K.C, K.D)))))

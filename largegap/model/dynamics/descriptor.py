@@ -1,0 +1,184 @@
+"""Any regular pencil with a proper G, by its solves alone. Its multipliers are states too."""
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.budget import out_of_time
+from largegap.errors import ModelError
+from largegap.model.algebra import Units, scaled
+from largegap.model.balancing import balancing_scales
+from largegap.model.contract import OFF_POLE, Solving, TimeScales
+from largegap.model.dynamics.first_order import FirstOrder, Parts
+from largegap.model.dynamics.infinite_poles import CLEARANCE, STRIDE, STRIDES, Infinity, blur
+from largegap.solvers.cache import FactorizationCache
+from largegap.solvers.interface import Array
+from largegap.solvers.tall.space import Space
+
+# The first shift is at most this factor above the slowest pole, and above where the gap is decided.
+_FARTHEST = STRIDE**3
+# The units of the states heed this many rates, or stop where the response changes this little.
+_RATES, _FLAT = 6, 0.2
+_POWER_STEPS = 4
+# A gain this far below the terms that it is the sum of is rounding error.
+_CANCELLED = 1e-12
+# So is one that is less than this many times what a transposed solve makes it differ by.
+_SIGNIFICANT = 1e3
+# If rounding the entries changes a random solve by this share, the pencil has no inverse.
+_SINGULAR = 0.1
+# The first shift is where that share is below this, if a lower one can make it so.
+_SHARP = 1e-11
+
+
+class Descriptor(FirstOrder):
+    """It takes the infinite poles off, and chooses a first shift and the units of the states.
+
+    Those are ``balancing`` times the units that it was given.
+    """
+
+    tolerance = None
+
+    def __init__(
+        self,
+        parts: Parts,
+        rates: tuple[float, float],
+        cache: FactorizationCache,
+        solving: Solving,
+        space: Space,
+    ) -> None:
+        """``rates`` are a typical and the greatest ratio between the rows of A and of E."""
+        typical, fastest = rates
+        guess = OFF_POLE * typical / np.sqrt(space.size)
+        super().__init__(parts, TimeScales(guess, fastest), cache, solving, space)
+        cache.keep_more(3)  # Each new vector takes solves at the first shift and at infinity.
+        try:
+            self._take_off_infinite_poles(typical)
+            fastest = self.infinity.shift / CLEARANCE
+            self.scales = TimeScales(self._first_shift(guess, fastest), fastest)
+            self._balance(parts)
+        except BaseException:
+            self.close()
+            raise
+
+    def _take_off_infinite_poles(self, typical: float) -> None:
+        guess, fastest = self.scales
+        gain = abs(self.outputs(self.solve(guess, self.B))).max()
+        if all(blur(self, shift) > _SINGULAR for shift in (guess, OFF_POLE * typical, fastest)):
+            raise ModelError(  # It may well have been factorized, through rounding.
+                "the pencil is singular: to within rounding error, s E − A has no inverse at any "
+                "s. Look for an equation that is missing or repeated"
+            )
+        self.infinity = Infinity(self, typical, fastest, gain)
+        self.D = self.D + self.infinity.feedthrough
+        self.B = self.infinity.finite_ports(self.B)
+        self.C = self.infinity.finite_ports(self.C.T, transpose=True).T
+
+    def _first_shift(self, guess: float, fastest: float) -> float:
+        # Far below the other poles, integrators would leave no digits for them in the operator.
+        start = self._dominant_rate(guess, fastest, integrators=2)
+        if self.solving.scaled:
+            decisive = self._dominant_rate(start, fastest, integrators=0)
+            start = min(max(start, decisive), _FARTHEST * decisive)
+        if start > _FARTHEST * guess:  # Far above the slow poles, it would not tell them from 0.
+            start = min(start, _FARTHEST * self._slow_rate(guess))
+        return self._sharp_rate(start)
+
+    def _balance(self, given: Parts) -> None:
+        start = self.scales.start
+
+        def step(X: Array, transpose: bool) -> Array:
+            if transpose:
+                return start * self.mass(self.solve(start, X, True), True)
+            return start * self.solve(start, self.mass(X))
+
+        self.balancing = scale = balancing_scales(step, self.space, self._responses(start))
+        self._whole_ports = given.B / scale[:, None], given.C * scale, given.D
+        change = Units(1 / scale, scale)
+        self._take(
+            given._replace(
+                A=scaled(self.A, *change),
+                B=self.B / scale[:, None],
+                C=self.C * scale,
+                D=self.D,
+                E=scaled(self.E, *change),
+                units=given.units.for_states(scale),
+            )
+        )
+
+    def _dominant_rate(self, rate: float, fastest: float, integrators: int) -> float:
+        """Climb to a peak of ``s min(1, ‖G(s)‖²)``, which is where the H2-gap is decided.
+
+        Chains of up to so many ``integrators`` are left out of G.
+        """
+
+        def height(rate: float) -> float:
+            x = self.solve(rate, self.B)
+            for _ in range(integrators):
+                x = self.solve(rate, self.force(x))
+            size = float(la.norm(self.outputs(x)))
+            cancelled = size <= _CANCELLED * la.norm(self.space.dot(abs(self.C.T), abs(x)))
+            return 0.0 if cancelled else rate**0.5 * min(size, self.solving.crossover)
+
+        # Heights are compared, since the slope of a G that dies out in waves has either sign.
+        best = height(rate)
+        for stride in STRIDE, 1 / STRIDE:
+            first = rate
+            for _ in range(STRIDES):
+                trial = rate * stride
+                if trial > fastest or out_of_time():
+                    break
+                new = height(trial)
+                if new <= best and (best or stride > 1):
+                    break
+                rate, best = trial, new
+            if rate != first:
+                break
+        return rate
+
+    def _slow_rate(self, rate: float) -> float:
+        """Return about the slowest pole's modulus, or this rate if that is larger."""
+        x = self.space.random()
+        for _ in range(_POWER_STEPS):
+            x = self.solve(rate, self.mass(x / (self.space.norm(x) or 1)))
+        size = self.space.norm(x)
+        return max(rate, 1 / size) if size else np.inf
+
+    def _sharp_rate(self, rate: float) -> float:
+        """Go down from a rate at which an ill-conditioned E would blur the slow poles."""
+        error = blur(self, rate)
+        while error > _SHARP and (lower := blur(self, rate / STRIDE)) < error / STRIDE**0.5:
+            rate, error = rate / STRIDE, lower
+        return rate
+
+    def _responses(self, start: float) -> list[tuple[Array, Array]]:
+        """Return how large each state is from the inputs and outputs, at lower rates too."""
+        found: list[tuple[Array, Array]] = []
+        before, dot, rate = None, self.space.dot, start * STRIDE
+        for _ in range(_RATES):
+            rate /= STRIDE
+            x, w = self.solve_each(rate, [(self.B, False), (self.C.T, True)])
+            G = self.outputs(x)
+            if (abs(G) <= _SIGNIFICANT * abs(G - dot(w, self.B))).all():
+                continue  # Units that brought this G out would magnify only its rounding error.
+            driven = abs(x).max(axis=1)
+            if before is None:
+                found.append((driven, abs(self.C).max(axis=0)))
+            else:
+                seen = rate * abs(self.mass(w, True)).max(axis=1)
+                found.append((driven, seen))
+                if dot(abs(x - before).max(axis=1), seen) < _FLAT * dot(driven, seen):
+                    break
+            before = x
+        return found
+
+    def transfer(self, point: complex) -> Array:
+        B, C, D = self._whole_ports  # Taking off the infinite poles can cost digits.
+        return self.space.dot(C.T, self.solve(point, B)) + D
+
+    def natural_units(self) -> Array | None:
+        """Failing any better, those from before the ports had their say."""
+        units = super().natural_units()
+        return 1 / self.balancing[:, None] if units is None else units
+
+    def input_rates(self) -> Array:
+        """Return ``E⁻¹ B``, on the finite poles."""
+        return self.infinity.shift * self.solve(self.infinity.shift, self.B)

@@ -1,0 +1,84 @@
+"""Find the energy of equations whose rows and states may be in any units."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from largegap.dense.statespace import EPS
+from largegap.model.algebra import row_sizes, scaled
+from largegap.model.dynamics.second_order import Structure
+from largegap.model.entries.equations import Equations
+from largegap.model.entries.scaling import symmetrizing
+from largegap.model.fences.energy import Energy
+from largegap.solvers.interface import Array
+
+
+def energy_of(model: Equations, rate: float, factorize: bool) -> Energy | None:
+    """Return an energy that the model does not feed by itself, if one can be found.
+
+    ``rate`` is a typical one.
+    """
+    forms = _candidates(_substituted(model, rate), factorize)
+    return next((form for form in forms if form.dissipative), None)
+
+
+def _substituted(model: Equations, rate: float) -> Equations:
+    """Take out the states that an algebraic equation gives outright, if the rest stays sparse."""
+    given = (row_sizes(model.E) == 0) & (row_sizes(model.E.T) == 0) & (model.A.diagonal() != 0)
+    if not given.any() or given.all() or model.J.shape[0]:
+        return model
+    inverse = sp.diags_array(1 / model.A.diagonal()[given])
+    into, out = model.A[~given][:, given] @ inverse, model.A[given][:, ~given]
+    B, C = model.B[given], model.C[:, given] @ inverse
+    fill = row_sizes(into.T != 0) @ row_sizes(out != 0)
+    if model.A[given][:, given].count_nonzero() > len(B) or (C @ B).any() or fill > model.A.nnz:
+        return model
+    rest, change = model.without(given), into @ out
+    lost = abs(change.diagonal()) < EPS * rate * abs(rest.E.diagonal())  # As under a penalty.
+    change -= sp.diags_array(change.diagonal() * lost)
+    return replace(rest, A=sp.csc_array(rest.A - change), B=rest.B - into @ B, C=rest.C - C @ out)
+
+
+def _candidates(model: Equations, factorize: bool) -> Iterator[Energy]:
+    if structure := _second_order(model):
+        yield Energy(_weighted(structure, symmetrizing(structure.M, structure.K)))
+        return
+    outputs = np.vstack([0 * model.C, model.C])
+    structure = Structure(sp.csc_array(model.A.shape), -model.A, model.E, model.B, outputs)
+    plain = symmetrizing(model.E)
+    yield Energy(_weighted(structure, plain), True, factorize)
+    # Between states that E does not couple the weights are free. These undo a convection, or the
+    # units of voltages and currents.
+    weights = symmetrizing(model.E, model.A)
+    if not np.allclose(weights, plain):
+        yield Energy(_weighted(structure, weights), True, factorize)
+
+
+def _weighted(structure: Structure, weights: Array) -> Structure:
+    """Weigh the equations, and give each unknown a unit mass, or else stiffness, or else loss."""
+    sizes = np.zeros(len(weights))
+    for matrix in structure.M, structure.K, structure.D:
+        sizes = np.where(sizes == 0, matrix.diagonal(), sizes)
+    sizes[sizes == 0] = 1
+    columns = 1 / np.sqrt(weights * abs(sizes))
+    rows = np.sign(sizes) * weights * columns
+    K, D, M = (scaled(matrix, rows, columns) for matrix in structure[:3])
+    return Structure(K, D, M, rows[:, None] * structure.B, structure.C * columns)
+
+
+def _second_order(model: Equations) -> Structure | None:
+    """Look for half of the equations that read ``α q' = β v``, each in the row of its q."""
+    A, E = sp.csr_array(model.A), sp.csr_array(model.E)
+    A.eliminate_zeros()
+    E.eliminate_zeros()
+    single = (np.diff(A.indptr) == 1) & (np.diff(E.indptr) == 1) & ~model.B.any(axis=1)
+    q = np.flatnonzero(single & (A.diagonal() == 0) & (E.diagonal() != 0))
+    v = A.indices[A.indptr[q]]
+    if model.J.shape[0] or 2 * len(q) != model.size or len(np.union1d(q, v)) != model.size:
+        return None
+    speeds = E.diagonal()[q] / A.data[A.indptr[q]]
+    A, E, into = A[v], E[v], sp.diags_array(speeds)
+    K, D, M = (sp.csc_array(X) for X in (-A[:, q], E[:, q] - A[:, v] @ into, E[:, v] @ into))
+    return Structure(K, D, M, model.B[v], np.vstack([model.C[:, q], model.C[:, v] * speeds]))

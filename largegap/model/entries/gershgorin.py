@@ -1,0 +1,54 @@
+"""What the entries of A and E alone tell about where the poles are."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from largegap.model.algebra import row_sizes
+from largegap.model.contract import TimeScales
+from largegap.model.fences.region import SLOPES, Region, first_shift, mass_spread
+from largegap.solvers.definite import ROUNDING
+from largegap.solvers.interface import Array, Sparse, is_symmetric
+from largegap.solvers.tall.blocks import bands
+from largegap.solvers.tall.space import Space
+
+
+def definite_spread(E: Sparse) -> float | None:
+    """Estimate ``‖E⁻¹‖`` from above for a unit diagonal; None unless E is safely definite."""
+    if E.count_nonzero() == E.shape[0]:
+        return 1.0
+    return mass_spread(E, Space(E.shape[0])) if is_symmetric(E) else None
+
+
+def enclosure(A: Sparse, spread: float) -> tuple[Region, TimeScales]:
+    """Return those of a pencil whose E is positive definite, with that spread."""
+    rates = row_sizes(A)
+    fastest = spread * float(rates.max()) or 1.0
+    region = Region.of_supports(_supports(A), fastest, spread, "Gershgorin's discs")
+    start = first_shift(region.reach, float(np.median(rates)) or fastest, len(rates))
+    return region, TimeScales(start, fastest)
+
+
+def _supports(A: Sparse) -> Array:
+    """Bound ``Re z + t Im z`` on the field of values of A, for each slope t.
+
+    It is at most the largest eigenvalue of the Hermitian matrix ``H − i t S``, with H and S the
+    symmetric and skew parts of A. Gershgorin's discs bound that.
+    """
+    diagonal, mirror = A.diagonal(), A.T.tocsc()
+    if np.array_equal(A.indptr, mirror.indptr) and np.array_equal(A.indices, mirror.indices):
+        starts, own, opposite = A.indptr, A.data, mirror.data
+    else:
+        both = sp.csc_array(A + 1j * mirror)
+        starts, own, opposite = both.indptr, both.data.real, both.data.imag
+    # The radii count the diagonal. A disc that is over the line by its rounding error is not.
+    centres = diagonal - (1 + ROUNDING) * abs(diagonal)
+    support = np.full(len(SLOPES), -np.inf)
+    for band in bands(len(diagonal)):
+        edges = starts[band.start : band.stop + 1]
+        a, b = own[edges[0] : edges[-1]], opposite[edges[0] : edges[-1]]
+        symmetric, skew = (a + b) ** 2 / 4, (a - b) ** 2 / 4
+        discs = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+        for j, slope in enumerate(SLOPES):
+            radii = np.bincount(discs, np.sqrt(symmetric + slope**2 * skew), len(edges) - 1)
+            support[j] = max(support[j], (centres[band] + radii).max())
+    return support

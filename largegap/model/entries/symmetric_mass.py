@@ -1,0 +1,98 @@
+"""Open a model whose E is diagonal, or symmetric and safely positive definite."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from largegap.errors import ModelError
+from largegap.model.algebra import Units, scaled
+from largegap.model.contract import Model, Solving, Unsuited
+from largegap.model.dynamics.first_order import FirstOrder, Parts
+from largegap.model.entries.dirichlet import as_meant
+from largegap.model.entries.energy_forms import energy_of
+from largegap.model.entries.equations import Equations, parallel_rows, pinned
+from largegap.model.entries.gershgorin import definite_spread, enclosure
+from largegap.model.entries.placement import placed
+from largegap.model.entries.scaling import is_balanced, symmetric_units
+from largegap.model.fences.fence import RegionFence
+from largegap.model.projections.galerkin import Galerkin
+from largegap.model.projections.growth import Growth
+from largegap.model.projections.rounding import CANCELLATION
+from largegap.model.system import System
+from largegap.solvers.cache import FactorizationCache
+from largegap.solvers.constraints import independent_rows, saddle_point_pencil
+from largegap.solvers.definite import is_cheap
+from largegap.solvers.interface import Array, Sparse
+from largegap.solvers.tall.space import Space
+
+
+def opened(system: System, solving: Solving) -> Model:
+    dirichlet = as_meant(system)
+    given = _without_multipliers(dirichlet.equations)
+    if not given.E.diagonal().all():
+        raise Unsuited
+    units = _unit_masses(given)
+    A, E = scaled(given.A, *units), scaled(given.E, *units)
+    B, C = units.rows[:, None] * given.B, given.C * units.columns
+    if (spread := definite_spread(E)) is None or not _has_even_units(A, B, C):
+        raise Unsuited
+    J = independent_rows(given.J @ sp.diags_array(units.columns))
+    if J.shape[0] >= given.size:
+        raise ModelError("the model has no dynamics: J leaves no state free")
+
+    region, scales = enclosure(A, spread)
+    pencil = saddle_point_pencil(given.A, given.E, J @ sp.diags_array(1 / units.columns))
+    parts = Parts(A, B, C, system.D, E if spread > 1 else None, units, pencil.size)
+    cache = FactorizationCache(pencil, solving.solver, solving.cache_bytes)
+    dynamics = FirstOrder(
+        parts._replace(natural=symmetric_units), scales, cache, solving, Space(given.size)
+    )
+    symmetric = pencil.symmetric and bool((units.rows * units.rows[0] > 0).all())
+    original = placed(system, dirichlet, given, units, pinned(J))
+    fence = RegionFence(
+        dynamics,
+        region,
+        system.D,
+        lambda: energy_of(given, scales.start, is_cheap(pencil)),
+        symmetric=symmetric,
+    )
+    return Model(
+        dynamics,
+        lambda rider: Growth(Galerkin(dynamics, J, symmetric), original, rider),
+        fence,
+        original,
+        solving,
+    )
+
+
+def _has_even_units(A: Sparse, B: Array, C: Array) -> bool:
+    """Tell whether no state is in far other units than its neighbours, or than the ports."""
+    if not is_balanced(A):
+        return False
+    count, group = connected_components(A.T, connection="strong")
+    if count == 1:
+        return True
+    into, out = (np.bincount(group, (X**2).sum(axis=1)) for X in (B, C.T))
+    return bool(into.sum() * out.sum() < CANCELLATION**2 * (into @ out))
+
+
+def _unit_masses(parts: Equations) -> Units:
+    masses = parts.E.diagonal()
+    if parts.J.shape[0] and masses.min() < 0 < masses.max():
+        raise Unsuited  # The signs would part the constraint from its force.
+    states = abs(masses) ** -0.5
+    return Units(np.sign(masses) * states, states)
+
+
+def _without_multipliers(model: Equations) -> Equations:
+    """Move the constraint of a saddle-point pencil into J."""
+    extra = model.E.diagonal() == 0
+    if not extra.any():
+        return model
+    J, gradient = sp.csr_array(model.A[extra]), sp.csr_array(model.A[:, extra].T)
+    inert = model.E[extra], model.E[:, extra], J[:, extra], model.B[extra], model.C[:, extra]
+    if extra.all() or any(abs(part).sum() for part in inert) or not parallel_rows(J, gradient):
+        raise Unsuited
+    return replace(model, J=sp.vstack([model.J, J], format="csr")).without(extra)

@@ -1,0 +1,138 @@
+"""How far out a controller can put in as much energy as the damping takes out.
+
+Let z be the part of the velocities along the ports. The loss d is at least ``zᴴ L z``, where the
+small matrix L comes from one solve with the damping. The controller puts in ``zᴴ F(λ) z``. No pole
+lies where ``L − F(λ)`` is definite. Its least eigenvalue is superharmonic, so it is enough to look
+along the edge of a region.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from largegap.dense.discrepancy import frequency_grid
+from largegap.dense.statespace import EPS, StateSpace, Triangular
+from largegap.model.fences.energy import Energy
+from largegap.solvers.cache import FactorizationCache
+from largegap.solvers.definite import rounding_error
+from largegap.solvers.errors import SolveError
+from largegap.solvers.interface import Array, Pencil, Sparse
+
+# The controller is only sampled, so what it puts in must fall short by this factor.
+_SAFETY = 1.5
+# Ports that agree to this are collocated, and a balance this near zero is not strict.
+_NEGLIGIBLE = 1e-12
+# The samples reach this factor beyond the controller's poles, with so many to a decade.
+_SPAN, _PER_DECADE = 1e6, 10
+# Times that the samples around each dip on the axis are doubled.
+_REFINEMENTS = 6
+# Rates to try for a free body, as multiples of the least. Each takes a factorization.
+_RATES = (20.0, 400.0)
+
+Opener = Callable[[Pencil], FactorizationCache]
+
+
+def loop_reach(energy: Energy, K: StateSpace, typical: float, solver: Opener) -> float:
+    """Return a modulus beyond which every pole is stable, or is marginal and hidden from the loop.
+
+    It is 0 if that holds of all poles.
+    """
+    if (least := energy.reach) == math.inf:
+        return math.inf
+    reach = _reach(energy, energy.loss, K, typical, solver)
+    if energy.rayleigh is not None and min(energy.rayleigh) >= 0:
+        # Beyond a rate r the balance of forces bounds m by k, and so ``d + b r² m`` by a multiple
+        # of the input's power. That helps where D is weak on slow or rigid motions.
+        a, b = energy.rayleigh
+        for rate in max(typical, least) * np.array(_RATES):
+            if reach > 2 * rate and b * rate**2 > a:
+                loss = energy.loss + b * rate**2 * energy.structure.M
+                reach = min(
+                    reach, max(rate, _reach(energy, loss, K, rate, solver, 2 + 2 * b * rate))
+                )
+    return max(reach, least)
+
+
+def _reach(
+    energy: Energy, loss: Sparse, K: StateSpace, typical: float, solver: Opener, excess: float = 0.0
+) -> float:
+    """With an ``excess``, the loss is only known to be below that many times the power's size."""
+    try:
+        losses, into, out = _at_the_ports(loss, energy.structure.B, energy.structure.C, solver)
+    except SolveError:
+        return math.inf
+    positions, velocities = np.vsplit(out, 2)
+    form = Triangular(K) if K.order else None
+
+    def balance(points: Array) -> Array:
+        """Return the least eigenvalue of ``L − F``, on the scale of its terms."""
+        response = form.response(points) if form else np.zeros((len(points), *K.D.shape))
+        sensors = velocities + positions / np.where(points, points, 1)[:, None, None]
+        power = into @ (K.D + response) @ sensors
+        if excess:
+            return np.asarray(losses.min() - _SAFETY * excess * la.norm(power, 2, axis=(1, 2)))
+        terms = abs(into) @ (abs(K.D) + abs(response)) @ abs(sensors)
+        roots = np.sqrt(
+            np.maximum(losses + np.einsum("kii->ki", terms), np.finfo(float).tiny ** 0.5)
+        )
+        net = np.diag(losses / _SAFETY) - (power + power.conj().swapaxes(1, 2)) / 2
+        return np.asarray(np.linalg.eigvalsh(net / roots[:, :, None] / roots[:, None])[:, 0])
+
+    poles = form.poles if form else np.empty(0, complex)
+    moduli = np.r_[typical, abs(poles[abs(poles) > EPS * abs(poles).max(initial=0)])]
+    low, high = moduli.min() / _SPAN, moduli.max() * _SPAN
+    radii = np.geomspace(low, high, int(_PER_DECADE * np.log10(high / low)))
+    radii = np.union1d(radii, frequency_grid(np.r_[typical, poles]))
+    points = np.outer(radii, np.exp(0.125j * np.pi * np.arange(4))).ravel()
+    suspects = np.r_[
+        abs(points[~(balance(points) > _NEGLIGIBLE)]),
+        _failures_on_axis(balance, radii),
+        np.maximum(low, abs(poles[poles.real >= -_NEGLIGIBLE * moduli.max()])),
+    ]
+    # At zero a structure has no velocity, so the balance says nothing of a sensor of position.
+    if positions.any() or not balance(np.zeros(1, complex))[0] > _NEGLIGIBLE:
+        suspects = np.r_[suspects, low]
+    reach = _SAFETY * float(suspects.max(initial=0))
+    return reach if reach < high else math.inf
+
+
+def _failures_on_axis(balance: Callable[[Array], Array], frequencies: Array) -> Array:
+    values = balance(1j * frequencies)
+    for _ in range(_REFINEMENTS):
+        dips = 1 + np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:]))
+        if not dips.size:
+            break
+        more = (
+            (frequencies[dips - 1] + frequencies[dips]) / 2,
+            (frequencies[dips] + frequencies[dips + 1]) / 2,
+        )
+        frequencies, values = np.r_[frequencies, *more], np.r_[values, balance(1j * np.r_[*more])]
+        order = np.argsort(frequencies)
+        frequencies, values = frequencies[order], values[order]
+    return np.asarray(frequencies[~(values > _NEGLIGIBLE)])
+
+
+def _at_the_ports(loss: Sparse, B: Array, C: Array, solver: Opener) -> tuple[Array, Array, Array]:
+    """Return the diagonal of L, and B and C in the coordinates z that make it diagonal.
+
+    An entry is 1, or 0 for a direction in which the ports move with no loss. There the solve is
+    held only by the rounding error that is added to the loss, which tells the two apart.
+    """
+    ports = np.hstack([B, C.T])
+    lengths = np.maximum(la.norm(ports, axis=0), np.finfo(float).tiny)
+    axes, sizes, _ = la.svd(ports / lengths, full_matrices=False)
+    axes = axes[:, sizes > _NEGLIGIBLE * sizes[0]]
+    if not (floor := rounding_error(loss)).any():
+        return np.zeros(axes.shape[1]), axes.T @ B, C @ axes
+    floor[floor == 0] = EPS * floor[floor > 0].min()
+    with solver(Pencil(-loss - sp.diags_array(floor), sp.csc_array(loss.shape))) as cache:
+        X = cache.solve(0.0, axes)
+    values, turn = la.eigh((axes.T @ X + X.T @ axes) / 2)
+    roots = np.sqrt(np.maximum(values, 0) + len(values) * EPS * abs(values).max())
+    X = X @ turn / roots
+    shares, second = la.eigh(X.T @ (floor[:, None] * X))
+    basis = axes @ (turn * roots) @ second
+    return np.maximum(1 - 2 * shares, 0), basis.T @ B, C @ basis

@@ -1,0 +1,82 @@
+"""The fence of a model: a region, and perhaps an energy that narrows it."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.budget import out_of_time
+from largegap.dense.feedback import absorbing, coupled
+from largegap.dense.statespace import StateSpace
+from largegap.model.contract import Bound
+from largegap.model.dynamics.shifted import ShiftedSolves
+from largegap.model.fences.energy import Energy
+from largegap.model.fences.feedback import loop_reach
+from largegap.model.fences.region import Region
+from largegap.solvers.cache import FactorizationCache
+from largegap.solvers.interface import Array
+
+
+class RegionFence:
+    """``energy`` is found when it is first needed, for a model with the ``feedthrough`` given.
+
+    A ``symmetric`` model has real poles. ``input_rates`` gives ``E⁻¹ B``, where B will not do.
+    """
+
+    def __init__(
+        self,
+        dynamics: ShiftedSolves,
+        region: Region,
+        feedthrough: Array,
+        energy: Callable[[], Energy | None] = lambda: None,
+        *,
+        symmetric: bool = False,
+        input_rates: Callable[[], Array] | None = None,
+        blur: float = 0.0,
+    ) -> None:
+        self._dynamics, self._region, self._feedthrough = dynamics, region, feedthrough
+        self._find_energy, self._symmetric, self._input_rates = energy, symmetric, input_rates
+        self.reach, self.blur = region.reach, blur
+
+    @cached_property
+    def _energy(self) -> Energy | None:
+        return None if out_of_time() else self._find_energy()
+
+    def is_empty(self, sharp: bool = False) -> bool:
+        if sharp and not self._symmetric:
+            return False
+        return self._energy is not None and self._energy.rate == 0
+
+    @cached_property
+    def _couplings(self) -> tuple[Array, Array]:
+        dynamics = self._dynamics
+        rates = self._input_rates() if self._input_rates else dynamics.B
+        into, out = (dynamics.space.qr(X.copy("F"))[1] for X in (rates, dynamics.C.T))
+        return into, out
+
+    def couplings(self) -> tuple[Array, Array]:
+        return self._couplings
+
+    def bound(self, controller: StateSpace) -> Bound:
+        dynamics, energy = self._dynamics, self._energy
+        into, out = self._couplings
+        K = coupled(absorbing(controller, dynamics.D), into, out)
+        change = la.norm(np.block([[into @ K.D @ out.T, into @ K.C], [K.B @ out.T, K.A]]), 2)
+        modulus = max(self._region.reach_with(change), dynamics.scales.start)
+        bound = Bound(modulus, math.inf, f"The bound on its poles rests on {self._region.grounds}.")
+        if energy is None or out_of_time():
+            return bound
+        if not change:
+            bound = bound._replace(growth=energy.rate)
+        solver = partial(FactorizationCache, backend=dynamics.solving.solver, budget=0)
+        K = absorbing(controller, self._feedthrough)
+        if (modulus := loop_reach(energy, K, dynamics.scales.start, solver)) >= bound.modulus:
+            return bound
+        grounds = "The bound on its poles rests on its energy."
+        if not modulus:
+            grounds = "Its energy shows that."
+        if not energy.damped:
+            grounds += " Any undamped mode that the inputs and outputs do not see stays as it is."
+        return Bound(modulus, bound.growth, grounds)

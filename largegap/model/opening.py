@@ -1,0 +1,86 @@
+"""Choose the parts of a model."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+
+from largegap.dense.statespace import StateSpace
+from largegap.errors import ModelError
+from largegap.model.algebra import row_sizes
+from largegap.model.contract import Model, Solving, Unsuited
+from largegap.model.entries import ambiguity, any_pencil, dirichlet, structure, symmetric_mass
+from largegap.model.matrices import dense
+from largegap.model.products import kinds
+from largegap.model.system import System, operators_of
+from largegap.shortfall import Note
+from largegap.solvers.constraints import independent_rows
+from largegap.solvers.threads import allowing
+
+Opener = Callable[[System, Solving], Model]
+
+# The first that suits is taken. The last assumes nothing.
+_FOR_MATRICES: list[Opener] = [structure.opened, symmetric_mass.opened, any_pencil.opened]
+_FOR_OPERATORS: list[Opener] = [kinds.symmetric_mass, kinds.any_pencil]
+# Up to this many states the whole model is cheaper than choosing part of it.
+SMALL = 200
+
+
+@contextmanager
+def open_model(system: System, solving: Solving) -> Iterator[Model]:
+    """The user's operators need not be safe in threads, so their model gets one."""
+    if operators_of(system):
+        openers, threads = _FOR_OPERATORS, 1
+    else:
+        openers, threads = _FOR_MATRICES, None
+    with allowing(threads):
+        model = _first_to_suit(openers, system, solving)
+        with closing(model.dynamics):
+            yield model
+
+
+def _first_to_suit(openers: list[Opener], system: System, solving: Solving) -> Model:
+    *special, general = openers
+    for opener in [] if solving.general else special:
+        try:
+            return opener(system, solving)
+        except Unsuited:
+            continue
+    return general(system, solving)
+
+
+def has_matrices(system: System) -> bool:
+    return operators_of(system) is None
+
+
+def ambiguities(system: System) -> list[Note]:
+    """Name both readings of each, and the way to choose one. Nothing is vouched for until then."""
+    return [] if operators_of(system) else ambiguity.found_in(system)
+
+
+def is_small(system: System) -> bool:
+    """Tell whether it is best taken whole, as dense arrays."""
+    return system.order <= SMALL and not operators_of(system)
+
+
+def require_matrices(system: System, name: str) -> None:
+    if operators_of(system):
+        raise ModelError(
+            f"{name} needs the entries of the matrices, and this model was given as operators. "
+            "Reduce it first, and use the reduced model"
+        )
+
+
+def explicit_form(system: System) -> StateSpace | None:
+    """Return a small model as dense arrays, if it has no E and no J."""
+    if system.E is None and system.J is None:
+        return StateSpace(dense(system.A), system.B, system.C, system.D)
+    return None
+
+
+def census(system: System) -> dict[str, int]:
+    """Count what is special among the equations of a model of matrices."""
+    meant = dirichlet.as_meant(system)
+    return {
+        "independent constraint": independent_rows(meant.equations.J).shape[0],
+        "algebraic equation": int((row_sizes(meant.equations.E) == 0).sum()),
+        "Dirichlet state": meant.states,
+    }

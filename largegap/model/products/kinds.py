@@ -1,0 +1,119 @@
+"""Open a model of operators."""
+
+import numpy as np
+
+from largegap.model.algebra import Units, lopsided
+from largegap.model.contract import Model, Solving, Unsuited
+from largegap.model.dynamics.descriptor import Descriptor
+from largegap.model.dynamics.first_order import FirstOrder, Parts
+from largegap.model.fences.fence import RegionFence
+from largegap.model.fences.region import Region, mass_spread
+from largegap.model.operators import Operators
+from largegap.model.original import Held, UserEquations
+from largegap.model.products import probes
+from largegap.model.projections.galerkin import Galerkin
+from largegap.model.projections.growth import Growth
+from largegap.model.projections.resolvent import OfResolvent
+from largegap.model.system import System, operators_of
+from largegap.solvers.cache import FactorizationCache
+from largegap.solvers.errors import BackendError
+from largegap.solvers.interface import Array
+from largegap.solvers.operators import OperatorPencil
+
+
+def symmetric_mass(system: System, solving: Solving) -> Model:
+    """E is symmetric and safely definite, but for the zero rows of constraints."""
+    given = _given(system, solving)
+    pencil = given.pencil
+    states, multipliers, held = _roles(pencil, system.B, system.C)
+    space = pencil.space.with_rows(len(states))
+    mass, x = pencil.E.select(states, states), space.random(2)
+    masses = probes.ratios(mass @ x, x)
+    if diagonal := not space.any(~(masses > 0)):
+        root, spread = masses**-0.5, 1.0
+    else:
+        root = probes.row_lengths(mass, space) ** -0.5
+        definite = probes.is_symmetric(mass, space) and mass_spread(mass.scaled(root, root), space)
+        if not definite:
+            raise Unsuited
+        spread = definite
+    A = pencil.A.select(states, states).scaled(root, root)
+    rates = probes.row_lengths(A, space)
+    if space.any(lopsided(rates, probes.row_lengths(A.T, space))):
+        raise Unsuited
+
+    symmetric = probes.is_symmetric(A, space)
+    region, scales = probes.enclosure(A, space, spread, probes.typical(rates, space), symmetric)
+    constraint = pencil.A.select(multipliers, np.arange(pencil.space.rows))
+    J = pencil.A.select(multipliers, states).scaled(np.ones(len(multipliers)), root)
+    B, C = root[:, None] * system.B[states], system.C[:, states] * root
+    E, units = None if diagonal else mass.scaled(root, root), Units(root, root)
+    places = np.r_[states, multipliers, held.rows]
+    parts = Parts(A, B, C, system.D, E, units, len(places), places)
+    dynamics = FirstOrder(parts, scales, _cache(given, solving), solving, space)
+    constraints = (constraint,) if space.total(len(multipliers)) else ()
+    original = UserEquations(
+        system, pencil.A, pencil.E, pencil.space, states, states, units, constraints, held=held
+    )
+    return Model(
+        dynamics,
+        lambda rider: Growth(Galerkin(dynamics, J, symmetric), original, rider),
+        RegionFence(dynamics, region, system.D),
+        original,
+        solving,
+    )
+
+
+def _roles(pencil: OperatorPencil, B: Array, C: Array) -> tuple[Array, Array, Held]:
+    """Return the states with mass, the multipliers, and the states that a row holds at zero."""
+    A, E, space = pencil.A, pencil.E, pencil.space
+    x = space.random(2)
+    massive = np.asarray((E @ x).any(axis=1))
+    if space.any(massive != (E.T @ x).any(axis=1)) or space.any(B[~massive]):
+        raise Unsuited
+    pivots = probes.ratios(A @ x, x)
+    lone = ~massive & (abs(pivots) > 0)
+    states, multipliers, held = map(np.flatnonzero, (massive, ~massive & ~lone, lone))
+    if not space.any(massive) or space.any(C[:, multipliers]):
+        raise Unsuited
+    # Each multiplier must act along its own constraint, and on no other.
+    constraints, forces = (M.select(multipliers, states) @ x[states] for M in (A, A.T))
+    among = A.select(multipliers, multipliers) @ x[multipliers]
+    if space.any(among) or space.any(~(abs(probes.ratios(constraints, forces)) > 0)):
+        raise Unsuited
+    return states, multipliers, Held(held, held, pivots[held])
+
+
+def any_pencil(system: System, solving: Solving) -> Model:
+    given = _given(system, solving)
+    pencil, space = given.pencil, given.pencil.space
+    units, rates = probes.equilibrium(pencil.A, pencil.E, space)
+    B, C = units.rows[:, None] * system.B, system.C * units.columns
+    A, E = pencil.A.scaled(*units), pencil.E.scaled(*units)
+    parts = Parts(A, B, C, system.D, E, units, space.rows)
+    dynamics = Descriptor(parts, rates, _cache(given, solving), solving, space)
+    every, units = np.arange(space.rows), units.for_states(dynamics.balancing)
+    original = UserEquations(system, pencil.A, pencil.E, space, every, every, units)
+    region = Region.of_estimate(dynamics.scales.fastest)
+    return Model(
+        dynamics,
+        lambda rider: Growth(OfResolvent(dynamics), original, rider),
+        RegionFence(dynamics, region, system.D, input_rates=dynamics.input_rates),
+        original,
+        solving,
+    )
+
+
+def _given(system: System, solving: Solving) -> Operators:
+    if solving.solver != "auto":
+        raise BackendError(
+            f"the solver {solving.solver!r} needs the entries of the matrices, and this model was "
+            "given as operators. Pass factorize or preconditioner to System.from_operators"
+        )
+    given = operators_of(system)
+    assert given is not None
+    return given
+
+
+def _cache(given: Operators, solving: Solving) -> FactorizationCache:
+    return FactorizationCache(given.pencil, lambda _: given.solver(), solving.cache_bytes)

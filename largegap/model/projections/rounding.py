@@ -1,0 +1,81 @@
+"""What rounding does to a projection: to its poles, and to its response."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.dense.modes import LEAST_DAMPING, eigenvectors
+from largegap.dense.statespace import EPS, Triangular
+from largegap.model.dynamics.shifted import ShiftedSolves
+from largegap.solvers.interface import Array
+from largegap.solvers.tall.blocks import BATCH, bands
+
+# First-order bounds fall short by a factor of k for a pole of multiplicity k.
+_SAFETY = 4.0
+# Rounding splits even a triple pole by less than this share of the fastest.
+_MOST_ERROR = (100 * EPS) ** (1 / 3)
+# A well-conditioned pole is off the axis if its real part is this share of the fastest.
+_CLEAR = 1e-12
+# A rigid-body mode is taken to be known to this share of the slowest other one.
+_RIGID = 1e-7
+# G may be this much smaller than the vectors that it is computed from ...
+CANCELLATION = 1e5
+# ... and this much slower than the fastest pole, whose rounding error it gets.
+_STIFFNESS = EPS**-0.5
+
+
+def least_errors(poles: Array, resolution: float, fastest: float) -> Array:
+    errors = LEAST_DAMPING * abs(poles) + EPS * resolution
+    # A pole of exactly 0 was put there. If it is a double one, no first-order bound applies.
+    errors[poles == 0] += _RIGID * abs(poles[poles != 0]).min(initial=fastest)
+    return np.asarray(errors)
+
+
+def pole_errors(
+    dynamics: ShiftedSolves,
+    form: Triangular,
+    resolution: float,
+    lift: Callable[[Array, bool], Array],
+) -> Array:
+    poles, fastest = form.poles, dynamics.scales.fastest
+    errors = least_errors(poles, resolution, fastest)
+    near = np.flatnonzero((abs(poles.real) <= _MOST_ERROR * fastest) & (poles.real != 0))
+    if near.size:  # Most are told from the axis by their condition number alone.
+        right, left = eigenvectors(form, near)
+        lengths = la.norm(left, axis=0) * la.norm(right, axis=0)
+        cosines = abs((left * right).sum(axis=0)) / lengths
+        near = near[~(abs(poles.real[near]) * cosines > _CLEAR * fastest)]
+    for batch in (near[band] for band in bands(len(near), BATCH)):
+        right, left = eigenvectors(form, batch)
+        bounds = _bounds(dynamics, poles[batch], lift(right, False), lift(left, True))
+        errors[batch] += np.minimum(bounds, _MOST_ERROR * fastest)
+    return errors
+
+
+def _bounds(dynamics: ShiftedSolves, poles: Array, right: Array, left: Array) -> Array:
+    """Bound the errors of poles with these eigenvectors, whatever the units.
+
+    One part is what rounding each entry of A and E can do. The other is what the computation did,
+    which is the distance to the Rayleigh quotient.
+    """
+    masses, sums = dynamics.mass(right), dynamics.space.sums
+    with np.errstate(all="ignore"):
+        miss = abs(sums(left * (dynamics.force(right) - masses * poles)))
+        rounding = EPS * sums(abs(left) * dynamics.magnitudes(right, poles))
+        return np.asarray(np.nan_to_num(_SAFETY * (miss + rounding) / abs(sums(left * masses))))
+
+
+def is_accurate(dynamics: ShiftedSolves, form: Triangular) -> bool:
+    """Tell whether a projection of A itself keeps enough digits of G, where the gap is decided."""
+    rates = abs(form.poles)
+    top = max(dynamics.scales.fastest, rates.max())
+    lowest = EPS * top
+    if not dynamics.solving.scaled:  # Else an integrator would put the peak at zero.
+        lowest = rates[rates > 50 * EPS * top].min(initial=top) / 10
+    points = np.geomspace(lowest, top, 33) * np.exp(0.25j * np.pi)
+    states = [form.solve(point, form.B) for point in points]
+    gains = np.array([la.norm(form.C @ X) for X in states])
+    peak = int((np.sqrt(abs(points)) * np.minimum(gains, dynamics.solving.crossover)).argmax())
+    terms = la.norm(form.C) * la.norm(states[peak])
+    return bool(terms <= CANCELLATION * gains[peak] and top <= _STIFFNESS * abs(points[peak]))

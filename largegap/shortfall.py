@@ -1,0 +1,156 @@
+"""Each way in which an answer can fall short, with its sentence and its advice."""
+
+from collections.abc import Iterable, Iterator
+from enum import Enum
+from typing import Any, NamedTuple
+
+from largegap.budget import limit_reached
+from largegap.errors import ConvergenceWarning, warn
+
+
+class Shortfall(Enum):
+    """A way to fall short. Results hold these, and their notes, warnings and exit codes follow."""
+
+    TIME_LIMIT = (
+        "The time limit of {seconds:g} s cut the work short, and this is the best so far. Allow "
+        "more time."
+    )
+
+    # Of a reduction.
+    NO_FIXED_POINT = (
+        "Order {order} did not converge: no fixed point was found, and the best iterate is "
+        "returned."
+    )
+    FAILED_CHECK = (
+        "Order {order} did not converge: on the full model it misses an interpolation condition by "
+        "{miss:.1e}."
+    )
+    ROUGH_SURROGATE = (
+        "The surrogate did not converge: at order {size} its own error is still {error:.1e}, so "
+        "the gap estimate {gap:.1e} is rough."
+    )
+    GAP_OUT_OF_REACH = (
+        "A gap of {goal:g} is out of reach: {limit} stops the search at order {order}, with an "
+        "estimated gap of {gap:.1e}. That model is returned."
+    )
+    POLES_LEFT_OUT = "The surrogate has no room for the unstable poles {poles}."
+    ORDER_TOO_LOW = (
+        "Too small an order cannot work: the model has {poles}, more than the order {order}, so "
+        "the gap stays near or above 1. Use an order of at least {needed}."
+    )
+    LOST_POLES = (
+        "The reduced model lacks {lost} of the full model's {count} unstable poles, so a "
+        "controller designed on it may not stabilize the full model. Use a higher order."
+    )
+    UNDAMPED_MODES = (
+        "The model has {modes} or more, and order {order} cannot keep them all. The H2-gap holds, "
+        "but the H∞-gap is about 1, so no controller is covered. Add the damping that the real "
+        "plant has."
+    )
+    ORDER_NOT_NEEDED = (
+        "Order {asked} is more than the model needs: order {order} already reproduces it to "
+        "rounding error, and is returned instead."
+    )
+
+    # Of what is known about the poles.
+    UNFINISHED_SEARCH = (
+        "The search for unstable poles of {subject} did not finish: {cause}. One that it missed "
+        "{place}."
+    )
+    POLES_IN_DOUBT = (
+        "Rounding error hides whether the poles of {subject} near {poles} are stable: it could "
+        "move them by {error:.2g}. A coarser mesh, or fewer very stiff parts, would leave less of "
+        "it."
+    )
+    UNCOUNTED_POLES = "The poles {poles} may be repeated, or hidden from the inputs or outputs."
+    HIDDEN_POLES = (
+        "The model has poles at {poles} that are not stable, and that its inputs or outputs do "
+        "not see. They are left out; no controller moves them."
+    )
+    INACCURATE_SOLVES = (
+        "Rounding error spoils the solves: they miss the model's equations by {miss:.1e}."
+    )
+
+    # Of matrices that can be read in two ways.
+    BOUNDARY_INPUT = (
+        "An input drives identity rows of both {stiffness} and {mass} ({rows}, counted from 0), "
+        "which is ambiguous. If the input is a boundary value, as in a Dirichlet condition, set "
+        "those rows of {mass} to zero. Taken literally, as here, they are a lag with a time scale "
+        "of 1 in front of the model. If that is meant, multiply those equations by 2."
+    )
+    COMPLEX_STIFFNESS = (
+        "The stiffness is complex, as in K (1 + {loss:.3g}i). As hysteretic damping that has no "
+        "causal form in time, and a damping ratio of {ratio:.3g} is meant: give the real K, and a "
+        "viscous damping with that ratio at the modes that matter. Taken literally, as here, it "
+        "is a circulatory force, which feeds half of the modes. If that is meant, give the "
+        "matrices in their real form, [[Re, −Im], [Im, Re]]."
+    )
+
+    # Of a loop, or of a design.
+    UNSTABLE_LOOP = "The closed loop is unstable: it has poles at {poles}."
+    MARGINAL_LOOP = "The closed loop is not stable: it has marginal poles at {poles}."
+    UNSTABILIZABLE = (
+        "No controller can stabilize the full model: its inputs or outputs do not see the unstable "
+        "poles {poles}. {blame}"
+    )
+    GAP_NOT_COVERED = (
+        "The margin {margin:.3g} does not cover the estimated H∞-gap {gap}: a higher order is "
+        "needed."
+    )
+    NO_FULL_MODEL = "The result does not hold its full model. Call check_loop."
+    SLOW_SAMPLING = "A step of {step:g} is too slow for the loop: {harm}.{advice}"
+    UNCONFIRMED_MARGIN = "The {name} could not be confirmed on the full model. {cause}"
+
+    # Of a measure, or of a simulation.
+    UNSETTLED = "The {subject} did not settle: {detail}."
+    UNVERIFIED_MEASURE = (
+        "The measure is unverified: its surrogate misses the full model by {miss:.1e}."
+    )
+    UNRESOLVED_GROWTH = (
+        "The simulation may lack a fast mode that grows, since implicit steps damp one and "
+        "the search for it did not finish. Its rate would be below {growth:.3g}."
+    )
+
+    def note(self, **facts: Any) -> "Note":
+        return Note(self, self.value.format(**facts))
+
+    def __repr__(self) -> str:
+        return f"Shortfall.{self.name}"
+
+
+# A reduction with any of these has not converged.
+NOT_CONVERGED = frozenset(
+    {
+        Shortfall.TIME_LIMIT,
+        Shortfall.NO_FIXED_POINT,
+        Shortfall.FAILED_CHECK,
+        Shortfall.ROUGH_SURROGATE,
+        Shortfall.GAP_OUT_OF_REACH,
+        Shortfall.POLES_LEFT_OUT,
+    }
+)
+
+
+class Note(NamedTuple):
+    """A shortfall, and its sentence with the facts filled in."""
+
+    shortfall: Shortfall
+    text: str
+
+
+def time_notes() -> Iterator[Note]:
+    if seconds := limit_reached():
+        yield Shortfall.TIME_LIMIT.note(seconds=seconds)
+
+
+def kinds(notes: Iterable[Note]) -> tuple[Shortfall, ...]:
+    return tuple(dict.fromkeys(note.shortfall for note in notes))
+
+
+def prose(notes: Iterable[Note]) -> str:
+    return " ".join(note.text for note in notes)
+
+
+def warn_of(notes: Iterable[Note]) -> None:
+    for note in notes:
+        warn(ConvergenceWarning(note.text, shortfalls=(note.shortfall,)))
