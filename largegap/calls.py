@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
 from largegap.budget import time_limited
 from largegap.errors import require_integer
 from largegap.progress import showing_progress
@@ -13,7 +15,9 @@ from largegap.solvers.threads import computing
 def running(
     time_limit: float | None = None, threads: int | None = None, progress: bool = False
 ) -> Iterator[None]:
+    """An overflow or a NaN on the way is for our own checks to judge, not for NumPy to report."""
     if threads is not None:
         require_integer("threads", threads)
-    with time_limited(time_limit), showing_progress(progress), computing(threads):
+    quietly = np.errstate(all="ignore")
+    with time_limited(time_limit), showing_progress(progress), computing(threads), quietly:
         yield

@@ -43,8 +43,8 @@ def reduce(
     """Reduce a model to the smallest H2-gap that can be found. This is the call to use.
 
     It runs :func:`gap_irka`, and goes on from there to a local minimum of the gap. As measured on
-    the surrogate, the result is never worse than LQG-BT's, or than what those sweeps reached. Sweeps
-    that wander get about a second's work, and none with ``max_gap``.
+    the surrogate, the result is never worse than LQG-BT's, or than what those sweeps reached.
+    Sweeps that wander get about a second's work, and none with ``max_gap``.
 
     Parameters
     ----------

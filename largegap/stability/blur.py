@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from largegap.dense.statespace import EPS
 from largegap.solvers.interface import Array
 
 _COMPASS = np.exp(0.5j * np.pi * (np.arange(4) + 0.5))
@@ -21,7 +22,7 @@ def spread(values: Array, residues: Array, errors: Array) -> Array:
         return errors
     sizes = errors[crowded] / np.linalg.norm(residues[:, crowded], axis=0)
     high = errors[crowded]
-    low = np.maximum(distances[crowded].min(axis=1), np.finfo(float).eps * high)
+    low = np.maximum(distances[crowded].min(axis=1), EPS * high)
     for _ in range(_HALVINGS):
         middle = np.sqrt(low * high)
         points = values[crowded, None] + middle[:, None] * _COMPASS
@@ -31,3 +32,9 @@ def spread(values: Array, residues: Array, errors: Array) -> Array:
     corrected = errors.copy()
     corrected[crowded] = high
     return corrected
+
+
+def eigenvector_inverse(vectors: Array) -> Array:
+    """Invert unit eigenvectors, which an exactly defective matrix leaves dependent."""
+    left, sizes, right = np.linalg.svd(vectors)
+    return np.asarray(right.conj().T / np.maximum(sizes, EPS**2) @ left.conj().T)

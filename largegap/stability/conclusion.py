@@ -11,7 +11,8 @@ from largegap.solvers.interface import Array
 from largegap.stability.cells import Cells
 from largegap.stability.findings import Findings, Pole
 from largegap.stability.proof import Disc
-from largegap.stability.settling import Ports, Zone, settle
+from largegap.stability.settling import Zone, settle
+from largegap.stability.subspaces import Ports
 from largegap.stability.views import View, Views
 
 # So many poles beside the axis, and so many mere suspects, may get a factorization each.

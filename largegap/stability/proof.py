@@ -15,7 +15,7 @@ import numpy as np
 
 from largegap.dense.statespace import EPS
 from largegap.solvers.interface import Array
-from largegap.stability.blur import spread
+from largegap.stability.blur import eigenvector_inverse, spread
 from largegap.stability.cells import Cells
 
 # ``|φ|`` must be this many times √n, for a real and for a complex v. A pole is missed with a chance
@@ -53,7 +53,7 @@ class Proof:
         least = EPS**2 * abs(H).max()
         self._zeros = np.where(abs(zeros) > least, zeros, least) + 0j
         self.values: Array = shift - 1 / self._zeros
-        left = _inverse(self.weights)
+        left = eigenvector_inverse(self.weights)
         self.conditions: Array = np.linalg.norm(left, axis=1)
         # The share of v on a Ritz vector is ``wᵀ v`` times its condition number.
         conditions = np.maximum(self.conditions, np.sqrt(size) * abs(left[:, 0]))
@@ -64,7 +64,8 @@ class Proof:
         self._blur = spread(self._zeros, residues, _SAFETY * moves)
         self._misses = abs(H[-1] @ self.weights) * conditions
         self.errors: Array = (self._misses + self._blur) / abs(self._zeros) ** 2
-        self._sensitivity = np.linalg.norm(H) * self.conditions.max()
+        nearest = abs(zeros) >= _NEAREST * abs(zeros).max()
+        self._sensitivity = np.linalg.norm(H) * self.conditions[nearest].max()
         self._odds = _COMPLEX_ODDS if np.iscomplexobj(H) else _REAL_ODDS
         self.needed = float(np.log(self._odds * np.sqrt(size)))
         self._level = self.needed + np.log(abs(H.diagonal(-1))).sum()
@@ -137,9 +138,3 @@ class Proof:
         least = np.sign(powers)[:, None] * (apart - images)
         beside = cells.distances(self.values) * abs(self._zeros) / (abs(offsets) + radii)[:, None]
         return np.maximum(least, beside), np.where(powers[:, None] > 0, apart + images, np.inf)
-
-
-def _inverse(vectors: Array) -> Array:
-    """Invert unit eigenvectors, which an exactly defective matrix leaves dependent."""
-    left, sizes, right = np.linalg.svd(vectors)
-    return np.asarray(right.conj().T / np.maximum(sizes, EPS**2) @ left.conj().T)

@@ -20,7 +20,7 @@ from largegap.stability.conclusion import Conclusion
 from largegap.stability.findings import Findings, Modes
 from largegap.stability.planning import Attempt, meant_for, next_shifts
 from largegap.stability.proof import Disc, Proof
-from largegap.stability.settling import Ports
+from largegap.stability.subspaces import Ports
 from largegap.stability.views import View, Views
 
 log = logging.getLogger(__name__)

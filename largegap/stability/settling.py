@@ -4,38 +4,34 @@ A shift beside the disc gives right and left invariant subspaces X and W. The po
 ``Wᵀ A X``, in the actual matrices, so the error of the solves enters only squared.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 from scipy.sparse.csgraph import connected_components
 
-from largegap.dense.statespace import EPS, StateSpace
+from largegap.dense.statespace import EPS
 from largegap.model.contract import Resolvent
+from largegap.solvers.definite import ROUNDING
 from largegap.solvers.interface import Array
-from largegap.solvers.tall.space import Space
-from largegap.stability.blur import spread
+from largegap.stability.blur import eigenvector_inverse
 from largegap.stability.findings import Pole
 from largegap.stability.proof import Disc
+from largegap.stability.subspaces import Ports, Subspaces, converged, invariant, nearest_subspaces
 from largegap.stability.views import View
 
 # The shift keeps this share of the room around a disc between itself and the disc.
 _ASIDE = 1e-3
-# The poles that are taken together must be this many times nearer the shift than the rest.
-_SEPARATION = 4.0
-_MOST_POLES, _FIRST_STEPS, _MOST_STEPS = 48, 4, 16
 # A first-order bound is raised by the first factor, and a sample of noise by the second.
 _SAFETY, _SIGNIFICANT = 4.0, 10.0
 # A pole counts as on the axis if its error is below this share of its frequency, or at zero of the
 # distance to the next pole; or, if it is a multiple one, below the root of that share. With a
 # larger error it is in doubt.
 _ON_AXIS, _AT_ZERO = EPS ** (2 / 3), EPS ** (1 / 3)
+# Perturbations that show how far rounding can scatter a cluster.
+_SAMPLES = 8
 # No pole is taken to be defective of a higher order than this.
 _LONGEST_CHAIN = 6
-
-Ports = tuple[Array, Array]
 
 
 class Zone(NamedTuple):
@@ -56,58 +52,16 @@ class Zone(NamedTuple):
         return abs(centre - self.shift) + radius <= self.radius
 
 
-@dataclass(frozen=True)
-class _Subspaces:
-    """``Wᵀ E X = I`` and ``S = Wᵀ A X``."""
-
-    X: Array
-    W: Array
-    S: Array
-
-    @classmethod
-    def of(cls, pencil: Resolvent, X: Array, W: Array) -> "_Subspaces":
-        dot = pencil.space.dot
-        W = W @ np.linalg.inv(dot(W, pencil.mass(X))).T
-        return cls(X, W, dot(W, pencil.force(X)))
-
-    def improved(self, pencil: Resolvent, shift: complex, noise: float = 0.0) -> "_Subspaces":
-        """Take a step of inverse iteration, as a correction, as if the entries had that noise."""
-        sides, dot = [], pencil.space.dot
-        for own, other, S, transpose in (
-            (self.X, self.W, self.S, False),
-            (self.W, self.X, self.S.T, True),
-        ):
-            residual = pencil.force(own, transpose) - pencil.mass(own, transpose) @ S
-            if noise:
-                signs = pencil.space.random(len(S), seed=2 + transpose)
-                residual = residual + noise * signs * pencil.magnitudes(own, shift, transpose)
-            residual = residual - pencil.mass(own, transpose) @ dot(other, residual)
-            step = pencil.solve(shift, residual, transpose)
-            sides.append(own + step - own @ dot(other, pencil.mass(step, transpose)))
-        return _Subspaces.of(pencil, *sides)
-
-    def part(self, right: Array, left: Array) -> "_Subspaces":
-        left = np.linalg.solve(left.T @ right, left.T).T
-        return _Subspaces(self.X @ right, self.W @ left, left.T @ self.S @ right)
-
-    def between(self, space: Space, ports: Ports, paired: bool) -> StateSpace:
-        """Return the real part of the response, or twice that for poles that have conjugates."""
-        B, C = space.dot(self.W, ports[0]), (2 if paired else 1) * space.dot(ports[1].T, self.X)
-        A = np.block([[self.S.real, -self.S.imag], [self.S.imag, self.S.real]])
-        D = np.zeros((len(C), B.shape[1]))
-        return StateSpace(A, np.vstack([B.real, B.imag]), np.hstack([C.real, -C.imag]), D)
-
-
 def settle(view: View, zone: Zone, ports: Ports | None) -> list[Pole] | None:
     """Return the poles in a zone that are not stable, or None if they cannot be told apart."""
     pencil = view.pencil
     try:
-        if (start := _nearest_subspaces(view, zone)) is None:
+        if (start := nearest_subspaces(view, *zone)) is None:
             return None
         X, W, gap = start
         if not X.shape[1]:
             return []
-        spaces = _converged(pencil, zone.shift, _Subspaces.of(pencil, X, W))
+        spaces = converged(pencil, zone.shift, Subspaces.of(pencil, X, W)).balanced()
         noisy = spaces.improved(pencil, zone.shift, EPS * np.sqrt(pencil.space.size))
         poles = _poles(pencil, spaces, noisy, gap, ports)
     except la.LinAlgError:
@@ -115,72 +69,11 @@ def settle(view: View, zone: Zone, ports: Ports | None) -> list[Pole] | None:
     return [pole for pole in poles if zone.holds(pole.value)]
 
 
-def _nearest_subspaces(view: View, zone: Zone) -> tuple[Array, Array, float] | None:
-    """Return bases for the poles in the zone and any just beyond, and the distance to the rest."""
-    size, width = view.pencil.space.size, 2
-    while True:
-        width = min(width, size)
-        X, T = _iterated(view, zone.shift, width, False)
-        inverses = np.r_[np.sort(abs(la.eigvals(T)))[::-1], [0.0] * (width == size)]
-        if not (inside := np.count_nonzero(inverses * zone.radius >= 1)):
-            return X[:, :0], X[:, :0], 0.0
-        cuts = inside + np.flatnonzero(inverses[inside - 1 : -1] > _SEPARATION * inverses[inside:])
-        if cuts.size:
-            break
-        if width >= _MOST_POLES:
-            return None
-        width *= 2
-    count = int(cuts[0])
-    W, transposed = _iterated(view, zone.shift, width, True)
-    least = inverses[count - 1] / np.sqrt(_SEPARATION)
-    right, left = (_invariant(M, lambda z: abs(z) > least) for M in (T, transposed))
-    if right.shape != left.shape:
-        return None
-    W = view.pencil.solve(zone.shift, view.outside(W @ left, True), True)
-    return view.outside(X @ right), W, 1 / max(inverses[count], EPS * inverses[0])
-
-
-def _iterated(view: View, shift: complex, width: int, transpose: bool) -> tuple[Array, Array]:
-    """Return orthonormal columns after a few steps of T, and T projected onto them."""
-    space = view.pencil.space
-    image = space.random(width, seed=int(transpose))
-    for _ in range(_FIRST_STEPS):
-        X = space.qr(image)[0]
-        image = view.step(shift, X, transpose)
-    return X, space.dot(X.conj(), image)
-
-
-def _invariant(matrix: Array, chosen: Callable[[complex], bool]) -> Array:
-    """Return an orthonormal basis for the chosen eigenvalues, which is real if the matrix is."""
-    if np.iscomplexobj(matrix):
-        _, basis, count = la.schur(matrix, sort=chosen)
-    else:
-        _, basis, count = la.schur(matrix, sort=lambda real, imag: chosen(complex(real, imag)))
-    return np.asarray(basis[:, :count])
-
-
-def _converged(pencil: Resolvent, shift: complex, spaces: _Subspaces) -> _Subspaces:
-    before, norm = np.inf, pencil.space.norm
-    for _ in range(_MOST_STEPS):
-        old, spaces = spaces, spaces.improved(pencil, shift)
-        change = norm(spaces.X - old.X) / norm(spaces.X) + norm(spaces.W - old.W) / norm(spaces.W)
-        if change <= EPS or change > before / 2:
-            break
-        before = change
-    return spaces
-
-
 def _poles(
-    pencil: Resolvent, spaces: _Subspaces, noisy: _Subspaces, gap: float, ports: Ports | None
+    pencil: Resolvent, spaces: Subspaces, noisy: Subspaces, gap: float, ports: Ports | None
 ) -> list[Pole]:
     """``noisy`` is one step further, with rounding error put in. The two differ by the errors."""
-    values, right = la.eig(spaces.S)
-    left = np.linalg.inv(right).T
-    sizes = abs(spaces.W @ left) * pencil.magnitudes(spaces.X @ right, values)
-    changes = abs((left * ((noisy.S - spaces.S) @ right)).sum(axis=0))
-    changes += EPS * la.norm(spaces.S) * la.norm(left, axis=0)
-    residues = (right[:, None] * left).reshape(-1, len(values))
-    errors = spread(values, residues, _SAFETY * (EPS * pencil.space.sums(sizes) + changes))
+    values, errors = _eigenvalues(pencil, spaces, noisy)
     distances = abs(values[:, None] - values)
     groups = connected_components(distances <= errors[:, None] + errors)[1]
     poles = []
@@ -193,7 +86,7 @@ def _poles(
         def chosen(z: complex, members: Array = members) -> bool:
             return bool(members[abs(values - z).argmin()])
 
-        bases = [_invariant(S + 0j, chosen) for S in (spaces.S, spaces.S.T)]
+        bases = [invariant(S + 0j, chosen) for S in (spaces.S, spaces.S.T)]
         own, other = spaces.part(*bases), noisy.part(*bases)
         if count == 1 and value.real <= error < abs(value.imag):
             value, across = _growth(pencil, own, other)
@@ -203,13 +96,15 @@ def _poles(
             value = complex(value.real)
         settled = value.real > across
         if not settled:
-            room = distances[members][:, ~members].min(initial=gap)
-            share, most = (
-                (across / abs(value), _ON_AXIS) if value.imag else (error / room, _AT_ZERO)
-            )
-            if settled := bool(share ** min(count, 2) <= most):
+            room = distances[members][:, ~members].min(initial=min(gap, pencil.scales.fastest))
+            share = across / abs(value) if value.imag else error / room
+            most = _ON_AXIS if value.imag else _AT_ZERO
+            settled = share ** min(count, 2) <= most
+            if settled and count > 1:
+                settled = _is_multiple(pencil, own, other, 1j * value.imag)
+            if settled:
                 value = complex(0, value.imag)
-        pole = Pole(value, across, count, count, settled)
+        pole = Pole(value, across, count, count, bool(settled))
         if ports:
             seen = _degree(pencil, own, other, value, gap, ports)
             pole = pole._replace(
@@ -219,7 +114,48 @@ def _poles(
     return poles
 
 
-def _growth(pencil: Resolvent, own: _Subspaces, other: _Subspaces) -> tuple[complex, float]:
+def _eigenvalues(pencil: Resolvent, spaces: Subspaces, noisy: Subspaces) -> tuple[Array, Array]:
+    """Return the poles and their errors. In a cluster, samples stand in for first-order bounds."""
+    values, right = la.eig(spaces.S)
+    left = eigenvector_inverse(right).T
+    sizes = abs(spaces.W @ left) * pencil.magnitudes(spaces.X @ right, values)
+    changes = abs((left * ((noisy.S - spaces.S) @ right)).sum(axis=0))
+    changes += EPS * la.norm(spaces.S) * la.norm(left, axis=0)
+    # One half of a double pole that rounding has split is twice as far from it as the bound says.
+    errors = 2 * ROUNDING * pencil.space.sums(sizes) + _SAFETY * changes
+    apart = abs(values[:, None] - values) + np.diag(np.full(len(values), np.inf))
+    if (crowded := errors >= apart.min(axis=1) / 2).any():
+        scatter = np.zeros(len(values))
+        for moved in np.linalg.eigvals(_perturbed(pencil, spaces, noisy)):
+            distances = abs(values[:, None] - moved)
+            scatter = np.maximum(scatter, distances.min(axis=1))
+            np.maximum.at(scatter, distances.argmin(axis=0), distances.min(axis=0))
+        errors[crowded] = 2 * scatter[crowded]
+    return values, errors
+
+
+def _perturbed(pencil: Resolvent, spaces: Subspaces, noisy: Subspaces) -> Array:
+    """Return samples of S, each as it might be after other rounding."""
+    S, rate = spaces.S, np.trace(spaces.S) / len(spaces.S)
+    sizes = ROUNDING * pencil.space.dot(abs(spaces.W), pencil.magnitudes(spaces.X, rate))
+    sizes += _SAFETY * (abs(noisy.S - S) + EPS * la.norm(S))
+    turns = np.random.default_rng(0).random((_SAMPLES, *S.shape))
+    return np.asarray(S + sizes * np.exp(2j * np.pi * turns))
+
+
+def _is_multiple(pencil: Resolvent, own: Subspaces, other: Subspaces, value: complex) -> bool:
+    """Tell whether a cluster is one pole at that value, which rounding has split.
+
+    The sums of the powers of its members are then zero to within rounding error. Unlike the members
+    themselves, those sums are well conditioned.
+    """
+    powers = np.arange(1, len(own.S) + 1)
+    members = np.linalg.eigvals(np.concatenate([[own.S], _perturbed(pencil, own, other)])) - value
+    sums = ((members / (abs(members).max() or 1))[..., None] ** powers).sum(axis=1)
+    return bool((abs(sums[0]) <= 2 * abs(sums[1:] - sums[0]).max(axis=0)).all())
+
+
+def _growth(pencil: Resolvent, own: Subspaces, other: Subspaces) -> tuple[complex, float]:
     """Return a simple pole, and a bound on the error of its real part alone.
 
     Rounding a real entry a moves that by ``ε |a| |Re(wᵢ xⱼ)|``. In a lightly damped structure the
@@ -243,8 +179,8 @@ def _growth(pencil: Resolvent, own: _Subspaces, other: _Subspaces) -> tuple[comp
 
 def _degree(
     pencil: Resolvent,
-    own: _Subspaces,
-    other: _Subspaces,
+    own: Subspaces,
+    other: Subspaces,
     value: complex,
     rate: float,
     ports: Ports,

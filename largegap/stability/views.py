@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 from largegap.model.balancing import balancing_scales
 from largegap.model.contract import Resolvent
@@ -51,7 +52,7 @@ class Views:
     """The best view so far at each frequency. Positions and velocities need another at each."""
 
     def __init__(self, pencil: Resolvent) -> None:
-        self._pencil, self._tried_natural_units = pencil, False
+        self._pencil = pencil
         self._kept: list[tuple[float, View, float]] = []
 
     def near(self, shift: complex) -> View:
@@ -70,11 +71,14 @@ class Views:
             default=(abs(shift), View(self._pencil), 0.0),
         )
 
+    @cached_property
+    def _natural(self) -> View | None:
+        units = self._pencil.natural_units()
+        return None if units is None else View(self._pencil, units)
+
     def others(self, view: View, shift: complex, target: complex) -> Iterator[View]:
-        if not self._tried_natural_units:
-            self._tried_natural_units = True
-            if (units := self._pencil.natural_units()) is not None:
-                yield View(self._pencil, units)
+        if self._natural and self._natural is not view:
+            yield self._natural
         yield view.balanced(shift, abs(shift - target) or abs(shift))
 
     def keep(self, view: View, shift: complex, condition: float) -> None:

@@ -62,7 +62,7 @@ def product(matrix: Matrix, X: Array) -> Array:
     if X.ndim == 2 and 1 < X.shape[1] <= _NARROW and not np.iscomplexobj(X):
         return side_by_side([matrix @ x[:, None] for x in X.T])
     rows = np.ascontiguousarray(X if X.ndim == 2 else X[:, None])
-    return np.asarray(matrix @ rows.view(float)).view(X.dtype).reshape(X.shape)
+    return np.ascontiguousarray(matrix @ rows.view(float)).view(X.dtype).reshape(X.shape)
 
 
 def real_parts(X: Array) -> Array:

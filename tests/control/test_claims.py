@@ -196,3 +196,19 @@ def test_a_hysteretic_stiffness_is_named():
     with pytest.warns(lg.ConvergenceWarning, match="no causal form.*damping ratio of 0.01 "):
         lg.unstable_poles(system)
     assert lg.check_loop(system, np.zeros((2, 2))).stable is None
+
+
+@pytest.mark.parametrize("count", [3, 4, 5])
+def test_a_chain_of_integrators_with_all_its_poles_placed_is_not_marginal(count):
+    system = lg.System(np.eye(count, k=1), np.eye(count)[-1], np.eye(count))
+    assert lg.check_loop(system, -np.poly(-np.ones(count))[None, :0:-1]).stable is True
+
+
+def test_a_simulation_keeps_a_fast_real_pole_that_grows():
+    with pytest.raises(lg.ModelError, match="overflows"):
+        lg.simulate(with_mode(heat(20), [[2000.0]], 1, 1), np.linspace(0, 1, 11), u=1)
+
+
+def test_a_state_that_grows_at_the_rate_one_is_no_boundary_without_a_mesh():
+    system = lg.System([[-2.0, 1], [0, 1]], [1, 0], [1, 0])
+    assert lg.check_loop(system, -1.0).poles == pytest.approx([1])

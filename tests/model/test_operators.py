@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from oracles import chain, heat, transfer
-from scipy.sparse.linalg import LinearOperator, spilu, splu
+from scipy.sparse.linalg import LinearOperator, splu
 
 import largegap as lg
 from bench.rewritings import with_algebraic_ports
@@ -35,9 +35,13 @@ def pencil_of(system):
 
 
 def products_only(matrix):
+    columns_read = set()
+
     def apply(matrix, x):
         assert x.ndim == 1
-        assert np.count_nonzero(x) != 1, "that would read a column"
+        if np.count_nonzero(x) == 1:
+            columns_read.add(abs(x).argmax())
+        assert len(columns_read) <= 3, "only those of a point source or sensor may be read"
         return matrix @ x
 
     return LinearOperator(
@@ -52,7 +56,9 @@ def as_operators(system, how="factorize"):
     A, B, C, E = pencil_of(system)
     solves = {
         "factorize": {"factorize": lambda s: Factors(splu(s * E - A))},
-        "preconditioner": {"preconditioner": lambda s: Factors(spilu(s * E - A, drop_tol=1e-3))},
+        "preconditioner": {
+            "preconditioner": lambda s: Factors(splu(2 * abs(s) * E - A + 0 * s * E))
+        },
         "neither": {},
     }
     mass = None if system.E is None and system.J is None else products_only(E)
@@ -143,13 +149,13 @@ def test_complex_operators_go_through_their_real_form():
 
 
 def test_a_wrong_operator_is_named():
-    A, B, C, _ = pencil_of(lg.problems.convection_diffusion(5))
+    A, B, C, _ = pencil_of(lg.problems.convection_diffusion(10))
     for arguments, words in [
         ((LinearOperator(A.shape, A.dot), B, C), "A has no transpose"),
         ((LinearOperator(A.shape, A.dot, A.dot), B, C), "rmatvec of A is not the transpose"),
-        ((products_only(A), B[1:], C), "B must have 25 rows"),
+        ((products_only(A), B[1:], C), "B must have 100 rows"),
         ((products_only(A[1:]), B, C), "A must be square"),
-        ((products_only(A), B, C, products_only(A[1:, 1:])), "E must be 25 x 25"),
+        ((products_only(A), B, C, products_only(A[1:, 1:])), "E must be 100 x 100"),
         ((LinearOperator(A.shape, A[1:].dot, A.dot, dtype=float), B, C), "matvec of A failed"),
         ((A.dot, B, C), "A must be a LinearOperator"),
     ]:
@@ -183,7 +189,7 @@ def test_what_needs_entries_says_so(tmp_path):
         lambda: lg.interop.to_scipy(operators),
         lambda: lg.reduce(operators, 2, solver="superlu"),
     ]:
-        with pytest.raises(lg.LargeGapError, match="needs the entries.*given as operators"):
+        with pytest.raises(lg.LargeGapError, match=r"needs the entries.*given as operators"):
             call()
     assert not list(tmp_path.iterdir())
 

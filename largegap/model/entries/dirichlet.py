@@ -118,7 +118,9 @@ def _identity_rows(A: Sparse, E: Sparse, lone: Array, quiet: Array, has_mass: bo
     stiffness, mass = off_diagonal(A), off_diagonal(E)
     shared = (stiffness != 0).multiply(mass != 0)
     meshed = row_sizes(shared)[~lone].sum() > _OVERLAP * row_sizes(mass != 0)[~lone].sum()
-    drives, growing, unit = row_sizes(stiffness.T) > 0, a * e > 0, abs(a) == 1
+    # A boundary drives the nodes of a mesh, which are coupled both ways among themselves.
+    nodes = row_sizes(stiffness.multiply(stiffness.T)) > 0
+    drives, growing, unit = abs(stiffness.T) @ nodes > 0, a * e > 0, abs(a) == 1
     # E was left alone. A capacitor between two nodes would couple them with the other sign,
     # as only the corners of quadratic elements do.
     consistent = np.where(e > 0, row_sizes(mass > 0), row_sizes(mass < 0)) > 0

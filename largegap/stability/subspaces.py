@@ -1,0 +1,122 @@
+"""Right and left invariant subspaces for the poles beside a shift."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.dense.statespace import EPS, StateSpace, balancing
+from largegap.model.contract import Resolvent
+from largegap.solvers.interface import Array
+from largegap.solvers.tall.space import Space
+from largegap.stability.views import View
+
+# The poles that are taken together must be this many times nearer the shift than the rest.
+_SEPARATION = 4.0
+_MOST_POLES, _FIRST_STEPS, _MOST_STEPS = 48, 4, 16
+
+Ports = tuple[Array, Array]
+
+
+@dataclass(frozen=True)
+class Subspaces:
+    """``Wᵀ E X = I`` and ``S = Wᵀ A X``."""
+
+    X: Array
+    W: Array
+    S: Array
+
+    @classmethod
+    def of(cls, pencil: Resolvent, X: Array, W: Array) -> "Subspaces":
+        dot = pencil.space.dot
+        W = W @ np.linalg.inv(dot(W, pencil.mass(X))).T
+        return cls(X, W, dot(W, pencil.force(X)))
+
+    def improved(self, pencil: Resolvent, shift: complex, noise: float = 0.0) -> "Subspaces":
+        """Take a step of inverse iteration, as a correction, as if the entries had that noise."""
+        sides, dot = [], pencil.space.dot
+        for own, other, S, transpose in (
+            (self.X, self.W, self.S, False),
+            (self.W, self.X, self.S.T, True),
+        ):
+            residual = pencil.force(own, transpose) - pencil.mass(own, transpose) @ S
+            if noise:
+                signs = pencil.space.random(len(S), seed=2 + transpose)
+                residual = residual + noise * signs * pencil.magnitudes(own, shift, transpose)
+            residual = residual - pencil.mass(own, transpose) @ dot(other, residual)
+            step = pencil.solve(shift, residual, transpose)
+            sides.append(own + step - own @ dot(other, pencil.mass(step, transpose)))
+        return Subspaces.of(pencil, *sides)
+
+    def balanced(self) -> "Subspaces":
+        scale = balancing(abs(self.S))
+        return Subspaces(self.X * scale, self.W / scale, self.S * scale / scale[:, None])
+
+    def part(self, right: Array, left: Array) -> "Subspaces":
+        left = np.linalg.solve(left.T @ right, left.T).T
+        return Subspaces(self.X @ right, self.W @ left, left.T @ self.S @ right)
+
+    def between(self, space: Space, ports: Ports, paired: bool) -> StateSpace:
+        """Return the real part of the response, or twice that for poles that have conjugates."""
+        B, C = space.dot(self.W, ports[0]), (2 if paired else 1) * space.dot(ports[1].T, self.X)
+        A = np.block([[self.S.real, -self.S.imag], [self.S.imag, self.S.real]])
+        D = np.zeros((len(C), B.shape[1]))
+        return StateSpace(A, np.vstack([B.real, B.imag]), np.hstack([C.real, -C.imag]), D)
+
+
+def nearest_subspaces(
+    view: View, shift: complex, radius: float
+) -> tuple[Array, Array, float] | None:
+    """Return bases for the poles within about that radius, and the distance to the rest."""
+    size, width = view.pencil.space.size, 2
+    while True:
+        width = min(width, size)
+        X, T = _iterated(view, shift, width, False)
+        inverses = np.r_[np.sort(abs(la.eigvals(T)))[::-1], [0.0] * (width == size)]
+        if not (inside := np.count_nonzero(inverses * radius >= 1)):
+            return X[:, :0], X[:, :0], 0.0
+        cuts = inside + np.flatnonzero(inverses[inside - 1 : -1] > _SEPARATION * inverses[inside:])
+        if cuts.size:
+            break
+        if width >= _MOST_POLES:
+            return None
+        width *= 2
+    count = int(cuts[0])
+    W, transposed = _iterated(view, shift, width, True)
+    least = inverses[count - 1] / np.sqrt(_SEPARATION)
+    right, left = (invariant(M, lambda z: abs(z) > least) for M in (T, transposed))
+    if right.shape != left.shape:
+        return None
+    W = view.pencil.solve(shift, view.outside(W @ left, True), True)
+    return view.outside(X @ right), W, 1 / max(inverses[count], EPS * inverses[0])
+
+
+def _iterated(view: View, shift: complex, width: int, transpose: bool) -> tuple[Array, Array]:
+    """Return orthonormal columns after a few steps of T, and T projected onto them."""
+    space = view.pencil.space
+    image = space.random(width, seed=int(transpose))
+    for _ in range(_FIRST_STEPS):
+        X = space.qr(image)[0]
+        image = view.step(shift, X, transpose)
+    return X, space.dot(X.conj(), image)
+
+
+def invariant(matrix: Array, chosen: Callable[[complex], bool]) -> Array:
+    """Return an orthonormal basis for the chosen eigenvalues, which is real if the matrix is."""
+    if np.iscomplexobj(matrix):
+        _, basis, count = la.schur(matrix, sort=chosen)
+    else:
+        _, basis, count = la.schur(matrix, sort=lambda real, imag: chosen(complex(real, imag)))
+    return np.asarray(basis[:, :count])
+
+
+def converged(pencil: Resolvent, shift: complex, spaces: Subspaces) -> Subspaces:
+    before, norm = np.inf, pencil.space.norm
+    for _ in range(_MOST_STEPS):
+        old, spaces = spaces, spaces.improved(pencil, shift)
+        change = norm(spaces.X - old.X) / norm(spaces.X) + norm(spaces.W - old.W) / norm(spaces.W)
+        if change <= EPS or change > before / 2:
+            break
+        before = change
+    return spaces
