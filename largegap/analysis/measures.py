@@ -10,6 +10,7 @@ from largegap.calls import running
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size
 from largegap.dense.norms import l2_distance
+from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError, require_positive
 from largegap.model.contract import Solving
@@ -27,8 +28,6 @@ from largegap.surrogate.standard_form import DENSE_LIMIT, visible_form
 RTOL = 1e-3
 # Up to this many states a dense measure takes a few seconds at most.
 DENSE_MEASURES = 800
-# Feedthroughs that agree to this, relatively, differ by the rounding of eliminating equations.
-_SAME_FEEDTHROUGH = 1e-8
 
 Measure = Callable[[Reference, StateSpace], float]
 
@@ -111,7 +110,7 @@ def _l2_of(reference: Reference, reduced: StateSpace) -> float:
 
 
 def same_feedthrough(one: StateSpace, other: StateSpace) -> bool:
-    return bool(np.linalg.norm(one.D - other.D) <= _SAME_FEEDTHROUGH * np.linalg.norm(one.D))
+    return bool(np.linalg.norm(one.D - other.D) <= ROOT_EPS * np.linalg.norm(one.D))
 
 
 def require_same_ports(system: System, rom: System) -> None:

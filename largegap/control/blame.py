@@ -3,12 +3,11 @@
 import numpy as np
 import scipy.linalg as la
 
+from largegap.dense.precision import EPS
 from largegap.dense.statespace import StateSpace
 from largegap.solvers.interface import Array
 from largegap.wording import format_poles
 
-# Poles this close, relatively, count as one repeated pole.
-_REPEATED = 1e-5
 # A side is to blame if its share of a mode is this many times smaller, or below the second.
 _WEAKER, _BLIND = 10.0, 1e-7
 
@@ -38,7 +37,7 @@ def _seen(model: StateSpace, pole: complex) -> float:
     """Return the share of C that falls on the least visible mode at a pole, by the Hautus test."""
     T, Z = la.schur(model.A, output="complex")
     distances = abs(T.diagonal() - pole)
-    near = distances <= _REPEATED * abs(pole) + distances.min()
+    near = distances <= EPS ** (1 / 3) * abs(pole) + distances.min()
     T, Z, _, count, *_ = la.lapack.ztrsen(near, T, Z, job="N")
     chain = np.triu(T[:count, :count], 1) / (abs(pole) or 1)
     return float(la.svdvals(np.vstack([chain, model.C @ Z[:, :count] / la.norm(model.C)]))[-1])

@@ -5,7 +5,8 @@ from functools import lru_cache
 import numpy as np
 
 from largegap.dense.feedback import absorbing, coupled, signal_maps
-from largegap.dense.statespace import EPS, StateSpace
+from largegap.dense.precision import EPS
+from largegap.dense.statespace import StateSpace
 from largegap.model.contract import Model
 from largegap.solvers.interface import Array
 

@@ -13,6 +13,7 @@ from largegap.budget import out_of_time
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size, frequency_grid
 from largegap.dense.gramians import balance
+from largegap.dense.precision import NOISE
 from largegap.dense.scaling import sinkhorn
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.dense.weights import Weights, series
@@ -25,10 +26,6 @@ log = logging.getLogger(__name__)
 
 # Sizes are taken this far to the right of the axis, relatively, so that no sharp peak decides.
 _SMOOTHING = 0.02
-# Poles below this share of the fastest are at zero.
-_ZERO = 1e-12
-# A channel this far below what its ports could give is rounding error.
-_NOISE = 1e-11
 # The units settle while the surrogate grows to this relative accuracy, in at most so many stages.
 _ROUGH, _STAGES = 0.02, 4
 # Gains to try around the present one, on the states above this Hankel singular value.
@@ -57,7 +54,7 @@ def first_look(surrogate: Surrogate) -> None:
 
 def _points(poles: Array) -> Array:
     rates = abs(poles)
-    slowest = rates[rates > _ZERO * rates.max()].min(initial=rates.max() or 1)
+    slowest = rates[rates > NOISE * rates.max()].min(initial=rates.max() or 1)
     grid = frequency_grid(poles - _SMOOTHING * rates)
     return np.asarray((_SMOOTHING + 1j) * grid[grid > slowest / _BELOW])
 
@@ -73,7 +70,7 @@ def _even_units(form: Triangular, points: Array) -> Weights:
     if not sizes.any():
         return Weights.scales(inputs, outputs)
     sizes /= (largest := sizes.max())
-    rows, columns = map(np.sqrt, sinkhorn((sizes * (sizes > _NOISE)) ** 2))
+    rows, columns = map(np.sqrt, sinkhorn((sizes * (sizes > NOISE)) ** 2))
     gain = la.norm(rows[:, None] * sizes * columns, 2) * largest
     return Weights.scales(inputs * columns / gain, outputs * rows)
 

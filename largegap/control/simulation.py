@@ -14,6 +14,7 @@ from largegap.control.closed_loop import ClosedLoop
 from largegap.control.loop_check import small_controller
 from largegap.control.stepping import NODES, Stepper, corrections, exact, implicit
 from largegap.dense.feedback import signal_maps, small_loop
+from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import constant
 from largegap.errors import ModelError, require_positive
@@ -31,8 +32,6 @@ log = logging.getLogger(__name__)
 # The steps are halved until there are this many, or at least four times.
 _MOST_STEPS, _HALVINGS = 100_000, 4
 _OVERFLOW = 1e150
-# Spacings that agree to this share are the same.
-_SAME = 1e-9
 
 Signal = Callable[[float], Array]
 
@@ -183,7 +182,7 @@ def _settled(
         if len(finer) < len(times):
             break
         peaks = abs(finer).max(axis=0)
-        scales = np.maximum(peaks, _SAME * peaks.max() or 1)
+        scales = np.maximum(peaks, ROOT_EPS * peaks.max() or 1)
         change, signals = (abs(finer - signals).max(axis=0) / scales).max(), finer
         if change <= rtol:
             break
@@ -200,7 +199,7 @@ def _run(dynamics: _Dynamics, times: Array, inputs: Signal, steps: int) -> Array
     for j, (start, length) in enumerate(zip(times, np.diff(times), strict=False)):
         if not j % (len(times) // 20 + 1):
             log.info("simulating, in %d steps to a sample: t = %.4g", steps, start)
-        if abs(steps * step - length) > _SAME * length:  # Else the factorizations serve again.
+        if abs(steps * step - length) > ROOT_EPS * length:  # Else the factorizations serve again.
             step = length / steps
         for k in range(steps):
             if out_of_time():

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from largegap.dense.precision import NOISE
 from largegap.dense.statespace import Triangular
 from largegap.dense.weights import Weights
 from largegap.solvers.interface import Array
@@ -12,8 +13,6 @@ from largegap.solvers.interface import Array
 _POINTS_PER_DECADE = 6
 # The samples stay this far to the right of the axis, relatively, since poles may lie on it.
 _OFFSET = 1e-6
-# Poles below this share of the largest are poles at zero.
-_ZERO = 1e-13
 # Above this gain even relative errors fade, as they do in the gap. Else the rounding that splits a
 # double pole at zero would count as an error.
 _HIGH_GAIN = 1e4
@@ -49,7 +48,7 @@ class Discrepancy(NamedTuple):
 def frequency_grid(poles: Array) -> Array:
     """Return a logarithmic grid over the poles, with points on and beside each resonance."""
     moduli = abs(poles)
-    moduli = moduli[moduli > _ZERO * moduli.max()] if moduli.any() else np.ones(1)
+    moduli = moduli[moduli > NOISE * moduli.max()] if moduli.any() else np.ones(1)
     low, high = moduli.min() / 10, moduli.max() * 10
     grid = list(np.geomspace(low, high, int(_POINTS_PER_DECADE * np.log10(high / low))))
     sharp = poles[(poles.imag > 4 * abs(poles.real)) & (poles.imag > low)]

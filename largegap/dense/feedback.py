@@ -3,18 +3,16 @@
 import numpy as np
 import scipy.linalg as la
 
+from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import StateSpace, state_scales
 from largegap.errors import ModelError
 from largegap.solvers.interface import Array
-
-# With an eigenvalue of ``I − K(∞) G(∞)`` below this, the loop's signals are not determined.
-_ILL_POSED = 1e-9
 
 
 def absorbing(controller: StateSpace, D: Array) -> StateSpace:
     """Return the controller that does to ``G − D`` what this one does to G."""
     loop = np.eye(D.shape[1]) - controller.D @ D
-    if abs(la.eigvals(loop)).min() < _ILL_POSED:
+    if abs(la.eigvals(loop)).min() < ROOT_EPS:
         raise ModelError(
             "the loop is ill-posed: I − D_K D is singular for the feedthroughs of the controller "
             "and the model, so u = K y has no unique solution"

@@ -7,14 +7,15 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg.lapack import dtrsyl
 
-from largegap.dense.statespace import EPS, StateSpace, Triangular
+from largegap.dense.precision import EPS, NOISE, ROOT_EPS
+from largegap.dense.statespace import StateSpace, Triangular
 from largegap.solvers.interface import Array
 
 # Rounding splits a double pole on the imaginary axis by about this share of the norm of A.
 _SPLIT = 1e-7
 # A coupling counts as zero below the rounding error of the mode's eigenvector, within these limits.
 # The last is for a pole on the axis, which may be lost at no risk of growth.
-_LEAST_COUPLING, _MOST_COUPLING, _MOST_MARGINAL_COUPLING = 1e-12, 1e-8, 1e-5
+_LEAST_COUPLING, _MOST_COUPLING, _MOST_MARGINAL_COUPLING = NOISE, ROOT_EPS, EPS ** (1 / 3)
 # In a small model, a damping ratio below this cannot be told from none.
 LEAST_DAMPING = 1e-10
 # Rounding may have changed a matrix by this many times what it did to the poles.

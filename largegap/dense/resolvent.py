@@ -5,7 +5,8 @@ import scipy.linalg as la
 from scipy.linalg.lapack import dtrsen, dtrsyl
 
 from largegap.dense.modes import Part
-from largegap.dense.statespace import EPS, StateSpace
+from largegap.dense.precision import EPS
+from largegap.dense.statespace import StateSpace
 from largegap.solvers.interface import Array
 
 # An eigenvalue of the resolvent below this share of its norm is rounding error.

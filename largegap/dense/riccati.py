@@ -4,7 +4,8 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg.lapack import dtrsyl
 
-from largegap.dense.statespace import EPS, StateSpace, balancing
+from largegap.dense.precision import EPS
+from largegap.dense.statespace import StateSpace, balancing
 from largegap.errors import NumericalError
 from largegap.solvers.interface import Array
 

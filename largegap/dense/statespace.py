@@ -8,9 +8,8 @@ import scipy.linalg as la
 from scipy.linalg.blas import ztrsm, ztrsv
 from scipy.linalg.lapack import dgebal
 
+from largegap.dense.precision import EPS
 from largegap.solvers.interface import Array
-
-EPS = float(np.finfo(float).eps)
 
 
 class StateSpace(NamedTuple):

@@ -4,15 +4,12 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.dense.modes import Part
-from largegap.dense.statespace import EPS, StateSpace
+from largegap.dense.precision import EPS, NOISE
+from largegap.dense.statespace import StateSpace
 from largegap.solvers.interface import Array
 
-# A coupling between two modes below this share of their own terms is rounding error.
-_UNCOUPLED = 1e-11
 # A stiffness or damping within this many times its rounding error is that of a rigid motion.
 _RIGID = 4 * EPS
-# No mode is lighter than this share of the heaviest, for equal stiffness.
-_LIGHTEST = 1e-12
 
 
 def modal_form(
@@ -30,7 +27,7 @@ def modal_form(
         shapes, massless = la.eigh((K + K.T) / 2, M)[1][:, ::-1], np.zeros(len(K), bool)
     else:
         masses, shapes = la.eigh(M, K + low**2 * M)
-        least = max(high**-2, _LIGHTEST * masses[-1])
+        least = max(high**-2, NOISE * masses[-1])
         shapes, massless = shapes / np.sqrt(np.maximum(masses, least)), masses < least
     noise = [_RIGID * (abs(shapes) * (abs(size) @ abs(shapes))).sum(axis=0) for size in sizes]
     K, D = (_cleaned(shapes.T @ X @ shapes, level) for X, level in zip((K, D), noise, strict=True))
@@ -54,4 +51,4 @@ def _cleaned(X: Array, noise: Array) -> Array:
     rigid &= (abs(X) + abs(X.T) <= 1e3 * np.sqrt(np.outer(noise, abs(X).diagonal() + noise))).all(1)
     X[rigid], X[:, rigid] = 0, 0
     own = np.sqrt(abs(X.diagonal()))
-    return np.asarray(X * (abs(X) > _UNCOUPLED * np.outer(own, own)))
+    return np.asarray(X * (abs(X) > NOISE * np.outer(own, own)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largegap.dense.statespace import EPS
+from largegap.dense.precision import EPS
 from largegap.model.algebra import Units, row_sizes
 from largegap.model.contract import Dynamics
 from largegap.model.system import System

@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from largegap.dense.precision import ROOT_EPS
 from largegap.errors import ModelError, require_integer
 from largegap.model.system import System, require_system
 from largegap.reduction.interpolation import Interpolation
 from largegap.reduction.result import Result
 from largegap.wording import plural
-
-# Shifts that agree to this, relatively, are conjugates or are real.
-_CONJUGATE = 1e-8
 
 
 def checked_orders(system: System, orders: Iterable[int]) -> list[int]:
@@ -52,7 +50,7 @@ def checked_start(start: Any, system: System, order: int) -> Interpolation | Non
             )
     if not all(np.isfinite(part).all() for part in (shifts, right, left)):
         raise ModelError("start contains NaN or infinity")
-    slack = _CONJUGATE * abs(shifts)
+    slack = ROOT_EPS * abs(shifts)
     shifts = np.where(abs(shifts.imag) <= slack, shifts.real, shifts)
     unpaired = abs(shifts[:, None] - shifts.conj()).min(axis=1) > slack
     if unpaired.any() or np.sign(shifts.imag).sum():

@@ -8,7 +8,8 @@ import numpy as np
 
 from largegap.budget import Budget, out_of_time
 from largegap.dense import coprime
-from largegap.dense.statespace import EPS, StateSpace, Triangular
+from largegap.dense.precision import EPS
+from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import NumericalError, require_integer, require_positive
 from largegap.reduction.candidates import (
     CHECKS,
@@ -22,16 +23,13 @@ from largegap.reduction.candidates import (
 from largegap.reduction.interpolation import Interpolation, mirrored_poles
 from largegap.reduction.projections import DenseTarget, FullTarget, Target
 from largegap.reduction.sweeps import Run, sweep
-from largegap.reduction.verification import check_interpolation
+from largegap.reduction.verification import MISS_GOAL, check_interpolation
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.refinement import Workspace
 
 log = logging.getLogger(__name__)
 
 TOL, MAX_SWEEPS = 1e-6, 300
-# The interpolation conditions are refined to this relative miss. Among the poles, where IRKA may
-# put a shift, the check reads low, and so must meet the second.
-_MISS_GOAL, _LEFT_MISS_GOAL = 1e-6, 1e-7
 # A fixed point this far above LQG-BT's gap is worth trying to beat from other starts.
 _POOR = 1.02
 # Rounding moves the shifts by about this times EPS over the weakest state's relative weight.
@@ -172,8 +170,7 @@ def verified(workspace: Workspace, candidate: Candidate, settings: Settings) -> 
         stuck = least / 2 < miss < MISS_LIMIT / 10
         if miss < least:
             best, least = candidate, miss
-        goal = _LEFT_MISS_GOAL if (data.shifts.real < 0).any() else _MISS_GOAL
-        if miss <= goal or stuck or count == CHECKS - 1 or not surrogate.can_grow():
+        if miss <= MISS_GOAL or stuck or count == CHECKS - 1 or not surrogate.can_grow():
             break
         # A surrogate that has outgrown the candidate's may be good enough as it is.
         if len(candidate.projection.V) == surrogate.order:

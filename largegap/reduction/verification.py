@@ -11,12 +11,12 @@ from largegap.reduction.interpolation import Interpolation
 from largegap.solvers.interface import Array
 from largegap.surrogate.surrogate import Surrogate
 
+# The interpolation conditions are refined to this relative miss.
+MISS_GOAL = 1e-6
 # A response below this share of the typical one is compared on that scale.
 _SMALL_RESPONSE = 1e-3
 # Closer than this to a pole, relatively, G magnifies rounding by as much as it is closer.
 _NEAR_POLE = 1e-2
-# A miss that such rounding explains is counted as this.
-_RIGID_MISS = 1e-6
 
 
 class Check(NamedTuple):
@@ -48,7 +48,7 @@ def check_interpolation(surrogate: Surrogate, reduced: Triangular, data: Interpo
         scale = max(sizes[j], _SMALL_RESPONSE * least)
         misses[j] = clearance * la.norm(full[:, j] - reduced.C @ state) / scale
         if not form.poles.all():  # The user's own K holds a rigid body by its rounding error.
-            misses[j] /= 1 + surrogate.model.fence.blur / (_RIGID_MISS * abs(shift) ** 2 or 1)
+            misses[j] /= 1 + surrogate.model.fence.blur / (MISS_GOAL * abs(shift) ** 2 or 1)
     return Check(
         data.shifts, np.nan_to_num(np.maximum(misses, _SMALL_RESPONSE * violation), nan=np.inf)
     )

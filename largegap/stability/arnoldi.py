@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from largegap.dense.statespace import EPS
+from largegap.dense.precision import EPS
 from largegap.solvers.interface import Array
 from largegap.solvers.tall.blocks import combine
 from largegap.solvers.tall.columns import Columns

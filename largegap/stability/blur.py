@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from largegap.dense.statespace import EPS
+from largegap.dense.precision import EPS
 from largegap.solvers.interface import Array
 
 _COMPASS = np.exp(0.5j * np.pi * (np.arange(4) + 0.5))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largegap.dense.statespace import EPS
+from largegap.dense.precision import EPS
 from largegap.solvers.interface import Array
 
 # A cell is split only if some point of it may pass by this much, on a scale of natural logarithms.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largegap.dense.statespace import EPS
+from largegap.dense.precision import EPS
 from largegap.solvers.interface import Array
 from largegap.stability.blur import eigenvector_inverse, spread
 from largegap.stability.cells import Cells

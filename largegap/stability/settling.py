@@ -10,14 +10,21 @@ import numpy as np
 import scipy.linalg as la
 from scipy.sparse.csgraph import connected_components
 
-from largegap.dense.statespace import EPS
+from largegap.dense.precision import EPS
 from largegap.model.contract import Resolvent
 from largegap.solvers.definite import ROUNDING
 from largegap.solvers.interface import Array
 from largegap.stability.blur import eigenvector_inverse
 from largegap.stability.findings import Pole
 from largegap.stability.proof import Disc
-from largegap.stability.subspaces import Ports, Subspaces, converged, invariant, nearest_subspaces
+from largegap.stability.subspaces import (
+    Ports,
+    Subspaces,
+    balanced,
+    converged,
+    invariant,
+    nearest_subspaces,
+)
 from largegap.stability.views import View
 
 # The shift keeps this share of the room around a disc between itself and the disc.
@@ -61,7 +68,7 @@ def settle(view: View, zone: Zone, ports: Ports | None) -> list[Pole] | None:
         X, W, gap = start
         if not X.shape[1]:
             return []
-        spaces = converged(pencil, zone.shift, Subspaces.of(pencil, X, W)).balanced()
+        spaces = converged(pencil, zone.shift, Subspaces.of(pencil, X, W))
         noisy = spaces.improved(pencil, zone.shift, EPS * np.sqrt(pencil.space.size))
         poles = _poles(pencil, spaces, noisy, gap, ports)
     except la.LinAlgError:
@@ -73,7 +80,7 @@ def _poles(
     pencil: Resolvent, spaces: Subspaces, noisy: Subspaces, gap: float, ports: Ports | None
 ) -> list[Pole]:
     """``noisy`` is one step further, with rounding error put in. The two differ by the errors."""
-    values, errors = _eigenvalues(pencil, spaces, noisy)
+    values, errors = _eigenvalues(pencil, *balanced(spaces, noisy))
     distances = abs(values[:, None] - values)
     groups = connected_components(distances <= errors[:, None] + errors)[1]
     poles = []
@@ -101,7 +108,7 @@ def _poles(
             most = _ON_AXIS if value.imag else _AT_ZERO
             settled = share ** min(count, 2) <= most
             if settled and count > 1:
-                settled = _is_multiple(pencil, own, other, 1j * value.imag)
+                settled = _is_multiple(pencil, *balanced(own, other), 1j * value.imag)
             if settled:
                 value = complex(0, value.imag)
         pole = Pole(value, across, count, count, bool(settled))

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from largegap.dense.statespace import EPS, StateSpace, balancing
+from largegap.dense.precision import EPS
+from largegap.dense.statespace import StateSpace, balancing
 from largegap.model.contract import Resolvent
 from largegap.solvers.interface import Array
 from largegap.solvers.tall.space import Space
@@ -48,10 +49,6 @@ class Subspaces:
             step = pencil.solve(shift, residual, transpose)
             sides.append(own + step - own @ dot(other, pencil.mass(step, transpose)))
         return Subspaces.of(pencil, *sides)
-
-    def balanced(self) -> "Subspaces":
-        scale = balancing(abs(self.S))
-        return Subspaces(self.X * scale, self.W / scale, self.S * scale / scale[:, None])
 
     def part(self, right: Array, left: Array) -> "Subspaces":
         left = np.linalg.solve(left.T @ right, left.T).T
@@ -120,3 +117,9 @@ def converged(pencil: Resolvent, shift: complex, spaces: Subspaces) -> Subspaces
             break
         before = change
     return spaces
+
+
+def balanced(spaces: Subspaces, other: Subspaces) -> tuple[Subspaces, Subspaces]:
+    """Return both in the scales that balance the first S."""
+    scale = np.diag(balancing(abs(spaces.S)))
+    return spaces.part(scale, np.eye(len(scale))), other.part(scale, np.eye(len(scale)))

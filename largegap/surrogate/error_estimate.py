@@ -17,8 +17,6 @@ ROUNDING, _STAGNATION = 1e-13, 1e-9
 _IDLE_ROUNDS = 5
 # A shift that gains a digit in this many solves is kept, wherever the error is.
 _SOLVES_PER_DIGIT = 12
-# A round takes a second shift for a point whose error is at least this share of the worst.
-_RUNNER_UP = 1 / 30
 
 
 class ErrorEstimate:
@@ -79,5 +77,5 @@ class ErrorEstimate:
         points = 1j * frequencies
         worst = complex(points[score.argmax()])
         far = abs(points - worst) > 0.5 * np.maximum(abs(points), abs(worst))
-        other = far & (score > max(1, _RUNNER_UP * score.max()))
+        other = far & (score > 1)
         return [worst] + ([complex(points[(score * other).argmax()])] if other.any() else [])

@@ -19,9 +19,6 @@ from largegap.surrogate.unstable_modes import established, is_lacking, trusted_p
 
 log = logging.getLogger(__name__)
 
-# A growth rate below this share of the slowest closed-loop pole may be rounding error.
-_MARGINAL = 1e-6
-
 
 class Reference:
     """A snapshot of the surrogate, cleaned, factorized and balanced. It holds small arrays only.
@@ -44,7 +41,7 @@ class Reference:
     search, missed
         What the search for unstable poles established, and those of its poles that are lacking.
     growing, undamped
-        How many of the first are clearly to the right of the imaginary axis, and oscillate on it.
+        How many of the first are to the right of the imaginary axis, and oscillate on it.
     error
         The estimated gap to the full model.
     """
@@ -85,8 +82,7 @@ class Reference:
         self.model = coprime.quotient(self.factors)
         self.V, self.W = part.V @ V @ balanced.V, part.W @ W @ balanced.W
         self._distance = H2Distance(self._form)
-        slowest = abs(self._form.poles).min()
-        self.growing = int(np.count_nonzero(self.unstable.real > _MARGINAL * slowest))
+        self.growing = int(np.count_nonzero(self.unstable.real > 0))
 
     @cached_property
     def norm(self) -> float:

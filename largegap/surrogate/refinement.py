@@ -19,8 +19,6 @@ log = logging.getLogger(__name__)
 
 # Relative accuracy of the first surrogate, which only has to tell how large the gap will be.
 _FIRST_LOOK = 1e-3
-# A surrogate too coarse to tell that is improved by at most this factor before looking again.
-_LEAP = 1e-5
 # A gap has settled once a whole stage of growth moves it by less than this share.
 _STEADY = 0.01
 
@@ -56,7 +54,8 @@ class Workspace:
         reference, surrogate = self.reference, self.surrogate
         if reference.error.over(goal) <= 1:
             return False
-        goal = Size(*map(max, goal, reference.error.times(_LEAP)))
+        # A surrogate that is too coarse to tell the gap must not be refined to rounding at once.
+        goal = Size(*map(max, goal, reference.error.times(_FIRST_LOOK**2)))
         surrogate.refine(goal, self.pace.next_stage(surrogate.order))
         if surrogate.order == len(reference.V):
             reference.error = surrogate.error  # Even fresh shifts had nothing to add.

@@ -5,6 +5,7 @@ import scipy.linalg as la
 from scipy.optimize import linear_sum_assignment
 
 from largegap.dense.discrepancy import denominator
+from largegap.dense.gramians import NEGLIGIBLE
 from largegap.dense.modes import Located, Part, couplings, eigenvectors, split, without_hidden_modes
 from largegap.dense.statespace import Triangular
 from largegap.solvers.interface import Array
@@ -21,8 +22,6 @@ _WEAK_COUPLING = 1e-4
 _PLAIN_COUPLING = 1e-6
 # An unstable pole that weighs this many times the surrogate's error cannot be an artefact of it.
 _ESTABLISHED = 10.0
-# No Riccati equation resolves a residue below this share of the fastest pole.
-_FAINT = 1e-14
 
 
 def is_doubtful(form: Triangular, pole: complex) -> bool:
@@ -89,7 +88,7 @@ def trusted_part(
 
 def _faint(form: Triangular, marginal: Array) -> Array:
     """Return the undamped poles that feedback would move by no more than rounding error."""
-    least = _FAINT * abs(form.poles).max()
+    least = NEGLIGIBLE * abs(form.poles).max()
     if not (marginal := marginal[abs(form.poles.imag[marginal]) > least]).size:
         return marginal
     right, left = eigenvectors(form, marginal)

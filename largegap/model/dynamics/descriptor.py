@@ -4,12 +4,20 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.budget import out_of_time
+from largegap.dense.precision import NOISE
 from largegap.errors import ModelError
 from largegap.model.algebra import Units, scaled
 from largegap.model.balancing import balancing_scales
 from largegap.model.contract import OFF_POLE, Solving, TimeScales
 from largegap.model.dynamics.first_order import FirstOrder, Parts
-from largegap.model.dynamics.infinite_poles import CLEARANCE, STRIDE, STRIDES, Infinity, blur
+from largegap.model.dynamics.infinite_poles import (
+    CLEARANCE,
+    SIGNIFICANT,
+    STRIDE,
+    STRIDES,
+    Infinity,
+    blur,
+)
 from largegap.solvers.cache import FactorizationCache
 from largegap.solvers.interface import Array
 from largegap.solvers.tall.space import Space
@@ -19,14 +27,8 @@ _FARTHEST = STRIDE**3
 # The units of the states heed this many rates, or stop where the response changes this little.
 _RATES, _FLAT = 6, 0.2
 _POWER_STEPS = 4
-# A gain this far below the terms that it is the sum of is rounding error.
-_CANCELLED = 1e-12
-# So is one that is less than this many times what a transposed solve makes it differ by.
-_SIGNIFICANT = 1e3
 # If rounding the entries changes a random solve by this share, the pencil has no inverse.
 _SINGULAR = 0.1
-# The first shift is where that share is below this, if a lower one can make it so.
-_SHARP = 1e-11
 
 
 class Descriptor(FirstOrder):
@@ -115,7 +117,7 @@ class Descriptor(FirstOrder):
             for _ in range(integrators):
                 x = self.solve(rate, self.force(x))
             size = float(la.norm(self.outputs(x)))
-            cancelled = size <= _CANCELLED * la.norm(self.space.dot(abs(self.C.T), abs(x)))
+            cancelled = size <= NOISE * la.norm(self.space.dot(abs(self.C.T), abs(x)))
             return 0.0 if cancelled else rate**0.5 * min(size, self.solving.crossover)
 
         # Heights are compared, since the slope of a G that dies out in waves has either sign.
@@ -145,7 +147,7 @@ class Descriptor(FirstOrder):
     def _sharp_rate(self, rate: float) -> float:
         """Go down from a rate at which an ill-conditioned E would blur the slow poles."""
         error = blur(self, rate)
-        while error > _SHARP and (lower := blur(self, rate / STRIDE)) < error / STRIDE**0.5:
+        while error > NOISE and (lower := blur(self, rate / STRIDE)) < error / STRIDE**0.5:
             rate, error = rate / STRIDE, lower
         return rate
 
@@ -157,7 +159,7 @@ class Descriptor(FirstOrder):
             rate /= STRIDE
             x, w = self.solve_each(rate, [(self.B, False), (self.C.T, True)])
             G = self.outputs(x)
-            if (abs(G) <= _SIGNIFICANT * abs(G - dot(w, self.B))).all():
+            if (abs(G) <= SIGNIFICANT * abs(G - dot(w, self.B))).all():
                 continue  # Units that brought this G out would magnify only its rounding error.
             driven = abs(x).max(axis=1)
             if before is None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largegap.dense.statespace import EPS
+from largegap.dense.precision import EPS, NOISE
 from largegap.errors import ModelError, NumericalError
 from largegap.model.dynamics.shifted import ShiftedSolves
 from largegap.solvers.errors import ResidualError
@@ -23,8 +23,8 @@ _MOST_INDEX = 12
 _TINY = float(np.finfo(float).tiny)
 # What is left of a random vector once its finite part is gone counts as nothing below this.
 _VANISHED = 1e-6
-# A change counts if it is this many times the bound on rounding error, and this share of G.
-_SIGNIFICANT, _NEGLIGIBLE = 30.0, 1e-11
+# A change counts if it is this many times the bound on rounding error.
+SIGNIFICANT = 30.0
 # Rounding turns infinite poles into huge finite ones. σ retreats from them until rounding changes a
 # solve by less than the first share, and never advances beyond the second.
 _SHARP, _BLURRED = 1e-7, 1e-3
@@ -95,7 +95,7 @@ class Infinity:
         first, before, last = (model.outputs(right[j]) for j in (0, -2, -1))
         size, change = max(gain, abs(first).max()), abs(last - before)
         noise += EPS * model.space.dot(abs(model.C.T), abs(right[0]))
-        floor = _SIGNIFICANT * noise + _NEGLIGIBLE * size
+        floor = SIGNIFICANT * noise + NOISE * size
         # The slope is that of sᵏ. It is small where a pole lies beyond this shift.
         slopes = (_TERMS + 1) * change / np.maximum(abs(before), _TINY)
         powers = np.where(change > floor, slopes, 0)

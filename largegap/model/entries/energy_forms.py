@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from largegap.dense.statespace import EPS
+from largegap.dense.precision import EPS
 from largegap.model.algebra import row_sizes, scaled
 from largegap.model.dynamics.second_order import Structure
 from largegap.model.entries.equations import Equations

@@ -6,12 +6,10 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
+from largegap.dense.precision import NOISE
 from largegap.model.algebra import row_sizes
 from largegap.model.system import System
 from largegap.solvers.interface import Array, Sparse
-
-# Entries that agree to this relative accuracy are equal but for the rounding of assembly.
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -74,7 +72,7 @@ def parallel_rows(one: Sparse, other: Sparse) -> bool:
         return False
     factor = one.multiply(other).sum(axis=1) / squares
     miss = row_sizes(one - sp.diags_array(factor) @ other)
-    return bool((miss <= _ROUNDING * row_sizes(one)).all())
+    return bool((miss <= NOISE * row_sizes(one)).all())
 
 
 def pinned(J: Sparse) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from largegap.dense.statespace import EPS
+from largegap.dense.precision import EPS
 from largegap.model.algebra import Units, row_sizes, scaled
 from largegap.model.contract import OFF_POLE, Model, Solving, TimeScales, Unsuited
 from largegap.model.dynamics.second_order import SecondOrder, Structure

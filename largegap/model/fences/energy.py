@@ -16,12 +16,11 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from largegap.dense.precision import NOISE
 from largegap.model.dynamics.second_order import Structure
 from largegap.solvers.definite import ROUNDING, is_definite, is_semidefinite
 from largegap.solvers.interface import Array, Sparse, is_symmetric
 
-# D is ``a M + b K`` if it is so to this, row by row.
-_PROPORTIONAL = 1e-12
 # Shares of the typical squared frequency by which K may fall short of being definite. The first is
 # what rounding leaves of a rigid motion. Each takes a factorization.
 _SHORTFALLS = (1e-13, 1e-10, 1e-7, 1e-4, 1e-1)
@@ -55,9 +54,9 @@ class Energy:
         parts = np.c_[M @ x, K @ x] * weights[:, None]
         lengths = np.maximum(la.norm(parts, axis=0), np.finfo(float).tiny)
         factors = np.linalg.lstsq(parts / lengths, weights * (D @ x))[0]
-        factors[abs(factors) < _PROPORTIONAL * len(x) ** 0.5] = 0
+        factors[abs(factors) < NOISE * len(x) ** 0.5] = 0
         a, b = factors = factors / lengths
-        return factors if (abs(D - a * M - b * K) @ x <= _PROPORTIONAL * sizes).all() else None
+        return factors if (abs(D - a * M - b * K) @ x <= NOISE * sizes).all() else None
 
     @cached_property
     def dissipative(self) -> bool:

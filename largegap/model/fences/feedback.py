@@ -14,7 +14,8 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from largegap.dense.discrepancy import frequency_grid
-from largegap.dense.statespace import EPS, StateSpace, Triangular
+from largegap.dense.precision import EPS, NOISE
+from largegap.dense.statespace import StateSpace, Triangular
 from largegap.model.fences.energy import Energy
 from largegap.solvers.cache import FactorizationCache
 from largegap.solvers.definite import rounding_error
@@ -23,8 +24,6 @@ from largegap.solvers.interface import Array, Pencil, Sparse
 
 # The controller is only sampled, so what it puts in must fall short by this factor.
 _SAFETY = 1.5
-# Ports that agree to this are collocated, and a balance this near zero is not strict.
-_NEGLIGIBLE = 1e-12
 # The samples reach this factor beyond the controller's poles, with so many to a decade.
 _SPAN, _PER_DECADE = 1e6, 10
 # Times that the samples around each dip on the axis are doubled.
@@ -88,12 +87,12 @@ def _reach(
     radii = np.union1d(radii, frequency_grid(np.r_[typical, poles]))
     points = np.outer(radii, np.exp(0.125j * np.pi * np.arange(4))).ravel()
     suspects = np.r_[
-        abs(points[~(balance(points) > _NEGLIGIBLE)]),
+        abs(points[~(balance(points) > NOISE)]),
         _failures_on_axis(balance, radii),
-        np.maximum(low, abs(poles[poles.real >= -_NEGLIGIBLE * moduli.max()])),
+        np.maximum(low, abs(poles[poles.real >= -NOISE * moduli.max()])),
     ]
     # At zero a structure has no velocity, so the balance says nothing of a sensor of position.
-    if positions.any() or not balance(np.zeros(1, complex))[0] > _NEGLIGIBLE:
+    if positions.any() or not balance(np.zeros(1, complex))[0] > NOISE:
         suspects = np.r_[suspects, low]
     reach = _SAFETY * float(suspects.max(initial=0))
     return reach if reach < high else math.inf
@@ -112,7 +111,7 @@ def _failures_on_axis(balance: Callable[[Array], Array], frequencies: Array) -> 
         frequencies, values = np.r_[frequencies, *more], np.r_[values, balance(1j * np.r_[*more])]
         order = np.argsort(frequencies)
         frequencies, values = frequencies[order], values[order]
-    return np.asarray(frequencies[~(values > _NEGLIGIBLE)])
+    return np.asarray(frequencies[~(values > NOISE)])
 
 
 def _at_the_ports(loss: Sparse, B: Array, C: Array, solver: Opener) -> tuple[Array, Array, Array]:
@@ -124,7 +123,7 @@ def _at_the_ports(loss: Sparse, B: Array, C: Array, solver: Opener) -> tuple[Arr
     ports = np.hstack([B, C.T])
     lengths = np.maximum(la.norm(ports, axis=0), np.finfo(float).tiny)
     axes, sizes, _ = la.svd(ports / lengths, full_matrices=False)
-    axes = axes[:, sizes > _NEGLIGIBLE * sizes[0]]
+    axes = axes[:, sizes > NOISE * sizes[0]]
     if not (floor := rounding_error(loss)).any():
         return np.zeros(axes.shape[1]), axes.T @ B, C @ axes
     floor[floor == 0] = EPS * floor[floor > 0].min()

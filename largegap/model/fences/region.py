@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from largegap.dense.statespace import EPS
+from largegap.dense.precision import EPS
 from largegap.model.contract import OFF_POLE, SHARP
 from largegap.solvers.interface import Array
 from largegap.solvers.tall.blocks import Matrix

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from largegap.dense.precision import NOISE
 from largegap.dense.scaling import powers_of_two, reciprocal
 from largegap.errors import ModelError
 from largegap.model.algebra import Units
@@ -12,8 +13,6 @@ from largegap.solvers.operators import Operator
 from largegap.solvers.tall.blocks import product
 from largegap.solvers.tall.space import Space
 
-# Products that agree to this share are equal but for rounding.
-_ROUNDING = 1e-12
 _SAMPLES, _BALANCING_ROUNDS = 12, 3
 # Lanczos steps for the field of values: the root of the size, within these limits.
 _STEPS = 40, 300
@@ -31,13 +30,13 @@ def ratios(one: Array, other: Array) -> Array:
     """Return the ratio of the rows of two blocks of two columns, or NaN where they have none."""
     with np.errstate(all="ignore"):
         first, second = (one / other).T
-        return np.where(abs(first - second) <= np.sqrt(_ROUNDING) * abs(first), first, np.nan)
+        return np.where(abs(first - second) <= np.sqrt(NOISE) * abs(first), first, np.nan)
 
 
 def is_symmetric(matrix: Operator, space: Space) -> bool:
     x = space.random()
     image = matrix @ x
-    return space.norm(image - matrix.T @ x) <= _ROUNDING * space.norm(image)
+    return space.norm(image - matrix.T @ x) <= NOISE * space.norm(image)
 
 
 def typical(sizes: Array, space: Space) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.dense.modes import Part
+from largegap.dense.precision import NOISE
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.model.contract import Pace
 from largegap.model.dynamics.shifted import ShiftedSolves
@@ -19,7 +20,7 @@ from largegap.solvers.tall.columns import Columns
 from largegap.solvers.threads import in_parallel
 
 # A unit vector may break the constraints by this much.
-DRIFT = 1e-11
+DRIFT = 5 * NOISE
 
 
 class Basis(ABC):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from largegap.dense.statespace import EPS
+from largegap.dense.precision import EPS
 from largegap.model.algebra import affine
 from largegap.model.dynamics.first_order import FirstOrder
 from largegap.solvers.interface import Array

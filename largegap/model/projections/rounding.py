@@ -6,7 +6,8 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.dense.modes import LEAST_DAMPING, eigenvectors
-from largegap.dense.statespace import EPS, Triangular
+from largegap.dense.precision import EPS, NOISE, ROOT_EPS
+from largegap.dense.statespace import Triangular
 from largegap.model.dynamics.shifted import ShiftedSolves
 from largegap.solvers.interface import Array
 from largegap.solvers.tall.blocks import BATCH, bands
@@ -15,20 +16,14 @@ from largegap.solvers.tall.blocks import BATCH, bands
 _SAFETY = 4.0
 # Rounding splits even a triple pole by less than this share of the fastest.
 _MOST_ERROR = (100 * EPS) ** (1 / 3)
-# A well-conditioned pole is off the axis if its real part is this share of the fastest.
-_CLEAR = 1e-12
-# A rigid-body mode is taken to be known to this share of the slowest other one.
-_RIGID = 1e-7
-# G may be this much smaller than the vectors that it is computed from ...
+# G may be this much smaller than the vectors that it is computed from.
 CANCELLATION = 1e5
-# ... and this much slower than the fastest pole, whose rounding error it gets.
-_STIFFNESS = EPS**-0.5
 
 
 def least_errors(poles: Array, resolution: float, fastest: float) -> Array:
     errors = LEAST_DAMPING * abs(poles) + EPS * resolution
     # A pole of exactly 0 was put there. If it is a double one, no first-order bound applies.
-    errors[poles == 0] += _RIGID * abs(poles[poles != 0]).min(initial=fastest)
+    errors[poles == 0] += ROOT_EPS * abs(poles[poles != 0]).min(initial=fastest)
     return np.asarray(errors)
 
 
@@ -45,7 +40,7 @@ def pole_errors(
         right, left = eigenvectors(form, near)
         lengths = la.norm(left, axis=0) * la.norm(right, axis=0)
         cosines = abs((left * right).sum(axis=0)) / lengths
-        near = near[~(abs(poles.real[near]) * cosines > _CLEAR * fastest)]
+        near = near[~(abs(poles.real[near]) * cosines > NOISE * fastest)]
     for batch in (near[band] for band in bands(len(near), BATCH)):
         right, left = eigenvectors(form, batch)
         bounds = _bounds(dynamics, poles[batch], lift(right, False), lift(left, True))
@@ -78,4 +73,4 @@ def is_accurate(dynamics: ShiftedSolves, form: Triangular) -> bool:
     gains = np.array([la.norm(form.C @ X) for X in states])
     peak = int((np.sqrt(abs(points)) * np.minimum(gains, dynamics.solving.crossover)).argmax())
     terms = la.norm(form.C) * la.norm(states[peak])
-    return bool(terms <= CANCELLATION * gains[peak] and top <= _STIFFNESS * abs(points[peak]))
+    return bool(terms <= CANCELLATION * gains[peak] and ROOT_EPS * top <= abs(points[peak]))
