@@ -288,6 +288,43 @@ def copies(rng: Generator, states: int) -> Member:
     return Member(lg.System(A, B, C, E=sp.eye_array(n * count)), twin)
 
 
+def platoons(rng: Generator, states: int) -> Member:
+    """Vehicles on a ring, each following the next. Waves of slowing travel back along it."""
+    n, drag, anchor = states // 2, _between(rng, 0.3, 3), _between(rng, 1, 100)
+    follow, closing = rng.uniform(0.2, 0.9) * drag * np.sqrt(anchor), _between(rng, 0.01, 1)
+    identity = sp.eye_array(n)
+    gaps = identity - sp.eye_array(n, k=1) - sp.eye_array(n, k=1 - n)
+    waves = np.exp(2j * np.pi * np.outer(np.arange(n), np.arange(n)) / n)
+    B, C = _points(rng, np.arange(n // 2, n // 2 + 12), n)
+    lags = 1 - waves[1]
+    modes = drag + closing * lags, anchor + follow * lags
+    twin = _second_order(*modes, waves.conj().T @ B / n, C @ waves)
+    D, K = drag * identity + closing * gaps, anchor * identity + follow * gaps
+    return Member(lg.System.second_order(identity, D, K, B, C), twin)
+
+
+def chemistry(rng: Generator, states: int) -> Member:
+    """An activator and an inhibitor that diffuse on a plate, and oscillate or form patterns."""
+    k = int(np.ceil(np.sqrt(states / 2)))
+    line = _tridiagonal(k, -1, 2, -1) * (k + 1) ** 2
+    laplacian, shapes = (
+        sp.kronsum(line, rng.uniform(0.4, 0.9) * line),
+        np.kron(_sines(k), _sines(k)),
+    )
+    feed, spread = (
+        rng.uniform(1.5, 3),
+        _between(rng, 2e-3, 2e-2) * np.array([1, _between(rng, 0.3, 8)]),
+    )
+    rate = (1 + feed**2) * rng.uniform(0.7, 1.15)
+    kinetics = np.array([[rate - 1, feed**2], [-rate, -(feed**2)]])
+    A = sp.kron(kinetics, sp.eye_array(k * k)) - sp.kron(np.diag(spread), laplacian)
+    B, C = _points(rng, np.arange(k * k), k * k)
+    own = kinetics.diagonal()[:, None] - np.outer(spread, _diagonal(laplacian, shapes))
+    modes = -own.sum(axis=0), own.prod(axis=0) + rate * feed**2
+    twin = _second_order(*modes, shapes.T @ B, C @ shapes, (0, -rate))
+    return Member(lg.System(A, np.r_[B, 0 * B], np.c_[0 * C, C], E=sp.eye_array(2 * k * k)), twin)
+
+
 def irregular(rng: Generator, states: int) -> Member:
     """Small uneven models of five kinds with weak or sharp modes planted, each its own twin."""
     kind = rng.choice(list(plants.FAMILIES))
@@ -312,5 +349,7 @@ FAMILIES: dict[str, Callable[[Generator, int], Member]] = {
         flows,
         copies,
         irregular,
+        platoons,
+        chemistry,
     )
 }
