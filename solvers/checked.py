@@ -1,5 +1,7 @@
 """Calls into a backend that return a right answer or raise a clear error."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .errors import (
@@ -50,8 +52,8 @@ def checked_solve(
     if not hasattr(factors, "solve_within"):
         tolerance = None
     rhs = np.asarray(rhs, np.result_type(shift, float))
-    space = space_of(pencil)
-    scale = space.norms(rhs)
+    norms = _norms(pencil, transpose)
+    scale = norms(rhs)
     x = trusted_solve(factors, shift, rhs, transpose, tolerance)
     for step in range(_REFINEMENTS + 1):
         residual = product(terms[0][1], x)  # Its factor is −1.
@@ -59,11 +61,11 @@ def checked_solve(
         for factor, matrix in terms[1:]:
             term = product(matrix, x)
             residual -= np.multiply(term, factor, out=term)
-        error = space.norms(residual)
+        error = norms(residual)
         bad = error > max(_RESIDUAL, tolerance or 0) * scale
         if bad.any():
             sizes = sum(abs(factor) * (abs(matrix) @ abs(x)) for factor, matrix in terms)
-            bad &= error > _BACKWARD_ERROR * space.norms(np.asarray(sizes))
+            bad &= error > _BACKWARD_ERROR * norms(np.asarray(sizes))
         if not bad.any():
             return x
         if step < _REFINEMENTS:
@@ -75,8 +77,13 @@ def checked_solve(
     raise ResidualError(f"the {what} at shift {shift:.6g} left a relative residual of {worst:.1e}")
 
 
-def space_of(pencil: Pencil | OperatorPencil) -> Space:
-    return pencil.space if isinstance(pencil, OperatorPencil) else Space(pencil.size)
+def _norms(pencil: Pencil | OperatorPencil, transpose: bool) -> Callable[[Array], Array]:
+    if isinstance(pencil, Pencil):
+        return Space(pencil.size).norms
+    if pencil.weights is None:
+        return pencil.space.norms
+    weights = pencil.weights[1] if transpose else pencil.weights[0]
+    return lambda X: pencil.space.norms(weights[:, None] * X)
 
 
 def trusted_solve(

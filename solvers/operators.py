@@ -66,11 +66,15 @@ def scattered(X: Array, places: Array, rows: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class OperatorPencil:
-    """``shift * E - A``, as far as the cache and its checks need it."""
+    """``shift * E - A``, as far as the cache and its checks need it.
+
+    Residuals are measured with ``weights`` on the equations, and on those of the transpose.
+    """
 
     A: Operator
     E: Operator
     space: Space
+    weights: tuple[Array, Array] | None = None
 
     @property
     def size(self) -> int:

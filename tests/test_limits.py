@@ -2,6 +2,8 @@
 
 import itertools
 import json
+import warnings
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,7 +11,9 @@ import pytest
 from oracles import Gaps, heat, random_system
 
 import largegap as lg
+from bench.rewritings import with_algebraic_ports
 from largegap.cli import main
+from largegap.reduction import methods
 from largegap.solvers.cache import FactorizationCache
 
 LIMIT = lg.Shortfall.TIME_LIMIT
@@ -117,3 +121,31 @@ def test_the_gap_does_not_rise_with_the_order(seed):
     for lower, higher in itertools.pairwise(results):
         assert higher.gap_estimate <= lower.gap_estimate
         assert lg.h2_gap(system, higher.rom) == pytest.approx(higher.gap_estimate, rel=1e-4)
+
+
+@pytest.mark.parametrize("new_start", [False, True])
+def test_an_order_that_does_worse_falls_back_on_the_one_below(monkeypatch, new_start):
+    find, system = methods._candidate, random_system(1)
+
+    def poor_at_six(workspace, method, order, settings):
+        found = find(workspace, method, order, settings)
+        if order < 6:
+            return found
+        spoilt = found.model._replace(B=3 * found.model.B)
+        return replace(found, projection=found.projection._replace(model=spoilt))
+
+    monkeypatch.setattr(methods, "_candidate", poor_at_six)
+    if not new_start:
+        monkeypatch.setattr("largegap.reduction.minimization.out_of_time", lambda: True)
+    with warnings.catch_warnings(action="ignore"):
+        lower, higher = lg.reduce_orders(system, [4, 6], bases=True)
+    assert higher.V.shape == (14, 6)
+    assert (higher.gap_estimate < lower.gap_estimate) == new_start
+    assert Gaps(system).h2(higher.rom) <= 1.001 * Gaps(system).h2(lower.rom)
+
+
+def test_a_general_pencil_is_prepared_however_short_the_time(clock):
+    plant = heat(16, reaction=30)
+    system = with_algebraic_ports(None, lg.System(plant.A, plant.B, plant.C, E=np.eye(256)))
+    result = cut_short(lambda: lg.reduce(system, 4, time_limit=0.5))
+    assert result.gap_estimate >= result.stats.surrogate_error

@@ -1,5 +1,6 @@
 """Draw a model, put largegap's claims about it to the twin, and record each."""
 
+import sys
 import time
 import warnings
 import zlib
@@ -14,7 +15,7 @@ from bench.jobs import Row
 from bench.rewritings import rewritten
 from bench.trust.controllers import as_given, textbook
 from bench.trust.families import FAMILIES
-from bench.trust.truth import Loop
+from bench.trust.truth import Loop, Unjudgeable
 from largegap.dense.statespace import StateSpace
 from largegap.solvers.interface import Array
 from largegap.wording import format_poles
@@ -168,5 +169,12 @@ def _agree(pole: complex, true: complex) -> bool:
 
 
 def judge(draw: tuple[str, int]) -> list[Row]:
+    """A draw ends early at a claim whose truth the twin cannot tell."""
+    rows: list[Row] = []
     with threadpool_limits(1):
-        return list(Trial(*draw).rows())
+        try:
+            for row in Trial(*draw).rows():
+                rows.append(row)
+        except Unjudgeable:
+            print(f"{draw[0]}:{draw[1]} ends early: its twin cannot judge", file=sys.stderr)
+    return rows

@@ -17,7 +17,11 @@ Response = Callable[[Array], Array]
 _ASIDE = 1e-11
 # Between two samples the return difference may change by this share.
 _STEP = 0.5
-_MOST_HALVINGS = 60
+_MOST_HALVINGS, _MOST_SAMPLES = 60, 300_000
+
+
+class Unjudgeable(Exception):
+    """The rounding error of the twin itself hides how the return difference turns."""
 
 
 class Twin:
@@ -105,6 +109,8 @@ class Loop:
             coarse = np.flatnonzero(np.linalg.norm(steps, axis=(1, 2)) > _STEP)
             if not coarse.size:
                 break
+            if len(grid) > _MOST_SAMPLES:
+                raise Unjudgeable
             grid, gains = self._with(grid, gains, (grid[coarse] + grid[coarse + 1]) / 2)
         values = np.linalg.det(differences)
         return float(np.angle(values[1:] / values[:-1]).sum())

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from largegap.analysis.measures import DENSE_MEASURES, RTOL, h2_of, settled_values
-from largegap.budget import limit_reached
+from largegap.budget import keeping_back, limit_reached
 from largegap.calls import running
 from largegap.dense.statespace import StateSpace
 from largegap.model.contract import Solving
@@ -47,8 +47,9 @@ class Comparison(NamedTuple):
         if not all(entry.converged for entry in self.entries.values()):
             notes.append("* did not converge; the best iterate is shown.")
         if self.surrogate_order is not None:
+            kind = "an unfinished" if self.timed_out else "a verified"
             notes.append(
-                f"Gaps are estimates, from a verified surrogate of order {self.surrogate_order}."
+                f"Gaps are estimates, from {kind} surrogate of order {self.surrogate_order}."
             )
             if "lqg-bt" in self.methods:
                 notes.append("† LQG-BT of that surrogate, not of the full model.")
@@ -85,7 +86,8 @@ def compare(
         running(time_limit, None, progress),
         open_workspace(system, Solving(solver), DENSE_MEASURES) as workspace,
     ):
-        results = [r for method in methods for r in run_orders(workspace, method, orders, False)]
+        with keeping_back(share=0.6):  # For the measures.
+            results = [r for name in methods for r in run_orders(workspace, name, orders, False)]
         models = [StateSpace(r.rom.A, r.rom.B, r.rom.C, r.rom.D) for r in results]
         h2 = settled_values(workspace, [(h2_of, model) for model in models], RTOL)
         reference: Reference = workspace.reference

@@ -268,10 +268,12 @@ def _objections(reference: Reference, margin: float, gap: float) -> list[Note]:
         return [Shortfall.UNSTABILIZABLE.note(poles=format_poles(hidden), blame=fault)]
     if margin > gap + reference.error.hinf:
         return []
+    if limit_reached():
+        return list(time_notes())
     figure = f"{gap:.3g}"
     if margin > gap:
         figure += f" and that estimate's error, {reference.error.hinf:.2g}"
-    return [*time_notes(), Shortfall.GAP_NOT_COVERED.note(margin=margin, gap=figure)]
+    return [Shortfall.GAP_NOT_COVERED.note(margin=margin, gap=figure)]
 
 
 def warn_unless_covered(design: Design) -> None:

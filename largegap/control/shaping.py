@@ -94,7 +94,7 @@ def with_gain(workspace: Workspace, weights: Weights, bandwidth: float | None) -
         if not 0 < gain < np.inf:
             raise ModelError(f"the model has a pole or a zero at the bandwidth {bandwidth:g}")
         workspace.reweigh(weights := weights.times(1 / gain))
-        if not workspace.sharpen(Size(np.inf, _ROUGH)):
+        if out_of_time() or not workspace.sharpen(Size(np.inf, _ROUGH)):
             break
     return weights
 

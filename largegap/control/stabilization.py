@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from largegap.budget import limit_reached, out_of_time
+from largegap.budget import keeping_back, limit_reached, out_of_time
 from largegap.calls import running
 from largegap.control import shaping
 from largegap.control.blame import blame
@@ -36,6 +36,8 @@ _RELAXATION, _ROOM = 1.1, 2.0
 _ERROR_SHARE = 0.05
 # A design that the full loop refutes is repeated with the modes that were missed, this often.
 _ATTEMPTS = 3
+# States beside the unstable ones, once the time has run out.
+_IN_HASTE = 20
 # Below this margin the verdict says what keeps it so low.
 _FRAGILE = 0.01
 
@@ -148,9 +150,12 @@ def _least_design(workspace: Workspace, max_order: float) -> Design:
     if (highest := max_order - weights.order) < 1:
         raise ModelError(f"max_order must be above the {weights.order} states of the weights")
     for _ in range(_ATTEMPTS):
-        while workspace.sharpen(Size(np.inf, _ERROR_SHARE * _margin(workspace.reference))):
-            if workspace.surrogate.error.hinf >= 1 and workspace.reference.undamped:
-                break  # No surrogate holds all the modes of an undamped structure.
+        with keeping_back(share=0.6):  # For the design, and for the search of its loop.
+            while workspace.sharpen(Size(np.inf, _ERROR_SHARE * _margin(workspace.reference))):
+                if workspace.surrogate.error.hinf >= 1 and workspace.reference.undamped:
+                    break  # No surrogate holds all the modes of an undamped structure.
+        if limit_reached():  # The surrogate's own error would call for all of its states.
+            highest = min(highest, len(workspace.reference.unstable) + _IN_HASTE)
         order = _least_order(workspace.reference, highest)
         log.info("designing for order %d", order)
         candidate = settled(workspace, order, lambda order: truncation(workspace.reference, order))

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from largegap.budget import out_of_time
 from largegap.dense.scaling import powers_of_two
 from largegap.solvers.interface import Array
 from largegap.solvers.tall.space import Space
@@ -39,7 +38,7 @@ def balancing_scales(
             rows = np.hypot(rows, _PORTS * into * even)
             columns = np.hypot(columns, _PORTS * out / even)
         ratio = (rows + floor) / (columns + floor)
-        if space.largest(np.log(ratio)) < np.log(_IMBALANCE) or out_of_time():
+        if space.largest(np.log(ratio)) < np.log(_IMBALANCE):
             break
         scale *= ratio ** (1 / 3)  # All states move at once, so a full step would overshoot.
     return powers_of_two(scale)

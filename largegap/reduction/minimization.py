@@ -142,13 +142,14 @@ def no_worse_than(reference: Reference, lower: Candidate, higher: Candidate) -> 
     if higher.gap <= lower.gap or not extra:
         return min(higher, lower, key=lambda candidate: candidate.gap)
     (A, B, C, D), V, W = lower.projection
-    # The idle states get the rates of those that balanced truncation would add.
+    rates = np.linspace(1, 2, extra) * abs(la.eigvals(coprime.numerator(lower.model).A)).max()
+    rows, columns = ((0, extra), (0, 0)), ((0, 0), (0, extra))
+    idle = StateSpace(la.block_diag(A, -np.diag(rates)), np.pad(B, rows), np.pad(C, columns), D)
+    best = replace(lower, projection=Projection(idle, np.pad(V, columns), np.pad(W, columns)))
+    if higher.model.order > reference.model.order or out_of_time():
+        return best
+    # A new start: the lower model, beside the states that balanced truncation would add.
     added = reference.factors.select(slice(lower.model.order, higher.model.order))
-    idle = StateSpace(
-        la.block_diag(A, added.A), np.vstack([B, 0 * added.B]), np.hstack([C, 0 * added.C]), D
-    )
-    V, W = (np.pad(X, ((0, 0), (0, extra))) for X in (V, W))
-    best = replace(lower, projection=Projection(idle, V, W))
     factors = coprime.factorize(lower.model).factors
     start = StateSpace(
         la.block_diag(factors.A, added.A),

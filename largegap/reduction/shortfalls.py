@@ -97,7 +97,7 @@ def as_result(
         as_system(model),
         method,
         NOT_CONVERGED.isdisjoint(kinds(notes)),
-        candidate.gap,
+        math.hypot(candidate.gap, reference.error.h2) if limit_reached() else candidate.gap,
         *data,
         candidate.history,
         reference.unstable,

@@ -13,7 +13,7 @@ from largegap.control.controller import Design
 from largegap.files.atomic import replacing
 from largegap.model.system import System
 from largegap.reduction.result import Result
-from largegap.reporting.summary import as_rows
+from largegap.reporting.summary import as_rows, has_margins
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; max-width: 72rem; margin: 2rem auto;
@@ -42,7 +42,7 @@ def write_report(
     loop = plots.closed_loop_poles, plots.sensitivity, plots.step_response
     drawings: list[Callable[[Any], object]] = [
         *extra_plots,
-        *(partial(plot, design) for plot in loop if design and design.result),
+        *(partial(plot, design) for plot in loop if design and has_margins(design)),
     ]
     images = map(_image, drawings + [partial(plot, result) for plot in own])
     rows = [

@@ -38,13 +38,17 @@ def as_data(system: System, result: Result, design: Design | None = None) -> dic
             "shortfalls": names(design.shortfalls),
             "order": design.controller.order,
         }
-    if design is not None and design.result is not None:
+    if design is not None and has_margins(design):
         data["controller"] |= {  # JSON has no infinity.
             "gain_margin": [_finite(factor) for factor in design.gain_margin],
             "phase_margin": design.phase_margin,
             "delay_margin": _finite(design.delay_margin),
         }
     return data
+
+
+def has_margins(design: Design) -> bool:
+    return design.result is not None and Shortfall.TIME_LIMIT not in design.shortfalls
 
 
 def names(shortfalls: tuple[Shortfall, ...]) -> list[str]:
@@ -85,7 +89,7 @@ def as_rows(system: System, result: Result, design: Design | None = None) -> lis
     rows += [("recovery", text) for text in stats.recoveries]
     if design is not None:
         rows.append(("controller", f"{plural(design.controller.order, 'state')}. {design.verdict}"))
-    if design is not None and design.result is not None:
+    if design is not None and has_margins(design):
         rows += [
             ("gain margin", "a factor from {:.3g} to {:.3g}".format(*design.gain_margin)),
             ("phase margin", f"{design.phase_margin:.3g}°"),

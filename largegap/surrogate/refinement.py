@@ -4,8 +4,9 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
+from largegap.budget import keeping_back
 from largegap.dense.discrepancy import Size
 from largegap.dense.weights import Weights
 from largegap.model.contract import Solving
@@ -89,10 +90,12 @@ def open_workspace(
     require_system("system", system)
     started = time.perf_counter()
     log.info("setting up the solver for %r", system)
-    with open_surrogate(
-        system, solving._replace(scaled=look is None), whole_up_to, look
-    ) as surrogate:
-        yield Workspace(surrogate, started)
+    solving = solving._replace(scaled=look is None)
+    with ExitStack() as stack:
+        with keeping_back(share=0.6 if look else 0.0):  # Each new gain takes a new reference.
+            surrogate = stack.enter_context(open_surrogate(system, solving, whole_up_to, look))
+            workspace = Workspace(surrogate, started)
+        yield workspace
 
 
 @contextmanager

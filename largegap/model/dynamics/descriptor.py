@@ -3,7 +3,6 @@
 import numpy as np
 import scipy.linalg as la
 
-from largegap.budget import out_of_time
 from largegap.dense.precision import NOISE
 from largegap.errors import ModelError
 from largegap.model.algebra import Units, scaled
@@ -126,7 +125,7 @@ class Descriptor(FirstOrder):
             first = rate
             for _ in range(STRIDES):
                 trial = rate * stride
-                if trial > fastest or out_of_time():
+                if trial > fastest:
                     break
                 new = height(trial)
                 if new <= best and (best or stride > 1):

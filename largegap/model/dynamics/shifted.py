@@ -66,7 +66,8 @@ class ShiftedSolves(ABC):
             return solutions
         raise ModelError(
             f"the pencil is singular: s E − A has no inverse at s = {shift:.6g} or near it "
-            f"({cause}). Look for an equation that is missing or repeated"
+            f"({cause}). Look for an equation that is missing or repeated. If the solves are your "
+            "own, they may be what failed"
         )
 
     def outputs(self, X: Array) -> Array:

@@ -1,5 +1,7 @@
 """Open a model of operators."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from largegap.model.algebra import Units, lopsided
@@ -91,6 +93,7 @@ def any_pencil(system: System, solving: Solving) -> Model:
     B, C = units.rows[:, None] * system.B, system.C * units.columns
     A, E = pencil.A.scaled(*units), pencil.E.scaled(*units)
     parts = Parts(A, B, C, system.D, E, units, space.rows)
+    given = given._replace(pencil=replace(pencil, weights=units))
     dynamics = Descriptor(parts, rates, _cache(given, solving), solving, space)
     every, units = np.arange(space.rows), units.for_states(dynamics.balancing)
     original = UserEquations(system, pencil.A, pencil.E, space, every, every, units)
