@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
+from largegap.budget import limit_reached
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size
 from largegap.dense.gramians import balance
@@ -51,10 +52,11 @@ class Reference:
         self.search, located = surrogate.unstable, surrogate.located_poles()
         found, resolution = self.search.values, surrogate.projection.resolution
         self.weights, self.whole = surrogate.weights, surrogate.scaled_form
+        cut_short = limit_reached() and not self.search.complete  # Then no pole is spurious.
         part, self.hidden = trusted_part(
             self.whole,
             located,
-            None if surrogate.exact else found,
+            None if surrogate.exact or cut_short else found,
             surrogate.error.hinf,
             resolution,
         )
