@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 from bench.adequacy import adequacy
+from bench.axis import axis
 from bench.backends import compare_backends
 from bench.headline import cases, headline
 from bench.jobs import Limits
@@ -65,6 +66,11 @@ def main() -> None:
     command = commands.add_parser("adequacy", parents=[common], help="count covered designs")
     command.set_defaults(run=adequacy)
     command.add_argument("--count", type=int, default=1000, help="how many random models")
+    command.add_argument("--first", type=int, default=0, help="the first seed")
+
+    command = commands.add_parser("axis", parents=[common], help="plants with marginal poles")
+    command.set_defaults(run=axis)
+    command.add_argument("--count", type=int, default=1000, help="how many random plants")
     command.add_argument("--first", type=int, default=0, help="the first seed")
 
     command = commands.add_parser("published", parents=[common], help="other people's models")

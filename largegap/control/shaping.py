@@ -45,8 +45,10 @@ def first_look(surrogate: Surrogate) -> None:
     """Grow the surrogate in units that make all channels alike, and the peak gain 1."""
     for _ in range(_STAGES):
         size = surrogate.order
-        located = surrogate.located_poles()
-        surrogate.reweigh(_even_units(surrogate.form, _points(located.snapped(located.poles))))
+        poles = surrogate.form.poles.copy()
+        for cluster in surrogate.not_stable_poles():
+            poles[cluster.members(surrogate.form)] = cluster.value
+        surrogate.reweigh(_even_units(surrogate.form, _points(poles)))
         surrogate.refine_response(_ROUGH, 2 * size)
         if surrogate.order == size:
             return

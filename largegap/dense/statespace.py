@@ -78,7 +78,10 @@ def _complex_schur(A: Array) -> tuple[Array, Array]:
 
 
 class Triangular:
-    """A model in complex Schur form ``A = Z T Zᴴ``, where a shifted solve costs O(n²)."""
+    """A model in complex Schur form ``A = Z T Zᴴ``, where a shifted solve costs O(n²).
+
+    ``poles`` are the diagonal of T, unless they were given as they are meant.
+    """
 
     def __init__(self, model: StateSpace) -> None:
         self.model = model
@@ -96,10 +99,22 @@ class Triangular:
         other.B, other.C = self.B * inputs, outputs[:, None] * self.C
         return other
 
+    def with_poles(self, poles: Array) -> "Triangular":
+        other = copy(self)
+        other.poles = poles
+        return other
+
+    def dual(self) -> "Triangular":
+        other = copy(self)
+        other.model, other.poles = self.model.dual(), self.poles[::-1]
+        other.T, other.Z = np.asfortranarray(self.T.T[::-1, ::-1]), self.Z.conj()[:, ::-1]
+        other.B, other.C, other._shifted = self.C.T[::-1], self.B.T[:, ::-1], -other.T
+        return other
+
     def solve(self, shift: complex, rhs: Array, transpose: bool = False) -> Array:
         """Return ``(shift I − T)⁻¹ rhs``. On a pole, that is a huge multiple of its eigenvector."""
         diagonal = np.einsum("ii->i", self._shifted)
-        np.subtract(shift, self.poles, out=diagonal)
+        np.subtract(shift, self.T.diagonal(), out=diagonal)
         if not diagonal.all():
             diagonal += EPS * (abs(shift) or abs(self.poles).max() or 1.0)
         if rhs.ndim == 1:

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from largegap.dense.axis.clusters import Rounding
 from largegap.dense.discrepancy import Size
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.model.system import System
@@ -124,7 +125,7 @@ class Projection(Protocol):
 
     shifts: list[complex]
     pace: Pace
-    resolution: float  # The rate whose rounding error each of its poles has.
+    rounding: Rounding
 
     @property
     def order(self) -> int: ...
@@ -160,7 +161,7 @@ class Projection(Protocol):
         """Take out of full-size bases what rounding has put along the infinite poles."""
 
     def pole_errors(self, form: Triangular) -> Array:
-        """Return how far rounding may have moved each pole, where that could decide its side."""
+        """Return how far rounding may have moved each simple pole, where that matters."""
 
     def suits(self, form: Triangular) -> bool:
         """Tell from a first look whether it can compute this model accurately."""

@@ -53,10 +53,9 @@ class Cells(NamedTuple):
     def select(self, marks: Array) -> "Cells":
         return Cells(self.corners[marks], self.sides[marks], self.reach)
 
-    def outside(self, centre: complex, radius: float) -> "Cells":
-        """Return the cells that are not wholly within a disc."""
+    def are_within(self, centre: complex, radius: float) -> Array:
         corners = self.corners[:, None] + self.sides[:, None] * _QUARTERS
-        return self.select(abs(corners - centre).max(axis=1) > radius)
+        return np.asarray(abs(corners - centre).max(axis=1) <= radius)
 
     def distances(self, points: Array) -> Array:
         """Return the distance from each cell, as a row, to each point."""

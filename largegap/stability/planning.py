@@ -18,6 +18,8 @@ _OFFSET = 0.2
 _ONWARD, _RETREAT = 0.8, 0.3
 # A place is given up after so many shifts that were meant for it.
 _ATTEMPTS = 12
+# At this share of the distance to the next pole a shift sees one alone. Any nearer, it sees a blur.
+_ALONE = 1e-3
 # Two shifts are taken at once while the open cells span this ratio.
 _APART = 3.0
 
@@ -113,5 +115,8 @@ def _complex_shift(
     )
     # It need not reach beyond the last open cell in its stretch.
     ahead = abs(moduli - abs(target))
-    half = min(half, ahead[ahead < 2 * half].max(initial=0) / 2 or half)
+    values = np.concatenate([attempt.values for attempt in earlier])
+    distances = abs(values.real + 1j * abs(values.imag) - target)
+    room = distances[distances > _ALONE * half].min(initial=half)
+    half = min(half, max(ahead[ahead < 2 * half].max(initial=0) / 2, _ALONE * room) or half)
     return target + half * complex(_OFFSET, 1 if upwards else -1), half

@@ -63,6 +63,7 @@ class Proof:
         residues = self.weights * (left @ np.cos(np.arange(len(zeros))) + _TINY**0.25)
         self._blur = spread(self._zeros, residues, _SAFETY * moves)
         self._misses = abs(H[-1] @ self.weights) * conditions
+        self._at_rounding = self._misses <= _SAFETY * moves
         self.errors: Array = (self._misses + self._blur) / abs(self._zeros) ** 2
         nearest = abs(zeros) >= _NEAREST * abs(zeros).max()
         self._sensitivity = np.linalg.norm(H) * self.conditions[nearest].max()
@@ -80,7 +81,8 @@ class Proof:
         distances = abs(self.values[:, None] - self.values)
         gaps = distances.min(axis=1, where=distances > 2 * radii[:, None], initial=np.inf)
         sharp = (sizes >= _NEAREST * sizes.max()) & (gaps > _ISOLATED * radii)
-        found = (self._misses * self._odds <= floors) & (floors < _BLURRED * sizes)
+        found = (self._misses * self._odds <= floors) | self._at_rounding
+        found &= floors < _BLURRED * sizes
         found &= (self.values.real >= -radii) & ((floors == clear) | sharp)
         found[found] = (cells.distances(self.values[found]) <= radii[found]).any(axis=0)
         self._floors = np.where(found, floors, 0)

@@ -20,6 +20,7 @@ from largegap.stability.conclusion import Conclusion
 from largegap.stability.findings import Findings, Modes
 from largegap.stability.planning import Attempt, meant_for, next_shifts
 from largegap.stability.proof import Disc, Proof
+from largegap.stability.settling import Zone
 from largegap.stability.subspaces import Ports
 from largegap.stability.views import View, Views
 
@@ -60,7 +61,7 @@ class PoleSearch:
         self._sharp: list[tuple[complex, Array]] = []
         self._keeps_sharp = sharp
         self._budget, self._space = Budget(), pencil.space
-        self._hidden: list[Cells] = []  # By rounding error, from any shift.
+        self._hidden: list[Cells] = []  # Only settling a pole can clear these.
 
     @property
     def complete(self) -> bool:
@@ -185,13 +186,21 @@ class PoleSearch:
             self._views.keep(space.view, space.shift, proof.worst_condition(self._open))
         self._discs += [(disc, space.view) for disc in proof.exempt(self._open)]
         self._open = self._left_by(proof)
+        for disc, _ in self._discs:
+            if not disc.clear:
+                self._set_aside(
+                    self._open.are_within(*Zone.around(disc, self._pencil.scales.start))
+                )
         if self._keeps_sharp:
             self._keep_sharp(space, proof)
         self._attempts.append(Attempt(space.shift, target, proof.values))
         if len(meant_for(target, self._attempts)) >= _STRIKES:
-            hidden = proof.hides(self._open)
-            self._hidden.append(self._open.select(hidden))
-            self._open = self._open.select(~hidden)
+            self._set_aside(proof.hides(self._open))
+
+    def _set_aside(self, marks: Array) -> None:
+        if marks.any():
+            self._hidden.append(self._open.select(marks))
+            self._open = self._open.select(~marks)
 
     def _keep_sharp(self, space: Arnoldi, proof: Proof) -> None:
         values, decays = proof.values, -proof.values.real
@@ -212,5 +221,5 @@ class PoleSearch:
         conclusion = Conclusion([self._open, *self._hidden], ports)
         conclusion.take_discs(self._discs, every)
         values = [attempt.values for attempt in self._attempts]
-        conclusion.try_the_rest(self._views, np.concatenate([[], *values]))
+        conclusion.try_the_rest(self._views, np.concatenate([[], *values]), every)
         return conclusion.findings(self._pencil.real)

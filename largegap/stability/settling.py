@@ -4,12 +4,14 @@ A shift beside the disc gives right and left invariant subspaces X and W. The po
 ``Wᵀ A X``, in the actual matrices, so the error of the solves enters only squared.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 from scipy.sparse.csgraph import connected_components
 
+from largegap.dense.axis.clusters import LONGEST_CHAIN
 from largegap.dense.precision import EPS
 from largegap.model.contract import Resolvent
 from largegap.solvers.definite import ROUNDING
@@ -22,6 +24,7 @@ from largegap.stability.subspaces import (
     Subspaces,
     balanced,
     converged,
+    disturbed,
     invariant,
     nearest_subspaces,
 )
@@ -32,13 +35,11 @@ _ASIDE = 1e-3
 # A first-order bound is raised by the first factor, and a sample of noise by the second.
 _SAFETY, _SIGNIFICANT = 4.0, 10.0
 # A pole counts as on the axis if its error is below this share of its frequency, or at zero of the
-# distance to the next pole; or, if it is a multiple one, below the root of that share. With a
-# larger error it is in doubt.
-_ON_AXIS, _AT_ZERO = EPS ** (2 / 3), EPS ** (1 / 3)
+# distance to the next pole. The last share is for one that the ports do not see. With a larger
+# error it is in doubt.
+_ON_AXIS, _AT_ZERO, _HIDDEN = EPS ** (2 / 3), EPS ** (1 / 3), EPS ** (1 / 4)
 # Perturbations that show how far rounding can scatter a cluster.
 _SAMPLES = 8
-# No pole is taken to be defective of a higher order than this.
-_LONGEST_CHAIN = 6
 
 
 class Zone(NamedTuple):
@@ -48,12 +49,18 @@ class Zone(NamedTuple):
     radius: float
 
     @classmethod
-    def around(cls, disc: Disc) -> "Zone":
-        distance = max(2 * disc.radius, _ASIDE * disc.gap)
-        if abs(disc.centre.imag) > 4 * distance:
+    def around(cls, disc: Disc, rate: float) -> "Zone":
+        """A chain of integrators has no scale of its own, and so takes a typical ``rate``."""
+        at_zero = abs(disc.centre) <= disc.radius
+        distance = max(2 * disc.radius, _ASIDE * max(disc.gap, at_zero * _ASIDE * rate))
+        if abs(disc.centre.imag) > 2 * distance:
             return cls(disc.centre + distance, 2 * distance)
         distance = max(distance, 2 * (disc.radius + abs(disc.centre.imag)))
         return cls(disc.centre.real + distance, 2 * distance)
+
+    def widened(self, factor: float) -> "Zone":
+        """Return a zone that holds this one, with its shift further to the right."""
+        return Zone(self.shift + (factor - 1) * self.radius / 2, factor * self.radius)
 
     def holds(self, centre: complex, radius: float = 0.0) -> bool:
         return abs(centre - self.shift) + radius <= self.radius
@@ -69,7 +76,7 @@ def settle(view: View, zone: Zone, ports: Ports | None) -> list[Pole] | None:
         if not X.shape[1]:
             return []
         spaces = converged(pencil, zone.shift, Subspaces.of(pencil, X, W))
-        noisy = spaces.improved(pencil, zone.shift, EPS * np.sqrt(pencil.space.size))
+        noisy = disturbed(pencil, zone.shift, spaces)
         poles = _poles(pencil, spaces, noisy, gap, ports)
     except la.LinAlgError:
         return None
@@ -83,7 +90,7 @@ def _poles(
     values, errors = _eigenvalues(pencil, *balanced(spaces, noisy))
     distances = abs(values[:, None] - values)
     groups = connected_components(distances <= errors[:, None] + errors)[1]
-    poles = []
+    poles, moved = [], _perturbed(pencil, spaces, noisy)[0]
     for members in (groups == group for group in np.unique(groups)):
         value, count = complex(values[members].mean()), int(members.sum())
         error = across = float((abs(values[members] - value) + errors[members]).max())
@@ -93,32 +100,51 @@ def _poles(
         def chosen(z: complex, members: Array = members) -> bool:
             return bool(members[abs(values - z).argmin()])
 
-        bases = [invariant(S + 0j, chosen) for S in (spaces.S, spaces.S.T)]
-        own, other = spaces.part(*bases), noisy.part(*bases)
+        own, other = _parts(spaces, noisy, moved, chosen, count)
         if count == 1 and value.real <= error < abs(value.imag):
             value, across = _growth(pencil, own, other)
             if value.real < -across:
                 continue
         if abs(value.imag) <= error:
             value = complex(value.real)
-        settled = value.real > across
-        if not settled:
-            room = distances[members][:, ~members].min(initial=min(gap, pencil.scales.fastest))
-            share = across / abs(value) if value.imag else error / room
-            most = _ON_AXIS if value.imag else _AT_ZERO
-            settled = share ** min(count, 2) <= most
-            if settled and count > 1:
-                settled = _is_multiple(pencil, *balanced(own, other), 1j * value.imag)
-            if settled:
-                value = complex(0, value.imag)
-        pole = Pole(value, across, count, count, bool(settled))
+        room = distances[members][:, ~members].min(initial=min(gap, pencil.scales.fastest))
+        pole = Pole(value, across, count, count)
+        if value.real <= across:
+            pole = pole._replace(value=complex(0, value.imag))
         if ports:
-            seen = _degree(pencil, own, other, value, gap, ports)
+            part = own.between(pencil.space, ports, paired=bool(value.imag))
             pole = pole._replace(
-                seen=seen, part=own.between(pencil.space, ports, paired=bool(value.imag))
+                seen=_degree(pencil, own, other, pole.value, room, ports), part=part
             )
+        if not (pole.grows or _is_on_axis(pencil, own, other, pole, room)):
+            pole = pole._replace(value=value, settled=False)
         poles.append(pole)
     return poles
+
+
+def _parts(
+    spaces: Subspaces, noisy: Subspaces, moved: Array, chosen: Callable[[complex], bool], count: int
+) -> tuple[Subspaces, Subspaces]:
+    """Return the part for the chosen poles; and in like states the noisy one, as if S ``moved``."""
+    bases = [invariant(S + 0j, chosen) for S in (spaces.S, spaces.S.T, moved, moved.T)]
+    if any(basis.shape[1] != count for basis in bases):
+        raise la.LinAlgError("rounding error decides which poles belong together")
+    right, left, other_right, other_left = bases
+    other_right = other_right @ np.linalg.solve(left.T @ other_right, left.T @ right)
+    return spaces.part(right, left), noisy.part(other_right, other_left)
+
+
+def _is_on_axis(
+    pencil: Resolvent, own: Subspaces, other: Subspaces, pole: Pole, room: float
+) -> bool:
+    """Tell whether a pole that is within its error of the axis is known well enough to be on it."""
+    most = _HIDDEN if not pole.seen else _ON_AXIS if pole.value else _AT_ZERO
+    share = pole.error / (abs(pole.value) if pole.seen and pole.value else room)
+    if pole.multiplicity == 1:
+        return share <= most
+    sums, noise = _power_sums(pencil, *balanced(own, other), pole.value, room)
+    sharp = share**2 <= most or (noise[0] <= most and noise.max() <= max(most, _AT_ZERO))
+    return bool(sharp and (sums <= noise + EPS).all())
 
 
 def _eigenvalues(pencil: Resolvent, spaces: Subspaces, noisy: Subspaces) -> tuple[Array, Array]:
@@ -150,16 +176,18 @@ def _perturbed(pencil: Resolvent, spaces: Subspaces, noisy: Subspaces) -> Array:
     return np.asarray(S + sizes * np.exp(2j * np.pi * turns))
 
 
-def _is_multiple(pencil: Resolvent, own: Subspaces, other: Subspaces, value: complex) -> bool:
-    """Tell whether a cluster is one pole at that value, which rounding has split.
+def _power_sums(
+    pencil: Resolvent, own: Subspaces, other: Subspaces, value: complex, room: float
+) -> tuple[Array, Array]:
+    """Return the sums of the powers of a cluster's distances from a value, and their errors.
 
-    The sums of the powers of its members are then zero to within rounding error. Unlike the members
-    themselves, those sums are well conditioned.
+    They are zero for one pole that rounding has split. Unlike its members, they are well
+    conditioned. The unit is the ``room`` to the next pole.
     """
-    powers = np.arange(1, len(own.S) + 1)
+    powers = np.arange(1, min(len(own.S), LONGEST_CHAIN) + 1)
     members = np.linalg.eigvals(np.concatenate([[own.S], _perturbed(pencil, own, other)])) - value
-    sums = ((members / (abs(members).max() or 1))[..., None] ** powers).sum(axis=1)
-    return bool((abs(sums[0]) <= 2 * abs(sums[1:] - sums[0]).max(axis=0)).all())
+    sums = ((members / room)[..., None] ** powers).sum(axis=1)
+    return abs(sums[0]), 2 * abs(sums[1:] - sums[0]).max(axis=0)
 
 
 def _growth(pencil: Resolvent, own: Subspaces, other: Subspaces) -> tuple[complex, float]:
@@ -198,7 +226,7 @@ def _degree(
     of their noise counts.
     """
     (B, C), count, dot = ports, len(own.S), pencil.space.dot
-    depth, shift = min(count, _LONGEST_CHAIN), value * np.eye(count)
+    depth, shift = min(count, LONGEST_CHAIN), value * np.eye(count)
     rounding = _SAFETY * EPS * dot(abs(own.W), pencil.magnitudes(own.X, value))
     rounding = rounding * np.random.default_rng(0).standard_normal((count, count))
 

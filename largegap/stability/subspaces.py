@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
+from largegap.dense.axis.clusters import LONGEST_CHAIN
 from largegap.dense.precision import EPS
 from largegap.dense.statespace import StateSpace, balancing
 from largegap.model.contract import Resolvent
@@ -16,6 +17,8 @@ from largegap.stability.views import View
 # The poles that are taken together must be this many times nearer the shift than the rest.
 _SEPARATION = 4.0
 _MOST_POLES, _FIRST_STEPS, _MOST_STEPS = 48, 4, 16
+# Subspaces that a step still changes by this share are none.
+_CONVERGED = 1e-2
 
 Ports = tuple[Array, Array]
 
@@ -32,6 +35,8 @@ class Subspaces:
     def of(cls, pencil: Resolvent, X: Array, W: Array) -> "Subspaces":
         dot = pencil.space.dot
         W = W @ np.linalg.inv(dot(W, pencil.mass(X))).T
+        if not 0 < pencil.space.norm(X) * pencil.space.norm(W) < EPS**-2:
+            raise la.LinAlgError("the right and the left subspace do not belong together")
         return cls(X, W, dot(W, pencil.force(X)))
 
     def improved(self, pencil: Resolvent, shift: complex, noise: float = 0.0) -> "Subspaces":
@@ -93,10 +98,15 @@ def _iterated(view: View, shift: complex, width: int, transpose: bool) -> tuple[
     """Return orthonormal columns after a few steps of T, and T projected onto them."""
     space = view.pencil.space
     image = space.random(width, seed=int(transpose))
-    for _ in range(_FIRST_STEPS):
+    for _ in range(_FIRST_STEPS + _chain(width)):
         X = space.qr(image)[0]
         image = view.step(shift, X, transpose)
     return X, space.dot(X.conj(), image)
+
+
+def _chain(count: int) -> int:
+    """Return the steps for which an error may grow along a chain, before it falls."""
+    return min(count, LONGEST_CHAIN) - 1
 
 
 def invariant(matrix: Array, chosen: Callable[[complex], bool]) -> Array:
@@ -110,12 +120,21 @@ def invariant(matrix: Array, chosen: Callable[[complex], bool]) -> Array:
 
 def converged(pencil: Resolvent, shift: complex, spaces: Subspaces) -> Subspaces:
     before, norm = np.inf, pencil.space.norm
-    for _ in range(_MOST_STEPS):
+    for step in range(_MOST_STEPS + (delay := 2 * _chain(len(spaces.S)))):
         old, spaces = spaces, spaces.improved(pencil, shift)
         change = norm(spaces.X - old.X) / norm(spaces.X) + norm(spaces.W - old.W) / norm(spaces.W)
-        if change <= EPS or change > before / 2:
+        if change <= EPS or (step > delay and change > before / 2):
             break
         before = change
+    if change > _CONVERGED:
+        raise la.LinAlgError("the subspaces did not converge")
+    return spaces
+
+
+def disturbed(pencil: Resolvent, shift: complex, spaces: Subspaces) -> Subspaces:
+    """Go on with rounding error put in, until it has reached the end of any chain."""
+    for _ in range(1 + _chain(len(spaces.S))):
+        spaces = spaces.improved(pencil, shift, EPS * np.sqrt(pencil.space.size))
     return spaces
 
 

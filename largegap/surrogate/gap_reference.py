@@ -9,6 +9,8 @@ import scipy.linalg as la
 
 from largegap.budget import limit_reached
 from largegap.dense import coprime
+from largegap.dense.axis.clusters import listed
+from largegap.dense.axis.coordinates import with_exact_poles
 from largegap.dense.discrepancy import Size
 from largegap.dense.gramians import balance
 from largegap.dense.modes import Part
@@ -49,30 +51,32 @@ class Reference:
 
     def __init__(self, surrogate: Surrogate) -> None:
         log.info("balancing the surrogate")
-        self.search, located = surrogate.unstable, surrogate.located_poles()
-        found, resolution = self.search.values, surrogate.projection.resolution
-        self.weights, self.whole = surrogate.weights, surrogate.scaled_form
-        cut_short = limit_reached() and not self.search.complete  # Then no pole is spurious.
-        part, self.hidden = trusted_part(
-            self.whole,
-            located,
-            None if surrogate.exact or cut_short else found,
-            surrogate.error.hinf,
-            resolution,
+        self.search, self.weights, self.whole = (
+            surrogate.unstable,
+            surrogate.weights,
+            surrogate.scaled_form,
         )
-        growing = [pole.value for pole in self.search.poles if pole.grows]
-        self.missed = np.array([pole for pole in growing if is_lacking(surrogate.form, pole)])
+        self.error, self.exact, self.rounds = (
+            surrogate.error,
+            surrogate.exact,
+            len(surrogate.changes),
+        )
+        cut_short = limit_reached() and not self.search.complete  # Then no pole is spurious.
+        found = None if surrogate.exact or cut_short else self.search.values
+        clusters, rate = surrogate.not_stable_poles(), surrogate.projection.rounding.rate
+        part, form, seen, hidden = trusted_part(self.whole, clusters, found, self.error.hinf, rate)
         if not part.model.order:
             raise ModelError("the transfer function is constant: no input reaches an output")
-        raw = self.whole
-        poles = raw.poles if part.model is raw.model else la.eigvals(part.model.A)
-        self.unstable = established(surrogate.confirmed(located.not_stable(poles)), self.search)
-        self.hidden = surrogate.confirmed(self.hidden)
+        growing = [pole.value for pole in self.search.poles if pole.grows]
+        self.missed = np.array([pole for pole in growing if is_lacking(surrogate.form, pole)])
+        self.unstable = established(surrogate.confirmed(listed(seen)), self.search)
+        self.hidden = surrogate.confirmed(listed(hidden))
         self.undamped = int(np.count_nonzero(self.unstable.imag[self.unstable.real == 0]))
-        self.error, self.exact = surrogate.error, surrogate.exact
-        self.open_loop, self.rounds = part.model, len(surrogate.changes)
+        exact = with_exact_poles(form, [cluster for cluster in seen if not cluster.value])
+        part = part.then(exact)
+        self.open_loop = surrogate.form.model.project(part.V, part.W)._replace(A=part.model.A)
+        self._marginal = [cluster for cluster in seen if not cluster.value.real]
         if self.weights:
-            self.open_loop = surrogate.form.model.project(part.V, part.W)
             rows = (0, 0), (self.weights.post.order, self.weights.pre.order)
             part = Part(self.weights.shaped(self.open_loop), *(np.pad(X, rows) for X in part[1:]))
         factors, V, W = coprime.factorize(part.model)

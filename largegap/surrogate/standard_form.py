@@ -2,7 +2,7 @@
 
 import math
 
-from largegap.dense.modes import without_hidden_modes
+from largegap.dense.axis.hidden import visible_part
 from largegap.dense.statespace import StateSpace, state_scales
 from largegap.errors import ModelError, require_integer
 from largegap.model.contract import Solving
@@ -37,7 +37,7 @@ def standard_form(system: System, name: str) -> StateSpace:
 def visible_form(system: System, name: str) -> StateSpace:
     """Return a standard form that is stabilizable and detectable."""
     model = standard_form(system, name)
-    model = without_hidden_modes(model.scaled(state_scales(model))).model
+    model = visible_part(model.scaled(state_scales(model))).part.model
     if not model.order:
         raise ModelError("the transfer function is constant: no input reaches an output")
     return model

@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from largegap.budget import keeping_back, out_of_time
+from largegap.dense.axis.clusters import Cluster, as_meant, not_stable_poles
 from largegap.dense.discrepancy import Size
-from largegap.dense.modes import Located, on_axis
+from largegap.dense.modes import on_axis
 from largegap.dense.statespace import Triangular
 from largegap.dense.weights import Weights
 from largegap.model.contract import OFF_POLE, Model
@@ -178,7 +179,7 @@ class Surrogate:
 
     def _update(self) -> None:
         start = time.perf_counter()
-        self.form = Triangular(self.projection.small())
+        self.form = as_meant(Triangular(self.projection.small()), self.projection.rounding)
         self._seconds = time.perf_counter() - start
 
     def include(self, poles: Array) -> None:
@@ -226,6 +227,6 @@ class Surrogate:
         moves = abs(poles[:, None] - self._earlier_poles).min(axis=1)
         return np.asarray(on_axis(poles) & (poles.imag != 0) & (moves > _SETTLED * abs(poles)))
 
-    def located_poles(self) -> Located:
-        """Return the poles, each with its rounding error where that could decide its stability."""
-        return Located(self.form.poles, self.projection.pole_errors(self.form))
+    def not_stable_poles(self) -> list[Cluster]:
+        projection = self.projection
+        return not_stable_poles(self.form, projection.rounding, projection.pole_errors(self.form))

@@ -2,11 +2,12 @@
 
 import numpy as np
 import scipy.linalg as la
-from scipy.optimize import linear_sum_assignment
 
+from largegap.dense.axis.clusters import Cluster
+from largegap.dense.axis.hidden import Visible, without_hidden_modes
 from largegap.dense.discrepancy import denominator
 from largegap.dense.gramians import NEGLIGIBLE
-from largegap.dense.modes import Located, Part, couplings, eigenvectors, split, without_hidden_modes
+from largegap.dense.modes import Part, couplings, eigenvectors, split
 from largegap.dense.statespace import Triangular
 from largegap.solvers.interface import Array
 from largegap.stability.findings import Findings
@@ -18,8 +19,6 @@ _POLE_DISTANCE = 1e-3
 _ASTRAY = 1e-2
 # A mode with a relative coupling below this may be hidden, which only a converged vector can tell.
 _WEAK_COUPLING = 1e-4
-# Above this relative coupling, a simple pole is plainly not hidden.
-_PLAIN_COUPLING = 1e-6
 # An unstable pole that weighs this many times the surrogate's error cannot be an artefact of it.
 _ESTABLISHED = 10.0
 
@@ -62,38 +61,41 @@ def shift_beside(pole: complex, rate: float) -> complex:
 
 
 def trusted_part(
-    form: Triangular, located: Located, found: Array | None, error: float, resolution: float
-) -> tuple[Part, Array]:
-    """Return the surrogate without its spurious or hidden unstable poles, and the hidden ones.
+    form: Triangular, clusters: list[Cluster], found: Array | None, error: float, rate: float
+) -> Visible:
+    """Return the surrogate without its spurious or hidden unstable poles.
 
     However small its residue, an unstable pole moves the coprime factors by about 1. ``found``
     is what the search found, or None for a whole model; ``error`` is the surrogate's, in H∞.
     """
-    identity = np.eye(form.model.order)
-    part = Part(form.model, identity, identity)
-    margins = located.errors
-    suspects = np.flatnonzero(form.poles.real >= -margins)
-    unstable = suspects[form.poles.real[suspects] > margins[suspects]]
-    spurious = [j for j in unstable if not (found is None or _is_genuine(form, j, found, error))]
-    faint = _faint(form, np.setdiff1d(suspects, unstable))
-    hidden, gone = form.poles[faint], {*spurious, *faint}
+
+    def is_spurious(cluster: Cluster) -> bool:
+        if found is None or not cluster.value.real:
+            return False
+        return not any(_is_genuine(form, j, found, error) for j in cluster.members(form))
+
+    faint = [cluster for cluster in clusters if _is_faint(form, cluster)]
+    gone = faint + [cluster for cluster in clusters if is_spurious(cluster)]
+    part = Part.whole(form.model)
     if gone:
-        part = split(form.model, lambda pole: abs(form.poles - pole).argmin() in gone)[1]
-    if any(_may_be_hidden(form, j) for j in suspects.tolist() if j not in gone):
-        model, V, W = without_hidden_modes(part.model, located, resolution)
-        hidden = np.r_[hidden, _removed(la.eigvals(part.model.A), np.linalg.eigvals(model.A))]
-        part = Part(model, part.V @ V, part.W @ W)
-    return part, located.not_stable(hidden)
+        poles, members = form.T.diagonal(), np.concatenate([c.members(form) for c in gone])
+        part = split(
+            form.model, lambda z: abs(poles - complex(z.real, abs(z.imag))).argmin() in members
+        )[1]
+        if not part.model.order:
+            return Visible(part, form, [], faint)
+        form = Triangular(part.model)
+    visible = without_hidden_modes(form, [c for c in clusters if c not in gone], rate)
+    return visible._replace(part=part.then(visible.part), hidden=faint + visible.hidden)
 
 
-def _faint(form: Triangular, marginal: Array) -> Array:
-    """Return the undamped poles that feedback would move by no more than rounding error."""
-    least = NEGLIGIBLE * abs(form.poles).max()
-    if not (marginal := marginal[abs(form.poles.imag[marginal]) > least]).size:
-        return marginal
-    right, left = eigenvectors(form, marginal)
-    weights = la.norm(form.model.C @ right, axis=0) * la.norm(left.T @ form.model.B, axis=1)
-    return np.asarray(marginal[weights < least * abs((left * right).sum(axis=0))])
+def _is_faint(form: Triangular, cluster: Cluster) -> bool:
+    """Tell whether feedback would move an undamped pole by no more than rounding error."""
+    if cluster.value.real or not cluster.value.imag or cluster.count > 1:
+        return False
+    right, left = eigenvectors(form, cluster.members(form))
+    weight = la.norm(form.model.C @ right) * la.norm(left.T @ form.model.B)
+    return bool(weight < NEGLIGIBLE * abs(form.poles).max() * abs((left * right).sum()))
 
 
 def _is_genuine(form: Triangular, index: int, found: Array, error: float) -> bool:
@@ -113,14 +115,3 @@ def _has_closer(poles: Array, pole: complex, found: Array) -> bool:
     match = found[abs(found - pole).argmin()]
     rival = poles[abs(poles - match).argmin()]
     return bool(abs(rival - pole) > RESOLUTION**2 * abs(pole))
-
-
-def _may_be_hidden(form: Triangular, index: int) -> bool:
-    distances = abs(form.poles - form.poles[index])
-    repeated = np.count_nonzero(distances <= _PLAIN_COUPLING * abs(form.poles).max()) > 1
-    return bool(repeated or min(couplings(form, index)) < _PLAIN_COUPLING)
-
-
-def _removed(before: Array, after: Array) -> Array:
-    """Return the poles that are gone, counting repeated ones."""
-    return np.delete(before, linear_sum_assignment(abs(after[:, None] - before))[1])

@@ -1,9 +1,13 @@
 """Any regular pencil with a proper G, by its solves alone. Its multipliers are states too."""
 
+from functools import cache, partial
+
 import numpy as np
 import scipy.linalg as la
 
+from largegap.dense.axis.clusters import LONGEST_CHAIN
 from largegap.dense.precision import NOISE
+from largegap.dense.scaling import reciprocal, sinkhorn
 from largegap.errors import ModelError
 from largegap.model.algebra import Units, scaled
 from largegap.model.balancing import balancing_scales
@@ -26,6 +30,8 @@ _FARTHEST = STRIDE**3
 # The units of the states heed this many rates, or stop where the response changes this little.
 _RATES, _FLAT = 6, 0.2
 _POWER_STEPS = 4
+# A stride down magnifies rounding by at most this, unless it nears a longer chain than a free body.
+_STEEP = STRIDE**2.5
 # If rounding the entries changes a random solve by this share, the pencil has no inverse.
 _SINGULAR = 0.1
 
@@ -75,7 +81,7 @@ class Descriptor(FirstOrder):
 
     def _first_shift(self, guess: float, fastest: float) -> float:
         # Far below the other poles, integrators would leave no digits for them in the operator.
-        start = self._dominant_rate(guess, fastest, integrators=2)
+        start = self._dominant_rate(guess, fastest, integrators=LONGEST_CHAIN)
         if self.solving.scaled:
             decisive = self._dominant_rate(start, fastest, integrators=0)
             start = min(max(start, decisive), _FARTHEST * decisive)
@@ -111,18 +117,22 @@ class Descriptor(FirstOrder):
         Chains of up to so many ``integrators`` are left out of G.
         """
 
+        errors = cache(partial(blur, self))
+
         def height(rate: float) -> float:
             x = self.solve(rate, self.B)
+            terms = la.norm(self.space.dot(abs(self.C.T), abs(x)))
             for _ in range(integrators):
                 x = self.solve(rate, self.force(x))
             size = float(la.norm(self.outputs(x)))
-            cancelled = size <= NOISE * la.norm(self.space.dot(abs(self.C.T), abs(x)))
+            cancelled = size <= NOISE * terms or (
+                size < terms / STRIDE and size <= SIGNIFICANT * errors(rate) * terms
+            )
             return 0.0 if cancelled else rate**0.5 * min(size, self.solving.crossover)
 
         # Heights are compared, since the slope of a G that dies out in waves has either sign.
-        best = height(rate)
+        first, best = rate, height(rate)
         for stride in STRIDE, 1 / STRIDE:
-            first = rate
             for _ in range(STRIDES):
                 trial = rate * stride
                 if trial > fastest:
@@ -130,10 +140,12 @@ class Descriptor(FirstOrder):
                 new = height(trial)
                 if new <= best and (best or stride > 1):
                     break
+                if stride < 1 and errors(trial) > min(_SINGULAR, max(NOISE, _STEEP * errors(rate))):
+                    break
                 rate, best = trial, new
             if rate != first:
                 break
-        return rate
+        return rate if best else first
 
     def _slow_rate(self, rate: float) -> float:
         """Return about the slowest pole's modulus, or this rate if that is larger."""
@@ -160,16 +172,27 @@ class Descriptor(FirstOrder):
             G = self.outputs(x)
             if (abs(G) <= SIGNIFICANT * abs(G - dot(w, self.B))).all():
                 continue  # Units that brought this G out would magnify only its rounding error.
+            if before is None:  # Every port has the same say, whatever its unit.
+                terms = dot(abs(self.C.T), abs(x))
+                outputs, inputs = sinkhorn(terms)
+            x, w = x * inputs, w * outputs
             driven = abs(x).max(axis=1)
             if before is None:
-                found.append((driven, abs(self.C).max(axis=0)))
+                found.append((driven, abs(self.C.T * outputs).max(axis=1)))
             else:
                 seen = rate * abs(self.mass(w, True)).max(axis=1)
                 found.append((driven, seen))
                 if dot(abs(x - before).max(axis=1), seen) < _FLAT * dot(driven, seen):
-                    break
+                    return found
             before = x
-        return found
+        # Below the last true pole only integrators are left, under which each state is a power.
+        count = len(found)
+        for last in range(len(found) - 1, 1, -1):
+            (high, _), (middle, _), (low, seen) = found[last - 2 : last + 1]
+            if dot(abs(middle**2 * reciprocal(high) - low), seen) > _FLAT * dot(low, seen):
+                break
+            count = last - 1
+        return found[:count]
 
     def transfer(self, point: complex) -> Array:
         B, C, D = self._whole_ports  # Taking off the infinite poles can cost digits.

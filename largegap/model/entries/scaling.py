@@ -2,7 +2,11 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import (
+    breadth_first_order,
+    connected_components,
+    maximum_bipartite_matching,
+)
 
 from largegap.dense.scaling import powers_of_two, sinkhorn
 from largegap.errors import ModelError
@@ -30,12 +34,30 @@ def equilibrium(A: Sparse, E: Sparse) -> tuple[Array, Array, float]:
     if not E.count_nonzero():
         raise ModelError("the model has no dynamics: E is zero")
     rows = columns = np.ones(A.shape[0])
-    rate = 1.0
+    rate, looped = _median(row_rates(A, E, columns), 1.0), _in_loops(A, A + E)
     for _ in range(_RATE_ROUNDS):
-        if (rates := row_rates(A, E, columns)).size:
-            rate = float(np.exp(np.median(np.log(rates))))
+        rate = _median(row_rates(looped, E, columns), rate)
         rows, columns = sinkhorn(A + rate * E, columns)
     return powers_of_two(rows), powers_of_two(columns), rate
+
+
+def _median(rates: Array, default: float) -> float:
+    return float(np.exp(np.median(np.log(rates)))) if rates.size else default
+
+
+def _in_loops(A: Sparse, pattern: Sparse) -> Sparse:
+    """Drop the entries that no pole depends on, such as the links of a chain of integrators.
+
+    Other units could make those as small as one likes, so they are no time scale.
+    """
+    pattern = sp.csr_array(pattern)
+    pattern.eliminate_zeros()
+    if (matched := maximum_bipartite_matching(pattern)).min() < 0:
+        return A
+    blocks = connected_components(pattern[matched], connection="strong")[1]
+    of_rows, entries = blocks[np.argsort(matched)], sp.coo_array(A)
+    inside = of_rows[entries.row] == blocks[entries.col]
+    return sp.csr_array((entries.data * inside, (entries.row, entries.col)), A.shape)
 
 
 def row_rates(A: Sparse, E: Sparse, columns: Array) -> Array:

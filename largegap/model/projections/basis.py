@@ -6,13 +6,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy.linalg as la
 
+from largegap.dense.axis.clusters import Rounding
 from largegap.dense.modes import Part
 from largegap.dense.precision import NOISE
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.model.contract import Pace
 from largegap.model.dynamics.shifted import ShiftedSolves
 from largegap.model.projections.pace import Proportional
-from largegap.model.projections.rounding import is_accurate, pole_errors
+from largegap.model.projections.rounding import is_accurate, measured, pole_errors
 from largegap.solvers.interface import Array
 from largegap.solvers.operators import Operator
 from largegap.solvers.tall.blocks import Matrix, combine
@@ -125,6 +126,9 @@ class Basis(ABC):
 
     def suits(self, form: Triangular) -> bool:
         return is_accurate(self.dynamics, form)
+
+    def rounding(self) -> Rounding:
+        return measured(self.dynamics, self.resolution, self.lift)
 
     def pole_errors(self, form: Triangular) -> Array:
         return pole_errors(self.dynamics, form, self.resolution, self.lift)

@@ -38,7 +38,7 @@ class Growth:
         self.shifts: list[complex] = [dynamics.scales.start]
         self._last, self._spent = self.shifts[:1], set[complex]()
         self._spaces: dict[complex, KrylovPair] = {}
-        self.pace, self.resolution = basis.pace, basis.resolution
+        self.pace, self.rounding = basis.pace, basis.rounding()
         self.complete, self.lift, self.admissible = basis.complete, basis.lift, basis.admissible
         self.suits, self.pole_errors = basis.suits, basis.pole_errors
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from largegap.dense.axis.clusters import Rounding
 from largegap.dense.modes import Part
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.dense.vibration import modal_form
@@ -104,8 +105,12 @@ class Modal(Basis):
     def suits(self, form: Triangular) -> bool:
         return self._traits.passive or super().suits(form)
 
+    def rounding(self) -> Rounding:
+        """Its rigid motions are exact."""
+        return Rounding(self.resolution) if self._traits.passive else super().rounding()
+
     def pole_errors(self, form: Triangular) -> Array:
         """The modes of a passive structure are exact in their signs."""
         if self._traits.passive:
-            return least_errors(form.poles, self.resolution, self.dynamics.scales.fastest)
+            return least_errors(form.poles, self.resolution)
         return super().pole_errors(form)

@@ -5,10 +5,12 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as la
 
-from largegap.dense.modes import LEAST_DAMPING, eigenvectors
+from largegap.dense.axis.clusters import Rounding
+from largegap.dense.modes import LEAST_DAMPING, cosines, eigenvectors
 from largegap.dense.precision import EPS, NOISE, ROOT_EPS
 from largegap.dense.statespace import Triangular
 from largegap.model.dynamics.shifted import ShiftedSolves
+from largegap.solvers.definite import ROUNDING
 from largegap.solvers.interface import Array
 from largegap.solvers.tall.blocks import BATCH, bands
 
@@ -20,11 +22,22 @@ _MOST_ERROR = (100 * EPS) ** (1 / 3)
 CANCELLATION = 1e5
 
 
-def least_errors(poles: Array, resolution: float, fastest: float) -> Array:
-    errors = LEAST_DAMPING * abs(poles) + EPS * resolution
-    # A pole of exactly 0 was put there. If it is a double one, no first-order bound applies.
-    errors[poles == 0] += ROOT_EPS * abs(poles[poles != 0]).min(initial=fastest)
-    return np.asarray(errors)
+def least_errors(poles: Array, resolution: float) -> Array:
+    return np.asarray(LEAST_DAMPING * abs(poles) + EPS * resolution)
+
+
+def measured(
+    dynamics: ShiftedSolves, resolution: float, lift: Callable[[Array, bool], Array]
+) -> Rounding:
+    """Return the rounding error of a projection, as the model's own entries show it."""
+
+    def measure(right: Array, left: Array, S: Array) -> tuple[float, float]:
+        X, W, dot = lift(right, False), lift(left, True), dynamics.space.dot
+        entries = ROUNDING * dot(abs(W), dynamics.magnitudes(X, S.diagonal()))
+        miss = dot(W, dynamics.force(X) - dynamics.mass(X) @ S)
+        return float(la.norm(entries)), float(la.norm(miss))
+
+    return Rounding(resolution, dynamics.scales.fastest, measure)
 
 
 def pole_errors(
@@ -34,13 +47,10 @@ def pole_errors(
     lift: Callable[[Array, bool], Array],
 ) -> Array:
     poles, fastest = form.poles, dynamics.scales.fastest
-    errors = least_errors(poles, resolution, fastest)
+    errors = least_errors(poles, resolution)
     near = np.flatnonzero((abs(poles.real) <= _MOST_ERROR * fastest) & (poles.real != 0))
     if near.size:  # Most are told from the axis by their condition number alone.
-        right, left = eigenvectors(form, near)
-        lengths = la.norm(left, axis=0) * la.norm(right, axis=0)
-        cosines = abs((left * right).sum(axis=0)) / lengths
-        near = near[~(abs(poles.real[near]) * cosines > NOISE * fastest)]
+        near = near[~(abs(poles.real[near]) * cosines(form, near) > NOISE * fastest)]
     for batch in (near[band] for band in bands(len(near), BATCH)):
         right, left = eigenvectors(form, batch)
         bounds = _bounds(dynamics, poles[batch], lift(right, False), lift(left, True))

@@ -1,0 +1,110 @@
+"""Judge ``stabilize`` on small plants with marginal poles, against a textbook design."""
+
+import multiprocessing
+import sys
+import time
+import warnings
+from argparse import Namespace
+from collections import Counter
+
+import numpy as np
+import scipy.linalg as la
+from threadpoolctl import threadpool_limits
+
+import largegap as lg
+from bench import output
+from bench.jobs import Limits, Row
+from bench.vehicles import Vehicle, mixed, vehicle
+from largegap.dense.statespace import StateSpace
+from largegap.solvers.interface import Array
+
+# A plant whose textbook margin is above the first must be covered, and to the second share of it.
+FEASIBLE, _ACCURACY = 0.02, 0.05
+_RELAXATION = 1.1
+
+
+def textbook_margin(plant: StateSpace) -> float:
+    """Return the margin of Glover and McFarlane's controller, by SciPy's Riccati solver."""
+    A, B, C, _ = plant
+    try:
+        X = la.solve_continuous_are(A, B, C.T @ C, np.eye(B.shape[1]))
+        Z = la.solve_continuous_are(A.T, C.T, B @ B.T, np.eye(len(C)))
+    except la.LinAlgError:
+        return 0.0
+    squared = _RELAXATION**2 * (1 + la.eigvals(X @ Z).real.max())
+    L = squared * np.linalg.solve((1 - squared) * np.eye(len(A)) + Z @ X, Z @ C.T)
+    F, H = A - B @ B.T @ X + L @ C, B.T @ X
+    # The loop from disturbances on y and u, to y and u.
+    poles, V = la.eig(np.block([[A, B @ H], [L @ C, F]]))
+    into = np.linalg.solve(V, np.block([[0 * C.T, B], [L, 0 * B]]))
+    points = 1j * np.r_[0, abs(poles.imag), np.geomspace(1e-4, 1e4, 400)]
+    loop = (la.block_diag(C, H) @ V / (points[:, None, None] - poles)) @ into
+    loop += np.diag(np.arange(loop.shape[1]) < len(C))
+    return float(1 / np.linalg.norm(loop, 2, axis=(1, 2)).max())
+
+
+def case(seed: int) -> tuple[Vehicle, lg.System, float, Array, Array]:
+    """Return a plant, the form that largegap gets, its speed, and the units of its ports."""
+    rng = np.random.default_rng(seed)
+    plant = vehicle(rng)
+    decades, speed = rng.choice([0, 1, 3]), rng.choice([1, 10 ** rng.uniform(-5, 5)])
+    (p, m), n = plant.whole.D.shape, plant.whole.order
+    states, inputs, outputs = (10 ** rng.uniform(-decades, decades, size) for size in (n, m, p))
+    A, B, C, _ = mixed(rng, plant.whole).scaled(states)
+    return (
+        plant,
+        lg.System(speed * A, speed * B * inputs, outputs[:, None] * C),
+        speed,
+        inputs,
+        outputs,
+    )
+
+
+def trial(seed: int) -> list[Row]:
+    """Design with the automatic weights, and with those of the textbook design."""
+    plant, system, speed, inputs, outputs = case(seed)
+    (A, B, C, _), wanted = plant.minimal, textbook_margin(plant.minimal)
+    rows = []
+    for weights in {}, {"pre": np.diag(1 / inputs), "post": np.diag(1 / outputs)}:
+        row: Row = {"seed": seed, "own weights": bool(weights), "textbook": wanted}
+        start = time.perf_counter()
+        try:
+            with warnings.catch_warnings(), threadpool_limits(1):
+                warnings.simplefilter("error")
+                warnings.simplefilter("ignore", lg.ConvergenceWarning)
+                design = lg.stabilize(system, **weights)
+        except Exception as error:
+            outcome = "refused" if isinstance(error, lg.LargeGapError) else "false"
+            rows.append(row | {"outcome": outcome, "said": repr(error), "seconds": 0.0})
+            continue
+        K = design.controller
+        into, out = K.B * outputs / speed, inputs[:, None] * K.C
+        gain = inputs[:, None] * K.D * outputs
+        loop = np.block([[A + B @ gain @ C, B @ out], [into @ C, K.A / speed]])
+        outcome = "right" if design.covered else "not covered"
+        if design.covered and la.eigvals(loop).real.max() >= 0:
+            outcome = "false"
+        elif design.covered and weights and abs(design.margin - wanted) > _ACCURACY * wanted:
+            outcome = "other margin"
+        facts = {"margin": design.margin, "seconds": time.perf_counter() - start}
+        rows.append(row | facts | {"outcome": outcome, "said": design.verdict})
+    return rows
+
+
+def axis(options: Namespace, _: Limits) -> None:
+    """Each design that is not right goes to standard error."""
+    rows: list[Row] = []
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for found in pool.imap(trial, range(options.first, options.first + options.count)):
+            rows += found
+            for row in found:
+                if row["outcome"] != "right":
+                    print(row, file=sys.stderr, flush=True)
+    outcomes, lines = ("right", "other margin", "not covered", "refused", "false"), []
+    for name, feasible in (f"above {FEASIBLE}", True), ("below", False):
+        part = [row for row in rows if (row["textbook"] > FEASIBLE) == feasible]
+        counts = Counter(row["outcome"] for row in part)
+        slowest = max((row["seconds"] for row in part), default=0)
+        lines.append([name, len(part), *(counts[key] for key in outcomes), f"{slowest:.1f}"])
+    header = ["textbook margin", "designs", *outcomes, "slowest, s"]
+    output.write(options.out, "axis", output.table(header, lines), rows)

@@ -1,0 +1,179 @@
+"""Recognize the multiple poles that rounding has split.
+
+A perturbation ε scatters a chain of k integrators over a circle of radius ``ε^(1/k)``. But the sums
+of the powers of those poles are traces, and stay within ε of zero.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+from scipy.cluster.hierarchy import linkage, to_tree
+from scipy.linalg.lapack import ztrsen, ztrsyl
+
+from largegap.dense.modes import LEAST_DAMPING, cosines, couplings, rightmost_first
+from largegap.dense.precision import EPS, NOISE, ROOT_EPS
+from largegap.dense.statespace import Triangular
+from largegap.solvers.interface import Array
+
+# No pole is taken to be defective of a higher order than this.
+LONGEST_CHAIN = 8
+# A cluster is this many times nearer to itself than to any other pole.
+_ISOLATED = 3.0
+# An estimate of rounding error is raised by this.
+SAFETY = 10.0
+
+
+class Cluster(NamedTuple):
+    """One pole, which occurs ``count`` times. If it is marginal, its real part is exactly 0.
+
+    ``noise`` is the size of the error in A, as that pole feels it, or 0 if that cannot matter.
+    """
+
+    value: complex
+    count: int
+    noise: float
+
+    @property
+    def plain_coupling(self) -> float:
+        """A share of the ports that is never put down to rounding.
+
+        It is larger for a pole on the axis, which may be lost at no risk of growth.
+        """
+        return ROOT_EPS if self.value.real else float(EPS ** (1 / 3))
+
+    def members(self, form: Triangular) -> Array:
+        return np.argsort(abs(form.T.diagonal() - self.value))[: self.count]
+
+
+class Rounding(NamedTuple):
+    """How much error A has: that of a ``rate``, and what the slow poles may have beyond that.
+
+    For subspaces X and W with the poles S, ``measure`` returns what rounding the model's entries
+    does to S, and by how much S misses them. That is below the rounding error of the ``fastest``.
+    """
+
+    rate: float
+    fastest: float = 0.0
+    measure: Callable[[Array, Array, Array], tuple[float, float]] = lambda X, W, S: (0.0, 0.0)
+
+
+class Leading(NamedTuple):
+    """A Schur form ``Z [[S, ·], [0, rest]] Zᴴ``. The left subspace of S is ``[I, −R] Zᴴ``."""
+
+    S: Array
+    rest: Array
+    R: Array
+    Z: Array
+
+    @classmethod
+    def of(cls, form: Triangular, members: Array) -> "Leading":
+        chosen, k = np.isin(np.arange(len(form.T)), members), len(members)
+        T, Z, *_ = ztrsen(chosen, form.T, form.Z, job="N")
+        return cls(T[:k, :k], T[k:, k:], sylvester(T[:k, :k], T[k:, k:], -T[:k, k:]), Z)
+
+    @property
+    def left(self) -> Array:
+        return np.hstack([np.eye(len(self.S)), -self.R])
+
+
+def sylvester(first: Array, second: Array, rhs: Array) -> Array:
+    """Solve ``first X − X second = rhs`` for upper triangular matrices."""
+    if not rhs.size:
+        return rhs
+    X, scale, _ = ztrsyl(first, second, rhs, isgn=-1)
+    return np.asarray(X / scale)
+
+
+def listed(clusters: Sequence[Cluster]) -> Array:
+    """Return each pole as often as it occurs, with its conjugate, rightmost first."""
+    upper = np.array([cluster.value for cluster in clusters for _ in range(cluster.count)], complex)
+    return rightmost_first(np.r_[upper, upper[upper.imag > 0].conj()])
+
+
+def as_meant(form: Triangular, rounding: Rounding) -> Triangular:
+    """Return the form with a multiple pole at zero put there, so that it sets no time scale."""
+    poles = form.poles.copy()
+    for cluster in _multiple_poles(form, rounding, at_zero=True):
+        poles[cluster.members(form)] = cluster.value
+    return form.with_poles(poles)
+
+
+def not_stable_poles(
+    form: Triangular, rounding: Rounding, errors: Array | None = None
+) -> list[Cluster]:
+    """Return the distinct poles on or to the right of the axis that have ``Im ≥ 0``.
+
+    ``errors`` are bounds for each pole, should it be a simple one.
+    """
+    poles, clusters = form.T.diagonal(), list(_multiple_poles(form, rounding))
+    single = poles.imag >= 0
+    for cluster in clusters:
+        single[cluster.members(form)] = False
+    if errors is None:
+        errors = SAFETY * EPS * rounding.rate / np.maximum(cosines(form), ROOT_EPS)
+        errors += LEAST_DAMPING * abs(poles)
+    for j in np.flatnonzero(single & (poles.real >= -errors)):
+        value = complex(poles[j].real * (poles[j].real > errors[j]), poles[j].imag)
+        cluster = Cluster(value, 1, 0.0)
+        if min(couplings(form, j)) <= cluster.plain_coupling:
+            noise = _noise(Leading.of(form, j[None]), rounding, rounding.rate)
+            cluster = cluster._replace(noise=noise)
+        clusters.append(cluster)
+    return [cluster for cluster in clusters if cluster.value.real >= 0]
+
+
+def _multiple_poles(
+    form: Triangular, rounding: Rounding, at_zero: bool = False
+) -> Iterator[Cluster]:
+    """Try each isolated group of poles that may reach the axis, the largest first."""
+    poles = form.T.diagonal()
+    size = max(rounding.rate, la.norm(form.T, 1))
+    reaching = poles.real >= -NOISE * max(size, rounding.fastest)
+    if len(poles) < 2 or not reaching.any():
+        return
+    nodes = [
+        (to_tree(linkage(abs(poles[:, None] - poles)[np.triu_indices(len(poles), 1)])), np.inf)
+    ]
+    while nodes:
+        node, room = nodes.pop()
+        members = np.array(node.pre_order())
+        if node.is_leaf() or not reaching[members].any() or poles[members].imag.max() < 0:
+            continue
+        near = not at_zero or abs(poles[members].mean()) <= node.dist + NOISE * size
+        room, cluster = min(room, size), None
+        if near and _ISOLATED * node.dist < room:
+            cluster = _as_one_pole(Leading.of(form, members), rounding, room)
+        if cluster is None:
+            nodes += [(node.left, node.dist), (node.right, node.dist)]
+        elif not (at_zero and cluster.value):
+            yield cluster
+
+
+def _as_one_pole(leading: Leading, rounding: Rounding, room: float) -> Cluster | None:
+    """Return the pole that the leading ones are, if rounding explains how they differ."""
+    S, left, count = leading.S, leading.left, len(leading.S)
+    mean = complex(S.trace() / count)
+    N = S - mean * np.eye(count)
+    # An error Δ in A changes the trace of Nʲ by that of j Nʲ⁻¹ Wᵀ Δ X.
+    needed, scale, power = 0.0, la.norm(N) or 1.0, left
+    for j in range(2, min(count, LONGEST_CHAIN) + 1):
+        power = N / scale @ power
+        if total := abs(((N.diagonal() / scale) ** j).sum()):
+            needed = max(needed, scale * total / (j * la.norm(power)))
+    if needed > NOISE * max(rounding.rate, rounding.fastest, la.norm(S)):
+        return None
+    if needed > (noise := _noise(leading, rounding, room)):
+        return None
+    real = abs(mean.imag) <= abs(N.diagonal()).max()
+    marginal = abs(mean.real) <= noise * la.norm(left, 2) + LEAST_DAMPING * abs(mean.imag)
+    return Cluster(complex(0 if marginal else mean.real, 0 if real else mean.imag), count, noise)
+
+
+def _noise(leading: Leading, rounding: Rounding, room: float) -> float:
+    """A miss counts only where it is far below the ``room`` to the next pole."""
+    S, left, Z = leading.S, leading.left, leading.Z
+    entries, miss = rounding.measure(Z[:, : len(S)], Z.conj() @ left.T, S)
+    measured = (entries + SAFETY * min(miss, ROOT_EPS * room)) / la.norm(left, 2)
+    return float(SAFETY * EPS * max(rounding.rate, la.norm(S)) + measured)

@@ -1,0 +1,112 @@
+"""Take out the modes that are not stable, and that the inputs or the outputs do not see.
+
+They are no part of G, but would stop a Riccati equation from having a solution. The part of a pole
+that the outputs see is the rank of ``[C X; C X N; C X N²; …]``, for its subspace X and its chain N.
+Only what stands out of the same rows under a sample of rounding error counts.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.dense.axis.clusters import (
+    LONGEST_CHAIN,
+    SAFETY,
+    Cluster,
+    Leading,
+    Rounding,
+    not_stable_poles,
+    sylvester,
+)
+from largegap.dense.axis.coordinates import real_basis, with_first_states
+from largegap.dense.modes import Part, couplings
+from largegap.dense.precision import NOISE
+from largegap.dense.statespace import StateSpace, Triangular
+from largegap.solvers.interface import Array
+
+
+class Visible(NamedTuple):
+    """What is left of a model, with the clusters that are ``seen`` and those that are not."""
+
+    part: Part
+    form: Triangular
+    seen: list[Cluster]
+    hidden: list[Cluster]
+
+
+def visible_part(model: StateSpace) -> Visible:
+    """For a model whose only error is the rounding of its entries."""
+    form, rounding = Triangular(model), Rounding(float(la.norm(model.A, 1)))
+    return without_hidden_modes(form, not_stable_poles(form, rounding), rounding.rate)
+
+
+def without_hidden_modes(form: Triangular, clusters: Sequence[Cluster], rate: float) -> Visible:
+    """Modes far faster than the ``rate`` may need large entries, which say nothing of the rest."""
+    part, seen, hidden = Part.whole(form.model), list(clusters), list[Cluster]()
+    errors = np.zeros(len(seen))
+    for _ in range(2):  # For the outputs, and then as their dual for the inputs.
+        blind = []
+        for j, cluster in enumerate(seen):
+            X, error, noise = _unobservable(form, cluster, errors[j], rate)
+            if count := X.shape[1]:
+                blind.append(real_basis(X, cluster.value))
+                hidden.append(cluster._replace(count=count))
+                seen[j], errors[j] = Cluster(cluster.value, cluster.count - count, noise), error
+        if blind:
+            model, V, W = with_first_states(form.model, X := np.hstack(blind))
+            rest = slice(X.shape[1], None)
+            part = part.then(Part(model.select(rest), V[:, rest], W[:, rest]))
+            if not part.model.order:
+                return Visible(part, form, [], hidden)
+            form = Triangular(part.model)
+        part, form = part.dual(), form.dual()
+    return Visible(part, form, [cluster for cluster in seen if cluster.count], hidden)
+
+
+def _unobservable(
+    form: Triangular, cluster: Cluster, error: float, rate: float
+) -> tuple[Array, float, float]:
+    """Return the states of a cluster that no output shows, for outputs with a relative ``error``.
+
+    Also returns how far those states may be off, and the noise in A once they are taken out.
+    """
+    members, count = cluster.members(form), cluster.count
+    most = cluster.plain_coupling
+    if not count or (count == 1 and couplings(form, int(members[0]))[1] > most):
+        return form.Z[:, :0], 0.0, 0.0
+    S, rest, R, Z = Leading.of(form, members)
+    N, C = S - cluster.value * np.eye(count), form.model.C @ Z
+    speeds = abs(np.r_[S.diagonal(), rest.diagonal()]) / (max(rate, abs(cluster.value)) or 1)
+    sizes = la.norm(C / np.maximum(1, speeds), axis=1)[:, None]
+
+    rng = np.random.default_rng(0)
+
+    def random(*shape: int) -> Array:
+        return np.asarray(np.exp(2j * np.pi * rng.random(shape)))
+
+    change = cluster.noise * random(len(Z), count)
+    tilt = sylvester(rest, S, -change[count:])
+    moved = N + change[:count] + (R @ rest - S @ R) @ tilt
+    out = C[:, count:] @ tilt + (error + NOISE / SAFETY) * sizes * random(len(C), count)
+    out *= np.minimum(1, most / SAFETY * sizes / _lengths(out))
+
+    scale = la.norm(N) + count * cluster.noise
+    exact, other = [C[:, :count]], [C[:, :count] + out]
+    noise = [_lengths(out)]
+    for _ in range(min(count, LONGEST_CHAIN) - 1):
+        slip = cluster.noise / scale * _lengths(exact[-1])
+        exact.append(exact[-1] @ N / scale)
+        other.append(other[-1] @ moved / scale)
+        noise.append(_lengths(other[-1] - exact[-1]) + slip)
+    rows = np.vstack(exact) / np.vstack(noise)
+    _, values, right = la.svd(rows, full_matrices=len(rows) < count)
+    rank = np.count_nonzero(values > SAFETY * np.sqrt(len(rows)))
+    blind = right[rank:].conj().T
+    error = 1 / values[rank - 1] if rank else 0.0
+    return Z[:, :count] @ blind, error, cluster.noise + error * la.norm(N)
+
+
+def _lengths(rows: Array) -> Array:
+    return np.asarray(np.maximum(la.norm(rows, axis=1), np.finfo(float).tiny ** 0.5)[:, None])

@@ -1,0 +1,54 @@
+"""Make a reduced model keep the marginal poles of the one that it stands for."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.dense import coprime
+from largegap.dense.axis.clusters import Cluster
+from largegap.dense.axis.coordinates import invariant_states
+from largegap.dense.gramians import controllability_factor
+from largegap.dense.statespace import StateSpace, Triangular
+from largegap.solvers.interface import Array
+
+
+class Kept:
+    """Some poles of a model. Nothing changes if there are none."""
+
+    def __init__(self, form: Triangular, clusters: Sequence[Cluster]) -> None:
+        self._form, self.clusters = form, clusters
+
+    @cached_property
+    def _right(self) -> tuple[Array, Array]:
+        return invariant_states(self._form, self.clusters)
+
+    @cached_property
+    def _left(self) -> Array:
+        return np.asarray(la.orth(invariant_states(self._form.dual(), self.clusters)[0], 0))
+
+    def in_basis(self, W: Array) -> Array:
+        """Exchange the directions most like their left subspace for it: a projection keeps that."""
+        if not self.clusters:
+            return W
+        others = la.qr(W.T @ self._left)[0][:, self._left.shape[1] :]
+        return np.hstack([self._left, W @ others])
+
+    def in_model(self, reduced: StateSpace) -> StateSpace:
+        """Make the least change, in the H2-gap, to the C of the coprime factors that keeps them.
+
+        A pole's free response is an output y that needs no input, so ``M y = 0``.
+        """
+        if not self.clusters:
+            return reduced
+        X, S = self._right
+        factors, V, W = coprime.factorize(reduced)
+        y, p = self._form.model.C @ X, len(reduced.C)
+        states = la.solve_sylvester(-factors.A, S, factors.B[:, :p] @ y)
+        miss = factors.C @ states + factors.D[:, :p] @ y
+        inverse = np.linalg.pinv(controllability_factor(Triangular(factors)))
+        white = inverse @ states
+        lengths = la.norm(white, axis=0)
+        change = miss / lengths @ np.linalg.pinv(white / lengths) @ inverse
+        return coprime.quotient(factors._replace(C=factors.C - change)).project(W.T, V.T)
