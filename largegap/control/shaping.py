@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.budget import out_of_time
+from largegap.control import axes
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size, frequency_grid
 from largegap.dense.gramians import balance
@@ -32,8 +33,8 @@ _ROUGH, _STAGES = 0.02, 4
 _GAINS, _RELEVANT, _MOST_STATES = 10 ** (np.arange(-8, 9) / 4), 1e-7, 80
 # The lowest gain is taken whose margin is within this share of the best.
 _NEARLY = 0.9
-# A stable plant gets this peak gain. A free body crosses over this far below its first resonance.
-_PEAK, _BELOW = 4.0, 10.0
+# A stable plant gets this peak gain.
+_PEAK = 4.0
 # The corner of the integral action is this factor away from the crossover.
 _CORNER = 5.0
 # Without a bandwidth it is lowered further, up to this often, until this share of the margin is
@@ -58,7 +59,7 @@ def _points(poles: Array) -> Array:
     rates = abs(poles)
     slowest = rates[rates > NOISE * rates.max()].min(initial=rates.max() or 1)
     grid = frequency_grid(poles - _SMOOTHING * rates)
-    return np.asarray((_SMOOTHING + 1j) * grid[grid > slowest / _BELOW])
+    return np.asarray((_SMOOTHING + 1j) * grid[grid > slowest / axes.BELOW])
 
 
 def _even_units(form: Triangular, points: Array) -> Weights:
@@ -77,18 +78,25 @@ def _even_units(form: Triangular, points: Array) -> Weights:
     return Weights.scales(inputs * columns / gain, outputs * rows)
 
 
-def with_gain(workspace: Workspace, weights: Weights, bandwidth: float | None) -> Weights:
-    """Return the weights with the gain for that bandwidth, or else the one that suits the plant."""
+def automatic(workspace: Workspace, bandwidth: float | None) -> Weights:
+    """Return constant weights for that bandwidth, or else the ones that suit the plant."""
     reference = workspace.reference
-    form = Triangular(reference.open_loop)
-    if bandwidth is None and reference.growing:
-        return _most_robust(workspace, weights)
-    if bandwidth is None and not (reference.unstable == 0).any():
-        return weights.times(_PEAK / _gains(form, weights, _points(form.poles)).max())
-    if bandwidth is None:
-        poles = form.poles[np.argsort(abs(form.poles))][np.count_nonzero(reference.unstable == 0) :]
-        poles = np.r_[poles[abs(poles.imag) > abs(poles.real)], poles, _BELOW]
-        bandwidth = float(abs(poles[0]) / _BELOW)
+    form, weights = Triangular(reference.open_loop), reference.weights
+    assert weights is not None
+    if reference.integrators:
+        rate = bandwidth or axes.crossover(workspace)
+        weights = _even_units(form, rate * axes.ARC)
+        weights = axes.evened(form.model, reference.integrators, weights, rate)
+        weights = with_bandwidth(workspace, weights, rate)
+    elif bandwidth:
+        weights = with_bandwidth(workspace, weights, bandwidth)
+    elif not reference.growing:
+        weights = weights.times(_PEAK / _gains(form, weights, _points(form.poles)).max())
+    return _most_robust(workspace, weights) if reference.growing and not bandwidth else weights
+
+
+def with_bandwidth(workspace: Workspace, weights: Weights, bandwidth: float) -> Weights:
+    """Return the weights with the gain that is 1 at that frequency."""
     for _ in range(_STAGES):  # The surrogate may not yet be accurate at that frequency.
         gain = _gains(
             Triangular(workspace.reference.open_loop), weights, np.array([1j * bandwidth])

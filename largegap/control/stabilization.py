@@ -13,6 +13,7 @@ from largegap.control import shaping
 from largegap.control.blame import blame
 from largegap.control.controller import Design, judged, warn_unless_covered
 from largegap.control.loop_check import small_model
+from largegap.dense import coprime
 from largegap.dense.discrepancy import Size, frequency_grid
 from largegap.dense.modes import not_stable
 from largegap.dense.statespace import StateSpace, Triangular
@@ -131,15 +132,15 @@ def _own_weights(system: System, pre: Any, post: Any) -> Weights | None:
 def _shape(
     workspace: Workspace, own: Weights | None, bandwidth: float | None, integral: bool
 ) -> None:
-    weights = own or workspace.surrogate.weights
-    assert weights is not None
-    if bandwidth or not own:
-        weights = shaping.with_gain(workspace, weights, bandwidth)
+    if own is None:
+        weights = shaping.automatic(workspace, bandwidth)
+    else:
+        weights = shaping.with_bandwidth(workspace, own, bandwidth) if bandwidth else own
     if integral:
         if weights is not workspace.reference.weights:
             workspace.reweigh(weights)
         weights = shaping.with_integrators(workspace, weights, bandwidth)
-        weights = shaping.with_gain(workspace, weights, bandwidth) if bandwidth else weights
+        weights = shaping.with_bandwidth(workspace, weights, bandwidth) if bandwidth else weights
     if weights is not workspace.reference.weights:
         workspace.reweigh(weights)
 
@@ -190,9 +191,13 @@ def _least_order(reference: Reference, highest: float) -> int:
     points = 1j * np.r_[0, frequency_grid(full.poles)]
     response, gaps = full.response(points), {}
     allowed = _margin(reference) / _ROOM - min(reference.error.hinf, _ERROR_SHARE)
-    for order in range(1, top + 1):
+    lowest = len(reference.unstable) if (reference.unstable.real == 0).any() else 1
+    for order in range(min(lowest, top), top + 1):
         if order == top or reference.values[order] <= allowed:
-            error = response - Triangular(reference.factors.select(slice(order))).response(points)
+            factors = reference.factors.select(slice(order))
+            if reference.kept(order).clusters:
+                factors = coprime.factorize(truncation(reference, order).model).factors
+            error = response - Triangular(factors).response(points)
             gaps[order] = np.linalg.norm(error, 2, axis=(1, 2)).max()
             if gaps[order] <= allowed:
                 return order

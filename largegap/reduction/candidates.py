@@ -10,6 +10,7 @@ from largegap.budget import out_of_time
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size
 from largegap.dense.statespace import StateSpace
+from largegap.errors import NumericalError
 from largegap.reduction.interpolation import mirrored_poles
 from largegap.reduction.projections import Projection
 from largegap.reduction.verification import check_interpolation
@@ -46,11 +47,20 @@ def lifted(reference: Reference, projection: Projection) -> Projection:
     return Projection(projection.model, reference.V @ projection.V, reference.W @ projection.W)
 
 
+def keeping(reference: Reference, projection: Projection, converged: bool) -> Candidate:
+    """Return a model as a candidate, with the least change that keeps the marginal poles."""
+    try:
+        model = reference.kept(projection.model.order).in_model(projection.model)
+    except (NumericalError, np.linalg.LinAlgError):  # It has no coprime factors.
+        return Candidate(projection, math.inf, converged)
+    return Candidate(projection._replace(model=model), reference.h2_gap(model), converged)
+
+
 def truncation(reference: Reference, order: int) -> Candidate:
     """Return LQG balanced truncation."""
     model = reference.model.select(slice(order))
     bases = reference.V[:, :order], reference.W[:, :order]
-    return Candidate(Projection(model, *bases), reference.h2_gap(model), True)
+    return keeping(reference, Projection(model, *bases), True)
 
 
 def settled(workspace: Workspace, order: int, find: Callable[[int], Candidate]) -> Candidate:

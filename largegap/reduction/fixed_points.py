@@ -8,6 +8,7 @@ import numpy as np
 
 from largegap.budget import Budget, out_of_time
 from largegap.dense import coprime
+from largegap.dense.axis.keeping import Kept
 from largegap.dense.precision import EPS
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import NumericalError, require_integer, require_positive
@@ -16,6 +17,7 @@ from largegap.reduction.candidates import (
     MISS_LIMIT,
     Candidate,
     cross_checked,
+    keeping,
     lifted,
     settled,
     truncation,
@@ -60,10 +62,12 @@ class Settings:
         """Return the model whose mirrored poles are the next shifts."""
         return coprime.numerator(coprime.without_feedthrough(model)) if self.closed_loop else model
 
-    def target(self, form: Triangular) -> DenseTarget:
-        if self.closed_loop and form.model.D.any():
-            return DenseTarget(Triangular(coprime.without_feedthrough(form.model)), form.model)
-        return DenseTarget(form, form.model)
+    def target(self, form: Triangular, kept: Kept | None = None) -> DenseTarget:
+        """IRKA cannot keep a marginal pole while it sweeps: that pole would be its own shift."""
+        if not self.closed_loop:
+            return DenseTarget(form, form.model)
+        absorbed = coprime.without_feedthrough(form.model)
+        return DenseTarget(Triangular(absorbed) if form.model.D.any() else form, form.model, kept)
 
     def tolerance(self, reference: Reference, order: int) -> float:
         noise = _NOISE * EPS * reference.values[0] / reference.values[order - 1]
@@ -118,8 +122,8 @@ def _candidate(reference: Reference, run: Run, target: Target) -> Candidate | No
             if out_of_time():
                 break
         projection = target.project(*target.bases(run.iterates[min(gaps, key=gaps.__getitem__)][1]))
-    gap, full = reference.h2_gap(projection.model), isinstance(target, FullTarget)
-    return Candidate(projection, gap, run.converged, tuple(run.changes), full=full)
+    candidate = keeping(reference, projection, run.converged)
+    return replace(candidate, history=tuple(run.changes), full=isinstance(target, FullTarget))
 
 
 def best_fixed_point(
@@ -132,7 +136,7 @@ def best_fixed_point(
     baseline = truncation(reference, order)
     if order == reference.model.order:
         return baseline  # Nothing is left out, so every interpolation condition holds.
-    target = full or settings.target(reference.model_form)
+    target = full or settings.target(reference.model_form, reference.kept(order))
     tol, found = settings.tolerance(reference, order), list[Candidate]()
 
     def attempt(start: Interpolation) -> bool:
@@ -176,12 +180,17 @@ def verified(workspace: Workspace, candidate: Candidate, settings: Settings) -> 
         if len(candidate.projection.V) == surrogate.order:
             surrogate.enrich(check.worst)
         start = mirrored_poles(settings.steer(model))
-        target = settings.target(surrogate.form)
+        if marginal := reference.kept(model.order).clusters:  # Only a reference knows their states.
+            workspace.refresh()
+            reference = workspace.reference
+            target = settings.target(reference.model_form, reference.kept(model.order))
+        else:
+            target = settings.target(surrogate.form)
         run = sweep(target, start, settings.steer, tol, settings.max_sweeps, Budget())
         if not run.converged or run.last is None:
             break
-        history = candidate.history + tuple(run.changes)
-        candidate = Candidate(run.last, reference.h2_gap(run.last.model), True, history)
+        found = keeping(reference, lifted(reference, run.last) if marginal else run.last, True)
+        candidate = replace(found, history=candidate.history + tuple(run.changes))
     return replace(best, converged=least <= MISS_LIMIT, mismatch=least)
 
 
@@ -196,7 +205,8 @@ def fixed_point(workspace: Workspace, order: int, settings: Settings) -> Candida
     )
     if not candidate.converged or out_of_time():
         return candidate
-    if full:
+    changed = not settings.closed_loop and workspace.reference.kept(order).clusters
+    if full or changed:  # IRKA no longer interpolates once it keeps its marginal poles.
         return cross_checked(workspace, candidate)
     candidate = verified(workspace, candidate, settings)
     if workspace.is_stale():

@@ -14,7 +14,14 @@ from largegap.dense import coprime
 from largegap.dense.descent import GAIN, descend
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import NumericalError
-from largegap.reduction.candidates import Candidate, cross_checked, lifted, settled, truncation
+from largegap.reduction.candidates import (
+    Candidate,
+    cross_checked,
+    keeping,
+    lifted,
+    settled,
+    truncation,
+)
 from largegap.reduction.fixed_points import (
     Settings,
     closed_loop_irka,
@@ -101,7 +108,7 @@ def _relaxed_minima(reference: Reference, first: Candidate, settings: Settings) 
             model = coprime.quotient(run.last.model)
             projection = lifted(reference, run.last._replace(model=model))
             bound = reference.h2_distance(run.last.model) if run.converged else 0.0
-            trials.append(_Trial(Candidate(projection, reference.h2_gap(model), True), bound))
+            trials.append(_Trial(keeping(reference, projection, True), bound))
 
     with suppress(NumericalError):
         sweep_from(coprime.factorize(first.model).factors)
@@ -128,8 +135,10 @@ def descended(reference: Reference, start: Candidate) -> Candidate:
     factors = coprime.factorize(start.model).factors
     factors, at_rest = descend(reference.factors_form, reference.h2_distance, factors)
     model = coprime.quotient(factors)
-    if (gap := reference.h2_gap(model)) < start.gap:
-        return Candidate(_with_bases(reference, model), gap, at_rest)
+    if reference.h2_gap(model) < start.gap:
+        found = keeping(reference, _with_bases(reference, model), at_rest)
+        if found.gap < start.gap:
+            return found
     return replace(start, converged=at_rest)
 
 
@@ -162,7 +171,7 @@ def no_worse_than(reference: Reference, lower: Candidate, higher: Candidate) -> 
         with suppress(NumericalError):
             model = coprime.quotient(run.last.model)
             projection = lifted(reference, run.last._replace(model=model))
-            found = descended(reference, Candidate(projection, reference.h2_gap(model), False))
+            found = descended(reference, keeping(reference, projection, False))
             if found.gap < best.gap:
                 best = replace(found, mismatch=higher.mismatch)
     return best

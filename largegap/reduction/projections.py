@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.linalg as la
 
+from largegap.dense.axis.keeping import Kept
 from largegap.dense.coprime import inverse_root
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.model.contract import Dynamics
@@ -41,14 +42,19 @@ class Target(Protocol):
 
 @dataclass(frozen=True)
 class DenseTarget:
-    """A small model, at O(n²) a shift. The Krylov vectors are those of ``form``."""
+    """A small model, at O(n²) a shift. The Krylov vectors are those of ``form``.
+
+    The left ones make way for the poles that are ``kept``.
+    """
 
     form: Triangular
     model: StateSpace
+    kept: Kept | None = None
 
     def bases(self, data: Interpolation) -> tuple[Array, Array]:
         V, W = self.columns(data)
-        return _orthonormal(V), _orthonormal(W)
+        V, W = _orthonormal(V), _orthonormal(W)
+        return V, self.kept.in_basis(W) if self.kept else W
 
     def overlap(self, V: Array, X: Array) -> Array:
         return np.asarray(V.T @ X)

@@ -9,7 +9,8 @@ import numpy as np
 
 from largegap.budget import limit_reached
 from largegap.dense import coprime
-from largegap.dense.modes import not_stable
+from largegap.dense.modes import Part, not_stable
+from largegap.dense.statespace import StateSpace
 from largegap.errors import NumericalError
 from largegap.model.opening import ambiguities
 from largegap.reduction.candidates import MISS_LIMIT, Candidate
@@ -92,9 +93,10 @@ def as_result(
         raise NumericalError(f"no stabilizable and detectable model of order {asked} was found")
     notes = [*time_notes(), *more, *_notes(workspace, candidate, asked)]
     data = mirrored_poles(model if method == "irka" else coprime.numerator(model)).with_conjugates()
-    V, W = _bases(workspace, candidate) if bases else (None, None)
+    exact = reference.kept(model.order).made_exact(model)
+    V, W = _bases(workspace, candidate, exact) if bases else (None, None)
     result = Result(
-        as_system(model),
+        as_system(exact.model),
         method,
         NOT_CONVERGED.isdisjoint(kinds(notes)),
         math.hypot(candidate.gap, reference.error.h2) if limit_reached() else candidate.gap,
@@ -103,7 +105,7 @@ def as_result(
         reference.unstable,
         (*(note.text for note in notes), *_remarks(workspace)),
         _stats(workspace, candidate),
-        hinf_bound=float(2 * reference.values[model.order :].sum()) if method == "lqg-bt" else None,
+        hinf_bound=_hinf_bound(reference, model) if method == "lqg-bt" else None,
         V=V,
         W=W,
         shortfalls=kinds(notes),
@@ -111,6 +113,12 @@ def as_result(
         _origin=Origin(workspace.model.original.system, workspace.model.solving),
     )
     return result, notes
+
+
+def _hinf_bound(reference: Reference, model: StateSpace) -> float:
+    """The theory is for plain truncation. One that keeps marginal poles is measured as well."""
+    bound = float(2 * reference.values[model.order :].sum())
+    return max(bound, reference.hinf_gap(model)) if reference.kept(model.order).clusters else bound
 
 
 def _stats(workspace: Workspace, candidate: Candidate) -> Stats:
@@ -123,10 +131,10 @@ def _stats(workspace: Workspace, candidate: Candidate) -> Stats:
     )
 
 
-def _bases(workspace: Workspace, candidate: Candidate) -> tuple[Array, Array]:
-    _, V, W = candidate.projection
+def _bases(workspace: Workspace, candidate: Candidate, part: Part) -> tuple[Array, Array]:
+    V, W = candidate.projection.V @ part.V, candidate.projection.W @ part.W
     if not candidate.full:
         projection = workspace.surrogate.projection
         V, W = projection.lift(V), projection.lift(W, left=True)
     original = workspace.model.original
-    return original.lift(V.copy()), original.lift(W.copy(), left=True)
+    return original.lift(V), original.lift(W, left=True)

@@ -9,8 +9,9 @@ import scipy.linalg as la
 
 from largegap.budget import limit_reached
 from largegap.dense import coprime
-from largegap.dense.axis.clusters import listed
+from largegap.dense.axis.clusters import Cluster, listed
 from largegap.dense.axis.coordinates import with_exact_poles
+from largegap.dense.axis.keeping import Kept
 from largegap.dense.discrepancy import Size
 from largegap.dense.gramians import balance
 from largegap.dense.modes import Part
@@ -43,8 +44,9 @@ class Reference:
         imaginary axis, to within its rounding error, has a real part of exactly 0.
     search, missed
         What the search for unstable poles established, and those of its poles that are lacking.
-    growing, undamped
-        How many of the first are to the right of the imaginary axis, and oscillate on it.
+    growing, undamped, integrators
+        How many of the first are to the right of the imaginary axis, oscillate on it, and are at 0.
+        Those at 0 are the first states of ``open_loop``.
     error
         The estimated gap to the full model.
     """
@@ -75,7 +77,9 @@ class Reference:
         exact = with_exact_poles(form, [cluster for cluster in seen if not cluster.value])
         part = part.then(exact)
         self.open_loop = surrogate.form.model.project(part.V, part.W)._replace(A=part.model.A)
-        self._marginal = [cluster for cluster in seen if not cluster.value.real]
+        self.integrators = int(np.count_nonzero(self.unstable == 0))
+        pairs = [cluster for cluster in seen if cluster.value.imag and not cluster.value.real]
+        self._pairs = pairs if len(listed(pairs)) == self.undamped else []
         if self.weights:
             rows = (0, 0), (self.weights.post.order, self.weights.pre.order)
             part = Part(self.weights.shaped(self.open_loop), *(np.pad(X, rows) for X in part[1:]))
@@ -102,6 +106,16 @@ class Reference:
     @cached_property
     def factors_form(self) -> Triangular:
         return Triangular(self.factors)
+
+    def kept(self, order: int) -> Kept:
+        """Return the marginal poles for a model of that order to keep, if it has room for them."""
+        added = int(np.count_nonzero(self.weights.poles == 0)) if self.weights else 0
+        clusters = [Cluster(0j, count, 0.0)] if (count := self.integrators + added) else []
+        if order < count + self.growing:
+            clusters = []
+        elif order >= count + self.growing + self.undamped:
+            clusters += self._pairs
+        return Kept(lambda: self.model_form, clusters)
 
     def h2_gap(self, reduced: StateSpace) -> float:
         """Return the H2-gap to a model with the same D; infinite if it has no coprime factors."""

@@ -115,7 +115,7 @@ def not_stable_poles(
         errors = SAFETY * EPS * rounding.rate / np.maximum(cosines(form), ROOT_EPS)
         errors += LEAST_DAMPING * abs(poles)
     for j in np.flatnonzero(single & (poles.real >= -errors)):
-        value = complex(poles[j].real * (poles[j].real > errors[j]), poles[j].imag)
+        value = complex(poles[j].real if poles[j].real > errors[j] else 0, poles[j].imag)
         cluster = Cluster(value, 1, 0.0)
         if min(couplings(form, j)) <= cluster.plain_coupling:
             noise = _noise(Leading.of(form, j[None]), rounding, rounding.rate)

@@ -104,7 +104,8 @@ def _unobservable(
     _, values, right = la.svd(rows, full_matrices=len(rows) < count)
     rank = np.count_nonzero(values > SAFETY * np.sqrt(len(rows)))
     blind = right[rank:].conj().T
-    error = 1 / values[rank - 1] if rank else 0.0
+    # What the blind states leave is a sample of the noise, which the bound may far overstate.
+    error = values[rank:].max(initial=SAFETY**-2) / values[rank - 1] if rank else 0.0
     return Z[:, :count] @ blind, error, cluster.noise + error * la.norm(N)
 
 

@@ -1,6 +1,6 @@
 """Make a reduced model keep the marginal poles of the one that it stands for."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,8 +8,9 @@ import scipy.linalg as la
 
 from largegap.dense import coprime
 from largegap.dense.axis.clusters import Cluster
-from largegap.dense.axis.coordinates import invariant_states
+from largegap.dense.axis.coordinates import invariant_states, with_exact_poles
 from largegap.dense.gramians import controllability_factor
+from largegap.dense.modes import Part
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.solvers.interface import Array
 
@@ -17,16 +18,16 @@ from largegap.solvers.interface import Array
 class Kept:
     """Some poles of a model. Nothing changes if there are none."""
 
-    def __init__(self, form: Triangular, clusters: Sequence[Cluster]) -> None:
+    def __init__(self, form: Callable[[], Triangular], clusters: Sequence[Cluster]) -> None:
         self._form, self.clusters = form, clusters
 
     @cached_property
     def _right(self) -> tuple[Array, Array]:
-        return invariant_states(self._form, self.clusters)
+        return invariant_states(self._form(), self.clusters)
 
     @cached_property
     def _left(self) -> Array:
-        return np.asarray(la.orth(invariant_states(self._form.dual(), self.clusters)[0], 0))
+        return np.asarray(la.orth(invariant_states(self._form().dual(), self.clusters)[0], 0))
 
     def in_basis(self, W: Array) -> Array:
         """Exchange the directions most like their left subspace for it: a projection keeps that."""
@@ -44,7 +45,7 @@ class Kept:
             return reduced
         X, S = self._right
         factors, V, W = coprime.factorize(reduced)
-        y, p = self._form.model.C @ X, len(reduced.C)
+        y, p = self._form().model.C @ X, len(reduced.C)
         states = la.solve_sylvester(-factors.A, S, factors.B[:, :p] @ y)
         miss = factors.C @ states + factors.D[:, :p] @ y
         inverse = np.linalg.pinv(controllability_factor(Triangular(factors)))
@@ -52,3 +53,7 @@ class Kept:
         lengths = la.norm(white, axis=0)
         change = miss / lengths @ np.linalg.pinv(white / lengths) @ inverse
         return coprime.quotient(factors._replace(C=factors.C - change)).project(W.T, V.T)
+
+    def made_exact(self, reduced: StateSpace) -> Part:
+        """Return a model that keeps them, in states where rounding does not scatter them."""
+        return with_exact_poles(Triangular(reduced), self.clusters)

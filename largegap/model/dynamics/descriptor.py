@@ -119,8 +119,8 @@ class Descriptor(FirstOrder):
 
         errors = cache(partial(blur, self))
 
-        def height(rate: float) -> float:
-            x = self.solve(rate, self.B)
+        def height(rate: float, unit: float = 1.0) -> float:
+            x = self.solve(rate, unit * self.B) / unit
             terms = la.norm(self.space.dot(abs(self.C.T), abs(x)))
             for _ in range(integrators):
                 x = self.solve(rate, self.force(x))
@@ -145,6 +145,9 @@ class Descriptor(FirstOrder):
                 rate, best = trial, new
             if rate != first:
                 break
+        # Far below a chain of integrators the height is rounding error, which another unit changes.
+        if rate < first and abs(height(rate, OFF_POLE) - best) > _SINGULAR * best:
+            return first
         return rate if best else first
 
     def _slow_rate(self, rate: float) -> float:
