@@ -15,7 +15,7 @@ from largegap.solvers.interface import Array
 from largegap.surrogate.refinement import Workspace
 
 # A free body crosses over this far below its first resonance, and this far above its blur.
-BELOW, _CLEAR = 10.0, 30.0
+BELOW, _CLEAR = 10.0, 60.0
 # Gains within this ratio are even enough. The two sides take so many turns to get there.
 _EVEN, _TURNS = 2.0, 12
 # Points on the unit circle, clear of the poles on the axis.
@@ -36,8 +36,7 @@ def crossover(workspace: Workspace) -> float:
         rate = abs(resonances if resonances.size else poles).min() / BELOW
     else:
         rate = workspace.model.dynamics.scales.start
-    scattered = reference.whole.T.diagonal()[reference.whole.poles == 0]
-    return float(max(rate, _CLEAR * abs(scattered).max(initial=0)))
+    return float(max([rate, *(_CLEAR * p.error for p in reference.search.poles if not p.value)]))
 
 
 def evened(plant: StateSpace, integrators: int, weights: Weights, rate: float) -> Weights:

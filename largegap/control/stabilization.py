@@ -15,6 +15,7 @@ from largegap.control.controller import Design, judged, warn_unless_covered
 from largegap.control.loop_check import small_model
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size, frequency_grid
+from largegap.dense.gramians import balance
 from largegap.dense.modes import not_stable
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.dense.weights import Weights
@@ -195,11 +196,14 @@ def _least_order(reference: Reference, highest: float) -> int:
     for order in range(min(lowest, top), top + 1):
         if order == top or reference.values[order] <= allowed:
             factors = reference.factors.select(slice(order))
-            if reference.kept(order).clusters:
+            change = 0.0
+            if reference.kept(order).clusters:  # Plain truncation leaves the best margin as it is.
                 factors = coprime.factorize(truncation(reference, order).model).factors
+                best = shaping.best_margin(balance(Triangular(factors)).values) / _RELAXATION
+                change = abs(best - _margin(reference))
             error = response - Triangular(factors).response(points)
             gaps[order] = np.linalg.norm(error, 2, axis=(1, 2)).max()
-            if gaps[order] <= allowed:
+            if gaps[order] <= allowed and _ROOM * change <= _ERROR_SHARE * _margin(reference):
                 return order
     return min(gaps, key=gaps.__getitem__)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
+from largegap.dense.discrepancy import denominator
 from largegap.dense.statespace import Triangular
 from largegap.dense.weights import response
 from largegap.reduction.interpolation import Interpolation
@@ -40,15 +41,20 @@ def check_interpolation(surrogate: Surrogate, reduced: Triangular, data: Interpo
         full = np.einsum("jik,kj->ij", response(weights.post, data.shifts), full)
     instant = reduced.model.D @ data.right.T
     full -= instant
-    misses, sizes = np.empty(len(data.shifts)), la.norm(full, axis=0)
+    own = np.transpose(
+        [reduced.C @ reduced.solve(s, reduced.B @ b) for s, b, _ in zip(*data, strict=True)]
+    )
+    moduli = np.where(data.shifts == 0, 1, abs(data.shifts))
+    shares = np.minimum(1, abs(form.poles - data.shifts[:, None]).min(axis=1) / _NEAR_POLE / moduli)
+    if not form.poles.all():
+        # Rounding blurs the outputs that integrate, at a gain so high that no loop can tell.
+        M = denominator(reduced.response(data.shifts) + reduced.model.D)
+        M /= np.linalg.norm(M, 2, axis=(1, 2))[:, None, None]
+        full, own = (np.einsum("jik,kj->ij", M, outputs) for outputs in (full, own))
+        shares /= 1 + surrogate.model.fence.blur / (MISS_GOAL * moduli**2)
+    sizes = la.norm(full, axis=0)
     least = max(np.median(sizes), _SMALL_RESPONSE * la.norm(instant), np.finfo(float).tiny)
-    for j, (shift, b, _) in enumerate(zip(*data, strict=True)):
-        state = reduced.solve(shift, reduced.B @ b)
-        clearance = min(1, abs(form.poles - shift).min() / (_NEAR_POLE * abs(shift) or 1))
-        scale = max(sizes[j], _SMALL_RESPONSE * least)
-        misses[j] = clearance * la.norm(full[:, j] - reduced.C @ state) / scale
-        if not form.poles.all():  # The user's own K holds a rigid body by its rounding error.
-            misses[j] /= 1 + surrogate.model.fence.blur / (MISS_GOAL * abs(shift) ** 2 or 1)
+    misses = shares * la.norm(full - own, axis=0) / np.maximum(sizes, _SMALL_RESPONSE * least)
     return Check(
         data.shifts, np.nan_to_num(np.maximum(misses, _SMALL_RESPONSE * violation), nan=np.inf)
     )
