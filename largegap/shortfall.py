@@ -45,7 +45,7 @@ class Shortfall(Enum):
     UNDAMPED_MODES = (
         "The model has {modes} or more, and order {order} cannot keep them all. The H2-gap holds, "
         "but the H∞-gap is about 1, so no controller is covered. Add the damping that the real "
-        "plant has."
+        "plant has: D = (2 ζ / ω) K gives the ratio ζ at the frequency ω, and more above it.{other}"
     )
     ORDER_NOT_NEEDED = (
         "Order {asked} is more than the model needs: order {order} already reproduces it to "

@@ -22,6 +22,7 @@ from largegap.model.contract import Model
 from largegap.model.opening import ambiguities, open_model
 from largegap.model.system import System
 from largegap.reduction.result import Result, origin_of, reference_of
+from largegap.reduction.shortfalls import undamped_notes
 from largegap.shortfall import NOT_CONVERGED, Note, Shortfall, kinds, prose, time_notes, warn_of
 from largegap.solvers.interface import Array
 from largegap.solvers.threads import computing
@@ -53,7 +54,8 @@ class Design:
         An estimate of the H∞-gap between the reduced and the full model.
     covered
         True only if the reduction passed its check, the margin exceeds the gap with room for the
-        error of that estimate, and the full model's loop was found stable.
+        error of that estimate, and the full model's loop was found stable. For a structure with no
+        damping, its energy may stand in for the gap.
     verdict
         The reason, and what to do next.
     status
@@ -206,28 +208,23 @@ def design_controller(
 def judged(result: Result, relaxation: float, surrogate: Surrogate | None = None) -> Design:
     """Design and judge. ``surrogate`` is the result's own, if it is still open."""
     plant, reference = standard_form(result.rom, "design_controller"), reference_of(result)
-    controller, best = central_controller(plant, relaxation)
-    margin, gap = stability_margin(plant, controller), reference.hinf_gap(plant)
+    shaped, best = central_controller(plant, relaxation)
+    margin, gap = stability_margin(plant, shaped), reference.hinf_gap(plant)
     if not margin:
         raise NumericalError(
             f"the best possible stability margin is {best:.1e}, too small to compute a controller: "
             "an unstable mode is barely controllable or observable. Call stabilize, which scales "
             "the inputs and outputs"
         )
-    pre = post = None
-    if reference.weights:
-        pre, post = (as_system(w) if w.order else w.D for w in reference.weights)
-        controller = reference.weights.unshaped(controller)
 
     def design(verdict: str, check: LoopCheck | None, shortfalls: Iterable[Shortfall]) -> Design:
-        shortfalls = tuple(dict.fromkeys(shortfalls))
-        K, covered = as_system(controller), not shortfalls
-        return Design(K, margin, gap, covered, verdict, check, result, pre, post, shortfalls)
+        return assembled(result, shaped, (margin, gap), verdict, check, shortfalls)
 
+    controller = reference.weights.unshaped(shaped) if reference.weights else shaped
     origin = origin_of(result)
     if origin and (doubts := ambiguities(origin.system)):
         return design(f"Unverified. {prose(doubts)}", undecided(doubts), kinds(doubts))
-    if notes := _objections(reference, margin, gap):
+    if notes := _objections(reference, plant.order, margin, gap):
         return design(f"Not covered. {prose(notes)}", None, kinds(notes))
     if origin is None:
         check = undecided([Shortfall.NO_FULL_MODEL.note()])
@@ -261,13 +258,30 @@ def judged(result: Result, relaxation: float, surrogate: Surrogate | None = None
     return design(f"Covered. {figures}. {check.verdict}", check, ())
 
 
-def _objections(reference: Reference, margin: float, gap: float) -> list[Note]:
+def assembled(
+    result: Result,
+    shaped: StateSpace,
+    figures: tuple[float, float],
+    verdict: str,
+    check: LoopCheck | None,
+    shortfalls: Iterable[Shortfall],
+) -> Design:
+    """Return the design of a controller for the ``shaped`` plant, with its margin and its gap."""
+    weights, shortfalls = reference_of(result).weights, tuple(dict.fromkeys(shortfalls))
+    pre, post = (as_system(w) if w.order else w.D for w in weights) if weights else (None, None)
+    K = as_system(weights.unshaped(shaped) if weights else shaped)
+    return Design(K, *figures, not shortfalls, verdict, check, result, pre, post, shortfalls)
+
+
+def _objections(reference: Reference, order: int, margin: float, gap: float) -> list[Note]:
     """Return what rules a design out before its loop is looked at."""
     if (hidden := reference.hidden[reference.hidden.real > 0]).size:
         fault = blame(reference.whole.model, hidden)
         return [Shortfall.UNSTABILIZABLE.note(poles=format_poles(hidden), blame=fault)]
     if margin > gap + reference.error.hinf:
         return []
+    if notes := list(undamped_notes(reference, order)):
+        return notes
     if limit_reached():
         return list(time_notes())
     figure = f"{gap:.3g}"

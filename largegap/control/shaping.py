@@ -44,6 +44,7 @@ _LOWERINGS, _KEPT = 8, 0.6
 
 def first_look(surrogate: Surrogate) -> None:
     """Grow the surrogate in units that make all channels alike, and the peak gain 1."""
+    surrogate.most_undamped //= 2  # A controller would need a state for each.
     for _ in range(_STAGES):
         size = surrogate.order
         poles = surrogate.form.poles.copy()

@@ -13,6 +13,7 @@ from largegap.control import shaping
 from largegap.control.blame import blame
 from largegap.control.controller import Design, judged, warn_unless_covered
 from largegap.control.loop_check import small_model
+from largegap.control.undamped import undamped_design
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size, frequency_grid
 from largegap.dense.gramians import balance
@@ -38,7 +39,7 @@ _RELAXATION, _ROOM = 1.1, 2.0
 _ERROR_SHARE = 0.05
 # A design that the full loop refutes is repeated with the modes that were missed, this often.
 _ATTEMPTS = 3
-# States beside the unstable ones, once the time has run out.
+# States beside the unstable ones, where no order can be covered or the time has run out.
 _IN_HASTE = 20
 # Below this margin the verdict says what keeps it so low.
 _FRAGILE = 0.01
@@ -154,8 +155,10 @@ def _least_design(workspace: Workspace, max_order: float) -> Design:
     for _ in range(_ATTEMPTS):
         with keeping_back(share=0.6):  # For the design, and for the search of its loop.
             while workspace.sharpen(Size(np.inf, _ERROR_SHARE * _margin(workspace.reference))):
-                if workspace.surrogate.error.hinf >= 1 and workspace.reference.undamped:
-                    break  # No surrogate holds all the modes of an undamped structure.
+                pass
+        if (reference := workspace.reference).has_countless_modes:
+            order = int(min(highest, reference.growing + reference.integrators + _IN_HASTE))
+            return undamped_design(workspace, order, _RELAXATION)
         if limit_reached():  # The surrogate's own error would call for all of its states.
             highest = min(highest, len(workspace.reference.unstable) + _IN_HASTE)
         order = _least_order(workspace.reference, highest)

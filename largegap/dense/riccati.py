@@ -1,10 +1,12 @@
 """The filter Riccati equation ``A P + P Aᵀ − P CᵀC P + B Bᵀ = 0``."""
 
+from contextlib import suppress
+
 import numpy as np
 import scipy.linalg as la
 from scipy.linalg.lapack import dtrsyl
 
-from largegap.dense.precision import EPS
+from largegap.dense.precision import EPS, NOISE
 from largegap.dense.statespace import StateSpace, balancing
 from largegap.errors import NumericalError
 from largegap.solvers.interface import Array
@@ -15,9 +17,14 @@ _LARGE_SOLUTION = 1e6
 # Each rescaling takes up to 1e15 out of P. A mode that needs more is observed only by rounding.
 _RESCALINGS = 3
 _NEWTON_STEPS = 3
+# Feedback may move a weak marginal pole by less than rounding does. It is then taken to grow, by
+# these shares of its own rate, which puts its mirror image clearly on the left.
+_NUDGES = (0.0, NOISE, 100 * NOISE)
+# The least damping ratio that is clear of rounding error.
+_CLEAR = NOISE / 10
 _NOT_SOLVABLE = (
     "a Riccati equation has no stabilizing solution: the model has a pole on or to the right of "
-    "the imaginary axis that its inputs or outputs do not see"
+    "the imaginary axis that its inputs or outputs see no more than rounding error"
 )
 
 
@@ -27,7 +34,17 @@ def solve_filter(model: StateSpace) -> tuple[Array, Array, Array]:
     V and W are square, and change to states in which P is of moderate size. D is ignored.
     """
     scale = _balancing(model)
-    V, W, model = np.diag(scale), np.diag(1 / scale), model.scaled(scale)
+    model = model.scaled(scale)
+    rates = la.norm(model.A, axis=1)
+    rates = np.maximum(rates, rates[rates > 0].min(initial=rates.max()))
+    for nudge in _NUDGES:
+        with suppress(NumericalError):
+            return _solve(model._replace(A=model.A + np.diag(nudge * rates)), scale)
+    raise NumericalError(_NOT_SOLVABLE)
+
+
+def _solve(model: StateSpace, scale: Array) -> tuple[Array, Array, Array]:
+    V, W = np.diag(scale), np.diag(1 / scale)
     for _ in range(_RESCALINGS + 1):
         top, bottom = _stable_subspace(model)
         try:
@@ -65,13 +82,18 @@ def _stable_subspace(model: StateSpace) -> tuple[Array, Array]:
     sizes = abs(hamiltonian).max(axis=0) * abs(hamiltonian).max(axis=1)
     order = np.argsort(-np.tile(sizes[:n] + sizes[n:], 2), kind="stable")
     try:
-        _, vectors, stable = la.schur(hamiltonian[order][:, order], sort="lhp", overwrite_a=True)
+        T, vectors, stable = la.schur(hamiltonian[order][:, order], sort="lhp", overwrite_a=True)
     except (la.LinAlgError, ValueError) as error:
         raise NumericalError(_NOT_SOLVABLE) from error
-    if stable != n:
+    if stable != n or (abs(T.diagonal()) <= _CLEAR * _imaginary_parts(T)).any():
         raise NumericalError(_NOT_SOLVABLE)
     vectors = vectors[np.argsort(order), :n]
     return vectors[:n], vectors[n:]
+
+
+def _imaginary_parts(T: Array) -> Array:
+    """Return those of the eigenvalues of a real Schur form, once for each pair."""
+    return np.r_[np.sqrt(abs(T.diagonal(1))) * np.sqrt(abs(T.diagonal(-1))), 0]
 
 
 def _refine(model: StateSpace, P: Array) -> Array:

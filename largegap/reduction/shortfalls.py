@@ -39,12 +39,12 @@ def lost_unstable_poles(reference: Reference, candidate: Candidate) -> int:
 def _notes(workspace: Workspace, candidate: Candidate, asked: int) -> Iterator[Note]:
     reference, order = workspace.reference, candidate.model.order
     unstable = len(reference.unstable)
-    if unstable - reference.undamped <= order < unstable:
-        modes = plural(reference.undamped // 2, "undamped mode")
-        yield Shortfall.UNDAMPED_MODES.note(modes=modes, order=order)
-    elif order < unstable:
-        poles = plural(unstable, "unstable pole")
-        yield Shortfall.ORDER_TOO_LOW.note(poles=poles, order=order, needed=unstable)
+    if order < unstable - reference.undamped:
+        needed = unstable - reference.undamped * reference.has_countless_modes
+        poles = plural(needed, "unstable pole")
+        yield Shortfall.ORDER_TOO_LOW.note(poles=poles, order=order, needed=needed)
+    elif notes := list(undamped_notes(reference, order)):
+        yield from notes
     elif lost := lost_unstable_poles(reference, candidate):
         yield Shortfall.LOST_POLES.note(lost=lost, count=unstable)
     if candidate.mismatch is not None and candidate.mismatch > MISS_LIMIT:
@@ -62,6 +62,14 @@ def _notes(workspace: Workspace, candidate: Candidate, asked: int) -> Iterator[N
         yield Shortfall.HIDDEN_POLES.note(poles=format_poles(growing))
 
 
+def undamped_notes(reference: Reference, order: int) -> Iterator[Note]:
+    needed = len(reference.unstable)
+    if reference.has_countless_modes or (reference.undamped and order < needed):
+        modes = plural(reference.undamped // 2, "undamped mode")
+        other = "" if reference.has_countless_modes else f" Or use an order of at least {needed}."
+        yield Shortfall.UNDAMPED_MODES.note(modes=modes, order=order, other=other)
+
+
 def search_notes(reference: Reference) -> Iterator[Note]:
     yield from reference.search.doubts("the model")
     if reference.missed.size:
@@ -75,7 +83,7 @@ def _remarks(workspace: Workspace) -> Iterator[str]:
     if (marginal := hidden[hidden.real == 0]).size:
         yield (
             f"The model has marginal poles at {format_poles(marginal)} that its inputs or outputs "
-            "do not see. They are left out, and stay where they are under any controller."
+            "do not see, beyond rounding error. They are left out, and no controller moves them."
         )
 
 

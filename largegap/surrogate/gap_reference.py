@@ -18,6 +18,7 @@ from largegap.dense.modes import Part
 from largegap.dense.norms import H2Distance, h2_norm, hinf_norm
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import ModelError, NumericalError
+from largegap.model.opening import SMALL
 from largegap.surrogate.surrogate import Surrogate
 from largegap.surrogate.unstable_modes import established, is_lacking, trusted_part
 
@@ -106,6 +107,11 @@ class Reference:
     @cached_property
     def factors_form(self) -> Triangular:
         return Triangular(self.factors)
+
+    @property
+    def has_countless_modes(self) -> bool:
+        """Whether there are more undamped modes than a surrogate resolves, or a controller has."""
+        return self.undamped > SMALL or bool(self.undamped and self.error.hinf >= 1)
 
     def kept(self, order: int) -> Kept:
         """Return the marginal poles for a model of that order to keep, if it has room for them."""

@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 _FIRST_LOOK = 1e-3
 # A gap has settled once a whole stage of growth moves it by less than this share.
 _STEADY = 0.01
+# A surrogate may hold this many undamped poles for each state of the reduced model.
+_TO_CHOOSE_FROM = 4
 
 Look = Callable[[Surrogate], None]
 
@@ -66,6 +68,7 @@ class Workspace:
 
     def prepare_order(self, order: int) -> None:
         """Refine until the surrogate's error is small beside the gap that this order can reach."""
+        self.surrogate.most_undamped = max(self.surrogate.most_undamped, _TO_CHOOSE_FROM * order)
         gaps, share = self.reference.best_gaps(order), self.pace.share
         while gaps.h2 < self._steady_gap:
             staged = self.pace.next_stage(self.surrogate.order) < math.inf

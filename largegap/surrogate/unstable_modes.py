@@ -6,8 +6,7 @@ import scipy.linalg as la
 from largegap.dense.axis.clusters import Cluster
 from largegap.dense.axis.hidden import Visible, without_hidden_modes
 from largegap.dense.discrepancy import denominator
-from largegap.dense.gramians import NEGLIGIBLE
-from largegap.dense.modes import Part, couplings, eigenvectors, split
+from largegap.dense.modes import Part, couplings, split
 from largegap.dense.statespace import Triangular
 from largegap.solvers.interface import Array
 from largegap.stability.findings import Findings
@@ -74,8 +73,7 @@ def trusted_part(
             return False
         return not any(_is_genuine(form, j, found, error) for j in cluster.members(form))
 
-    faint = [cluster for cluster in clusters if _is_faint(form, cluster)]
-    gone = faint + [cluster for cluster in clusters if is_spurious(cluster)]
+    gone = [cluster for cluster in clusters if is_spurious(cluster)]
     part = Part.whole(form.model)
     if gone:
         poles, members = form.T.diagonal(), np.concatenate([c.members(form) for c in gone])
@@ -83,19 +81,10 @@ def trusted_part(
             form.model, lambda z: abs(poles - complex(z.real, abs(z.imag))).argmin() in members
         )[1]
         if not part.model.order:
-            return Visible(part, form, [], faint)
+            return Visible(part, form, [], [])
         form = Triangular(part.model)
     visible = without_hidden_modes(form, [c for c in clusters if c not in gone], rate)
-    return visible._replace(part=part.then(visible.part), hidden=faint + visible.hidden)
-
-
-def _is_faint(form: Triangular, cluster: Cluster) -> bool:
-    """Tell whether feedback would move an undamped pole by no more than rounding error."""
-    if cluster.value.real or not cluster.value.imag or cluster.count > 1:
-        return False
-    right, left = eigenvectors(form, cluster.members(form))
-    weight = la.norm(form.model.C @ right) * la.norm(left.T @ form.model.B)
-    return bool(weight < NEGLIGIBLE * abs(form.poles).max() * abs((left * right).sum()))
+    return visible._replace(part=part.then(visible.part))
 
 
 def _is_genuine(form: Triangular, index: int, found: Array, error: float) -> bool:

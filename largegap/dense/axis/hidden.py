@@ -102,7 +102,7 @@ def _unobservable(
         noise.append(_lengths(other[-1] - exact[-1]) + slip)
     rows = np.vstack(exact) / np.vstack(noise)
     _, values, right = la.svd(rows, full_matrices=len(rows) < count)
-    rank = np.count_nonzero(values > SAFETY * np.sqrt(len(rows)))
+    rank = np.count_nonzero(values > np.sqrt(len(rows)))
     blind = right[rank:].conj().T
     # What the blind states leave is a sample of the noise, which the bound may far overstate.
     error = values[rank:].max(initial=SAFETY**-2) / values[rank - 1] if rank else 0.0

@@ -1,0 +1,69 @@
+"""A design for a structure with more undamped modes than a controller can have states.
+
+Each mode that a reduced model leaves out puts the H∞-gap at 1, so only the energy can vouch.
+"""
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.control.controller import Design, assembled, judged
+from largegap.control.loop_check import examine_loop
+from largegap.dense.loop_shaping import stability_margin
+from largegap.dense.modes import axis_margin, split
+from largegap.dense.precision import ROOT_EPS
+from largegap.dense.statespace import StateSpace
+from largegap.reduction.candidates import Candidate, keeping, lifted, truncation
+from largegap.reduction.projections import Projection
+from largegap.reduction.result import Result
+from largegap.reduction.shortfalls import as_result
+from largegap.surrogate.gap_reference import Reference
+from largegap.surrogate.refinement import Workspace
+from largegap.surrogate.standard_form import standard_form
+
+
+def undamped_design(workspace: Workspace, order: int, relaxation: float) -> Design:
+    """Return a damper if the energy proves its loop, or else a design for the slowest modes."""
+    candidate = _slowest_modes(workspace.reference, order)
+    result, _ = as_result(workspace, candidate, "lqg-bt", candidate.model.order, False)
+    return _with_damper(workspace, result) or judged(result, relaxation, workspace.surrogate)
+
+
+def _slowest_modes(reference: Reference, order: int) -> Candidate:
+    """Balancing cannot rank undamped modes: all their Hankel singular values are about 1/√2."""
+    poles = reference.model_form.poles
+    ranks = np.where(poles.real > axis_margin(poles) + ROOT_EPS * abs(poles), 0, abs(poles))
+    cut = (1 - ROOT_EPS) * np.sort(np.r_[ranks, np.inf])[min(order, len(ranks))]
+    part = split(reference.model, lambda pole: ranks[abs(poles - pole).argmin()] < cut)[0]
+    if not part.model.order:  # There is no room for even the slowest.
+        return truncation(reference, order)
+    return keeping(reference, lifted(reference, Projection(*part)), True)
+
+
+def _with_damper(workspace: Workspace, result: Result) -> Design | None:
+    reference, model = workspace.reference, workspace.model
+    assert reference.weights is not None
+    damper = _damper(reference, model.dynamics.scales.fastest)
+    controller = reference.weights.unshaped(damper)
+    if model.fence.bound(controller).modulus > abs(reference.unstable).max():
+        return None  # A search would have to pass more modes than the surrogate has.
+    if not (check := examine_loop(model, controller, workspace.surrogate.all_shifts)):
+        return None
+    plant = standard_form(result.rom, "stabilize")
+    verdict = (
+        "Covered, though by no gap: the model has no damping, and the controller is a damper. "
+        f"{check.verdict} That holds only while the sensors stay at the actuators, with no lag."
+    )
+    figures = stability_margin(plant, damper), reference.hinf_gap(plant)
+    return assembled(result, damper, figures, verdict, check, ())
+
+
+def _damper(reference: Reference, fastest: float) -> StateSpace:
+    """Return the unit gain that opposes the shaped plant, up to its ``fastest`` mode.
+
+    For a passive plant that is about −I.
+    """
+    rate = abs(reference.unstable[reference.unstable != 0]).min()
+    G = reference.model_form.response(np.array([rate]))[0].real + reference.model.D
+    gain = -la.polar(G)[0].T
+    lag = fastest * np.eye(len(gain))
+    return StateSpace(-lag, gain, lag, 0 * gain)
