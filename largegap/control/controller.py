@@ -212,8 +212,8 @@ def judged(result: Result, relaxation: float, surrogate: Surrogate | None = None
     margin, gap = stability_margin(plant, shaped), reference.hinf_gap(plant)
     if not margin:
         raise NumericalError(
-            f"the best possible stability margin is {best:.1e}, too small to compute a controller: "
-            "an unstable mode is barely controllable or observable. Call stabilize, which scales "
+            f"rounding error spoils the controller, whose best margin would be {best:.1e}: a pole "
+            "that is not stable is barely controllable or observable. Call stabilize, which scales "
             "the inputs and outputs"
         )
 
@@ -231,6 +231,9 @@ def judged(result: Result, relaxation: float, surrogate: Surrogate | None = None
         return design(f"Unverified. {check.verdict}", check, check.shortfalls)
     with nullcontext(surrogate.model) if surrogate else open_model(*origin) as full:
         check = examine_loop(full, controller, surrogate.all_shifts if surrogate else ())
+        if Shortfall.MARGINAL_LOOP in check.shortfalls:  # The design had that pole to move.
+            fault = blame(reference.whole.model, check.poles)
+            return design(f"Not covered. {check.verdict} {fault}", check, check.shortfalls)
         if check.stable is False:
             if not out_of_time():
                 gap = _corrected_gap(full, reference, check.poles, plant)

@@ -17,7 +17,6 @@ from largegap.control.undamped import undamped_design
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size, frequency_grid
 from largegap.dense.gramians import balance
-from largegap.dense.modes import not_stable
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.dense.weights import Weights
 from largegap.errors import ModelError, NumericalError, require_integer, require_positive
@@ -195,7 +194,7 @@ def _least_order(reference: Reference, highest: float) -> int:
     points = 1j * np.r_[0, frequency_grid(full.poles)]
     response, gaps = full.response(points), {}
     allowed = _margin(reference) / _ROOM - min(reference.error.hinf, _ERROR_SHARE)
-    lowest = len(reference.unstable) if (reference.unstable.real == 0).any() else 1
+    lowest = reference.least_order if (reference.unstable.real == 0).any() else 1
     for order in range(min(lowest, top), top + 1):
         if order == top or reference.values[order] <= allowed:
             factors = reference.factors.select(slice(order))
@@ -213,12 +212,11 @@ def _least_order(reference: Reference, highest: float) -> int:
 
 def _trouble(reference: Reference, highest: float) -> str:
     poles = reference.unstable
+    if highest < reference.least_order:
+        needed = reference.least_order + (reference.weights.order if reference.weights else 0)
+        return (
+            f"The allowed order cannot hold the {reference.least_order} unstable poles: "
+            f"max_order must be at least {needed}."
+        )
     poles = poles[poles.real > 0] if reference.growing else poles[poles.imag != 0]
-    if not poles.size:
-        return ""
-    order, needed = int(min(highest, reference.model.order)), len(reference.unstable)
-    kept = len(not_stable(np.linalg.eigvals(reference.model.A[:order, :order])))
-    fault = blame(reference.whole.model, poles)
-    if kept < needed:
-        return f"The allowed order holds {kept} of the {needed} unstable poles. {fault}"
-    return fault
+    return blame(reference.whole.model, poles) if poles.size else ""

@@ -9,8 +9,9 @@ import scipy.linalg as la
 from largegap.control.controller import Design, assembled, judged
 from largegap.control.loop_check import examine_loop
 from largegap.dense.loop_shaping import stability_margin
-from largegap.dense.modes import axis_margin, split
+from largegap.dense.modes import eigenvectors, split
 from largegap.dense.precision import ROOT_EPS
+from largegap.dense.scaling import reciprocal
 from largegap.dense.statespace import StateSpace
 from largegap.reduction.candidates import Candidate, keeping, lifted, truncation
 from largegap.reduction.projections import Projection
@@ -22,19 +23,28 @@ from largegap.surrogate.standard_form import standard_form
 
 
 def undamped_design(workspace: Workspace, order: int, relaxation: float) -> Design:
-    """Return a damper if the energy proves its loop, or else a design for the slowest modes."""
-    candidate = _slowest_modes(workspace.reference, order)
+    """Return a damper if the energy proves its loop, or else a design for its strongest modes."""
+    candidate = _strongest_modes(workspace.reference, order)
     result, _ = as_result(workspace, candidate, "lqg-bt", candidate.model.order, False)
     return _with_damper(workspace, result) or judged(result, relaxation, workspace.surrogate)
 
 
-def _slowest_modes(reference: Reference, order: int) -> Candidate:
-    """Balancing cannot rank undamped modes: all their Hankel singular values are about 1/√2."""
-    poles = reference.model_form.poles
-    ranks = np.where(poles.real > axis_margin(poles) + ROOT_EPS * abs(poles), 0, abs(poles))
-    cut = (1 - ROOT_EPS) * np.sort(np.r_[ranks, np.inf])[min(order, len(ranks))]
-    part = split(reference.model, lambda pole: ranks[abs(poles - pole).argmin()] < cut)[0]
-    if not part.model.order:  # There is no room for even the slowest.
+def _strongest_modes(reference: Reference, order: int) -> Candidate:
+    """Keep those that grow, and those to which feedback gives the largest damping ratio.
+
+    Balancing cannot rank undamped modes: all their Hankel singular values are about 1/√2.
+    """
+    form = reference.model_form
+    upper = np.flatnonzero(form.poles.imag >= 0)
+    poles, (right, left) = form.poles[upper], eigenvectors(form, upper)
+    residues = la.norm(form.model.C @ right, axis=0) * la.norm(form.model.B.T @ left, axis=0)
+    weakness = abs(poles * (left * right).sum(axis=0)) * reciprocal(residues)
+    ranked = np.argsort(np.where(poles.real > ROOT_EPS * abs(poles), 0, weakness))
+    chosen = ranked[np.cumsum(1 + (poles[ranked].imag > 0)) <= order]
+    part = split(
+        reference.model, lambda z: abs(poles - complex(z.real, abs(z.imag))).argmin() in chosen
+    )[0]
+    if not part.model.order:  # There is no room for even one.
         return truncation(reference, order)
     return keeping(reference, lifted(reference, Projection(*part)), True)
 
@@ -44,7 +54,7 @@ def _with_damper(workspace: Workspace, result: Result) -> Design | None:
     assert reference.weights is not None
     damper = _damper(reference, model.dynamics.scales.fastest)
     controller = reference.weights.unshaped(damper)
-    if model.fence.bound(controller).modulus > abs(reference.unstable).max():
+    if model.fence.bound(controller).modulus > abs(reference.oscillations).max():
         return None  # A search would have to pass more modes than the surrogate has.
     if not (check := examine_loop(model, controller, workspace.surrogate.all_shifts)):
         return None
@@ -58,12 +68,12 @@ def _with_damper(workspace: Workspace, result: Result) -> Design | None:
 
 
 def _damper(reference: Reference, fastest: float) -> StateSpace:
-    """Return the unit gain that opposes the shaped plant, up to its ``fastest`` mode.
+    """Return the unit gain that opposes the shaped plant. For a passive one that is about −I.
 
-    For a passive plant that is about −I.
+    Beyond the ``fastest`` mode it falls to half, since a lag of 90° would not be passive enough.
     """
-    rate = abs(reference.unstable[reference.unstable != 0]).min()
+    rate = abs(reference.oscillations).min()
     G = reference.model_form.response(np.array([rate]))[0].real + reference.model.D
     gain = -la.polar(G)[0].T
     lag = fastest * np.eye(len(gain))
-    return StateSpace(-lag, gain, lag, 0 * gain)
+    return StateSpace(-lag, gain / 2, lag, gain / 2)

@@ -28,7 +28,10 @@ def hammarling(T: Array, B: Array) -> tuple[Array, Array]:
     n = len(T)
     poles = T.diagonal()
     if (poles.real >= 0).any():
-        raise NumericalError("a Gramian was asked of a model that is not stable")
+        raise NumericalError(
+            "rounding error hides what feedback does to a pole on or beside the imaginary axis: "
+            "the inputs or outputs barely see it"
+        )
     # In packed storage every leading block of T is a prefix, so nothing is copied.
     packed = T.T[np.tri(n, dtype=bool)]
     diagonal = np.cumsum(np.arange(1, n + 1)) - 1

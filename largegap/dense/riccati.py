@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg.lapack import dtrsyl
 
-from largegap.dense.precision import EPS, NOISE
+from largegap.dense.precision import EPS, NOISE, ROOT_EPS
 from largegap.dense.statespace import StateSpace, balancing
 from largegap.errors import NumericalError
 from largegap.solvers.interface import Array
@@ -46,11 +46,14 @@ def solve_filter(model: StateSpace) -> tuple[Array, Array, Array]:
 def _solve(model: StateSpace, scale: Array) -> tuple[Array, Array, Array]:
     V, W = np.diag(scale), np.diag(1 / scale)
     for _ in range(_RESCALINGS + 1):
-        top, bottom = _stable_subspace(model)
+        top, bottom, close = _stable_subspace(model)
         try:
             P = np.linalg.solve(top.T, bottom.T)
             if abs(P).max() < _LARGE_SOLUTION:
-                return _refine(model, (P + P.T) / 2), V, W
+                P = _refine(model, (P + P.T) / 2)
+                if close and not _is_stable(model.A - P @ model.C.T @ model.C):
+                    break
+                return P, V, W
         except la.LinAlgError:
             pass
         # P has the left singular vectors of top, with eigenvalues of about 1 / cosines.
@@ -76,7 +79,8 @@ def _hamiltonian(model: StateSpace) -> Array:
     return hamiltonian
 
 
-def _stable_subspace(model: StateSpace) -> tuple[Array, Array]:
+def _stable_subspace(model: StateSpace) -> tuple[Array, Array, bool]:
+    """Return its two halves, and whether a pole is so near the axis that rounding may decide."""
     hamiltonian, n = _hamiltonian(model), model.order
     # With its largest entries first, the QR algorithm keeps the digits of the small eigenvalues.
     sizes = abs(hamiltonian).max(axis=0) * abs(hamiltonian).max(axis=1)
@@ -85,15 +89,16 @@ def _stable_subspace(model: StateSpace) -> tuple[Array, Array]:
         T, vectors, stable = la.schur(hamiltonian[order][:, order], sort="lhp", overwrite_a=True)
     except (la.LinAlgError, ValueError) as error:
         raise NumericalError(_NOT_SOLVABLE) from error
-    if stable != n or (abs(T.diagonal()) <= _CLEAR * _imaginary_parts(T)).any():
+    if stable != n:
         raise NumericalError(_NOT_SOLVABLE)
     vectors = vectors[np.argsort(order), :n]
-    return vectors[:n], vectors[n:]
+    return vectors[:n], vectors[n:], bool(abs(T.diagonal()).min() < ROOT_EPS * abs(T).max())
 
 
-def _imaginary_parts(T: Array) -> Array:
-    """Return those of the eigenvalues of a real Schur form, once for each pair."""
-    return np.r_[np.sqrt(abs(T.diagonal(1))) * np.sqrt(abs(T.diagonal(-1))), 0]
+def _is_stable(A: Array) -> bool:
+    T = la.schur(A)[0]
+    frequencies = np.sqrt(abs(T.diagonal(1))) * np.sqrt(abs(T.diagonal(-1)))
+    return bool((T.diagonal() < -_CLEAR * np.r_[frequencies, 0]).all())
 
 
 def _refine(model: StateSpace, P: Array) -> Array:

@@ -20,6 +20,8 @@ T = TypeVar("T")
 SHARP = 1e-2
 # A bound on the poles may be a pole itself. A shift is this many times the rate that it is for.
 OFF_POLE = 1.07
+# A search needs this much room around the poles that rounding has moved.
+ROOM = 10.0
 
 
 class TimeScales(NamedTuple):
@@ -171,7 +173,7 @@ class Projection(Protocol):
 
 
 class Bound(NamedTuple):
-    """No pole beyond the ``modulus`` is unstable, and none grows faster than ``growth``.
+    """No pole beyond the ``modulus`` is unstable, and none that grows is faster than ``growth``.
 
     ``grounds`` is a sentence on what that rests on.
     """

@@ -32,7 +32,7 @@ def least_order(
         pass
     reference = workspace.reference
     highest = int(min(max_order, reference.model.order))
-    lowest = min(max(1, len(reference.unstable) - reference.undamped), highest)
+    lowest = min(max(1, reference.least_order), highest)
     error = workspace.pace.effect(reference.error.h2, max_gap)
     allowed = max_gap - max(error, ROUNDING * reference.norm)
     orders = range(lowest, highest + 1)

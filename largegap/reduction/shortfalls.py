@@ -40,7 +40,7 @@ def _notes(workspace: Workspace, candidate: Candidate, asked: int) -> Iterator[N
     reference, order = workspace.reference, candidate.model.order
     unstable = len(reference.unstable)
     if order < unstable - reference.undamped:
-        needed = unstable - reference.undamped * reference.has_countless_modes
+        needed = reference.least_order
         poles = plural(needed, "unstable pole")
         yield Shortfall.ORDER_TOO_LOW.note(poles=poles, order=order, needed=needed)
     elif notes := list(undamped_notes(reference, order)):
@@ -65,7 +65,7 @@ def _notes(workspace: Workspace, candidate: Candidate, asked: int) -> Iterator[N
 def undamped_notes(reference: Reference, order: int) -> Iterator[Note]:
     needed = len(reference.unstable)
     if reference.has_countless_modes or (reference.undamped and order < needed):
-        modes = plural(reference.undamped // 2, "undamped mode")
+        modes = plural(len(reference.oscillations) // 2, "undamped mode")
         other = "" if reference.has_countless_modes else f" Or use an order of at least {needed}."
         yield Shortfall.UNDAMPED_MODES.note(modes=modes, order=order, other=other)
 

@@ -10,7 +10,6 @@ import scipy.linalg as la
 from largegap.budget import limit_reached
 from largegap.dense import coprime
 from largegap.dense.axis.clusters import Cluster, listed
-from largegap.dense.axis.coordinates import with_exact_poles
 from largegap.dense.axis.keeping import Kept
 from largegap.dense.discrepancy import Size
 from largegap.dense.gramians import balance
@@ -19,6 +18,7 @@ from largegap.dense.norms import H2Distance, h2_norm, hinf_norm
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import ModelError, NumericalError
 from largegap.model.opening import SMALL
+from largegap.surrogate.marginal_modes import with_marginal_states
 from largegap.surrogate.surrogate import Surrogate
 from largegap.surrogate.unstable_modes import established, is_lacking, trusted_part
 
@@ -48,6 +48,9 @@ class Reference:
     growing, undamped, integrators
         How many of the first are to the right of the imaginary axis, oscillate on it, and are at 0.
         Those at 0 are the first states of ``open_loop``.
+    oscillations, has_countless_modes
+        The undamped poles, with any that only stands in for many of the model's own; and whether
+        those are more than a surrogate resolves, or than a controller can have states.
     error
         The estimated gap to the full model.
     """
@@ -67,7 +70,8 @@ class Reference:
         cut_short = limit_reached() and not self.search.complete  # Then no pole is spurious.
         found = None if surrogate.exact or cut_short else self.search.values
         clusters, rate = surrogate.not_stable_poles(), surrogate.projection.rounding.rate
-        part, form, seen, hidden = trusted_part(self.whole, clusters, found, self.error.hinf, rate)
+        visible = trusted_part(self.whole, clusters, found, self.error.hinf, rate)
+        part, _, seen, hidden = with_marginal_states(surrogate.form, visible, self.search)
         if not part.model.order:
             raise ModelError("the transfer function is constant: no input reaches an output")
         growing = [pole.value for pole in self.search.poles if pole.grows]
@@ -75,12 +79,15 @@ class Reference:
         self.unstable = established(surrogate.confirmed(listed(seen)), self.search)
         self.hidden = surrogate.confirmed(listed(hidden))
         self.undamped = int(np.count_nonzero(self.unstable.imag[self.unstable.real == 0]))
-        exact = with_exact_poles(form, [cluster for cluster in seen if not cluster.value])
-        part = part.then(exact)
-        self.open_loop = surrogate.form.model.project(part.V, part.W)._replace(A=part.model.A)
+        self.open_loop = part.model
         self.integrators = int(np.count_nonzero(self.unstable == 0))
         pairs = [cluster for cluster in seen if cluster.value.imag and not cluster.value.real]
-        self._pairs = pairs if len(listed(pairs)) == self.undamped else []
+        self.oscillations = listed(pairs)
+        loose = len(self.oscillations) > self.undamped
+        self._pairs = [] if loose else pairs
+        self.has_countless_modes = self.undamped > SMALL or (
+            loose and (self.undamped > 0 or surrogate.is_full_of_undamped())
+        )
         if self.weights:
             rows = (0, 0), (self.weights.post.order, self.weights.pre.order)
             part = Part(self.weights.shaped(self.open_loop), *(np.pad(X, rows) for X in part[1:]))
@@ -109,9 +116,9 @@ class Reference:
         return Triangular(self.factors)
 
     @property
-    def has_countless_modes(self) -> bool:
-        """Whether there are more undamped modes than a surrogate resolves, or a controller has."""
-        return self.undamped > SMALL or bool(self.undamped and self.error.hinf >= 1)
+    def least_order(self) -> int:
+        """That of a model with all the poles that are not stable, but for countless modes."""
+        return len(self.unstable) - self.has_countless_modes * self.undamped
 
     def kept(self, order: int) -> Kept:
         """Return the marginal poles for a model of that order to keep, if it has room for them."""

@@ -13,7 +13,7 @@ from largegap.dense.discrepancy import Size
 from largegap.dense.modes import on_axis
 from largegap.dense.statespace import Triangular
 from largegap.dense.weights import Weights, constant
-from largegap.model.contract import OFF_POLE, Model
+from largegap.model.contract import OFF_POLE, ROOM, Model
 from largegap.model.opening import SMALL
 from largegap.solvers.interface import Array
 from largegap.solvers.tall.blocks import BATCH, bands
@@ -93,9 +93,9 @@ class Surrogate:
         """Tell whether another round has anything to give, and there is time for it."""
         if self.exact or self.order >= LARGEST or self._estimate.stalled:
             return False
-        return not self._is_full_of_undamped() and self.has_time_for((1 + GROWTH) * self.order)
+        return not self.is_full_of_undamped() and self.has_time_for((1 + GROWTH) * self.order)
 
-    def _is_full_of_undamped(self) -> bool:
+    def is_full_of_undamped(self) -> bool:
         """Each further round would only find more of them."""
         return bool(on_axis(self.form.poles).sum() > self.most_undamped)
 
@@ -108,16 +108,18 @@ class Surrogate:
         fence, search, at_hand = self.model.fence, self._search, self.projection.shifts
         if search.looks_stable() and fence.is_empty(sharp=True):
             return Findings()
-        if self._is_full_of_undamped():  # They are not worth gathering, so the energy may do.
-            bound = fence.bound(constant(0 * self.model.dynamics.D.T))
-            search = PoleSearch(self.model.dynamics, bound.modulus)
+        if self.is_full_of_undamped():  # They are not worth gathering, so the energy may do.
+            if not (growth := fence.bound(constant(0 * self.model.dynamics.D.T)).growth):
+                return Findings()
+            search = PoleSearch(self.model.dynamics, min(fence.reach, ROOM * growth))
+        ports = self.model.dynamics.B, self.model.dynamics.C
         with keeping_back(_TO_FINISH * self._seconds):
             search.cover(at_hand, brief=True)
             if not search.complete and fence.is_empty():
-                found = search.findings()  # Whatever is in doubt, the energy keeps from growing.
+                found = search.findings(ports)  # What is in doubt, the energy keeps from growing.
                 return Findings(tuple(pole for pole in found.poles if pole.settled))
             search.cover(at_hand)
-            return search.findings()
+            return search.findings(ports)
 
     @property
     def all_shifts(self) -> list[complex]:
@@ -139,7 +141,7 @@ class Surrogate:
         self.refine_response(tolerance, most)
         if not self.exact:
             self.include(self.unstable.values)
-            if not self._is_full_of_undamped() and self._add_resonances():
+            if not self.is_full_of_undamped() and self._add_resonances():
                 self.refine_response(tolerance)
 
     def refine_response(self, tolerance: Size | float, most: float = LARGEST) -> None:
@@ -193,7 +195,7 @@ class Surrogate:
 
     def include(self, poles: Array) -> None:
         """Give each of these poles that is missing, weak or repeated a shift of its own."""
-        if self._is_full_of_undamped():
+        if self.is_full_of_undamped():
             poles = poles[(poles.real > 0) | (poles == 0)]
         doubtful = [p for p in poles if p not in self._resolved and is_doubtful(self.form, p)]
         if not doubtful or self.exact or (len(doubtful) > BATCH and self._take_whole_model()):

@@ -10,6 +10,9 @@ from largegap.dense.modes import Part
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.solvers.interface import Array
 
+# Two digits may be lost.
+_MOST_COUPLING = 100.0
+
 
 def real_basis(X: Array, value: complex) -> Array:
     """Return real columns that span those of a pole, and of its conjugate."""
@@ -66,3 +69,19 @@ def with_exact_poles(form: Triangular, clusters: Sequence[Cluster]) -> Part:
     part = with_first_states(form.model, X)
     part.model.A[:, : len(S)] = np.pad(S, ((0, len(X) - len(S)), (0, 0)))
     return part
+
+
+def decoupled(model: StateSpace, count: int) -> Part:
+    """Free the first states from the rest, which they do not drive, unless that costs digits.
+
+    Only then can their units follow the size of their own residue.
+    """
+    A, own, rest = model.A.copy(), slice(count), slice(count, None)
+    if count == model.order:
+        return Part.whole(model)
+    X = la.solve_sylvester(A[own, own], -A[rest, rest], -A[own, rest])
+    if not abs(X).max() < _MOST_COUPLING:
+        return Part.whole(model)
+    V, W = np.eye(model.order), np.eye(model.order)
+    V[own, rest], W[rest, own], A[own, rest] = X, -X.T, 0
+    return Part(StateSpace(A, W.T @ model.B, model.C @ V, model.D), V, W)

@@ -17,6 +17,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from largegap.dense.precision import NOISE
+from largegap.model.contract import ROOM
 from largegap.model.dynamics.second_order import Structure
 from largegap.solvers.definite import ROUNDING, is_definite, is_semidefinite
 from largegap.solvers.interface import Array, Sparse, is_symmetric
@@ -24,8 +25,6 @@ from largegap.solvers.interface import Array, Sparse, is_symmetric
 # Shares of the typical squared frequency by which K may fall short of being definite. The first is
 # what rounding leaves of a rigid motion. Each takes a factorization.
 _SHORTFALLS = (1e-13, 1e-10, 1e-7, 1e-4, 1e-1)
-# A search needs this much room around the poles that rounding has moved.
-_ROOM = 10.0
 
 
 class Energy:
@@ -97,7 +96,7 @@ class Energy:
     @property
     def reach(self) -> float:
         """How far a search for poles must go."""
-        return _ROOM * self.rate
+        return ROOM * self.rate
 
     def _rate(self, shares: tuple[float, ...]) -> float:
         """If ``K + r² M`` is definite, the bracket is positive beyond r."""
