@@ -19,7 +19,7 @@ _RESCALINGS = 3
 _NEWTON_STEPS = 3
 # Feedback may move a weak marginal pole by less than rounding does. It is then taken to grow, by
 # these shares of its own rate, which puts its mirror image clearly on the left.
-_NUDGES = (0.0, NOISE, 100 * NOISE)
+_NUDGES = (0.0, NOISE, 100 * NOISE, ROOT_EPS)
 # The least damping ratio that is clear of rounding error.
 _CLEAR = NOISE / 10
 _NOT_SOLVABLE = (
@@ -34,28 +34,24 @@ def solve_filter(model: StateSpace) -> tuple[Array, Array, Array]:
     V and W are square, and change to states in which P is of moderate size. D is ignored.
     """
     scale = _balancing(model)
-    model = model.scaled(scale)
-    rates = la.norm(model.A, axis=1)
+    rates = la.norm(model.scaled(scale).A, axis=1)
     rates = np.maximum(rates, rates[rates > 0].min(initial=rates.max()))
     for nudge in _NUDGES:
         with suppress(NumericalError):
-            return _solve(model._replace(A=model.A + np.diag(nudge * rates)), scale)
+            P, V, W, close = _solve(model._replace(A=model.A + np.diag(nudge * rates)), scale)
+            if not close or _is_stabilized(model.project(V, W), P):
+                return P, V, W
     raise NumericalError(_NOT_SOLVABLE)
 
 
-def _solve(model: StateSpace, scale: Array) -> tuple[Array, Array, Array]:
-    V, W = np.diag(scale), np.diag(1 / scale)
+def _solve(model: StateSpace, scale: Array) -> tuple[Array, Array, Array, bool]:
+    V, W, model = np.diag(scale), np.diag(1 / scale), model.scaled(scale)
     for _ in range(_RESCALINGS + 1):
         top, bottom, close = _stable_subspace(model)
-        try:
+        with suppress(la.LinAlgError):
             P = np.linalg.solve(top.T, bottom.T)
             if abs(P).max() < _LARGE_SOLUTION:
-                P = _refine(model, (P + P.T) / 2)
-                if close and not _is_stable(model.A - P @ model.C.T @ model.C):
-                    break
-                return P, V, W
-        except la.LinAlgError:
-            pass
+                return _refine(model, (P + P.T) / 2), V, W, close
         # P has the left singular vectors of top, with eigenvalues of about 1 / cosines.
         axes, cosines, _ = la.svd(top)
         root = np.maximum(cosines, EPS) ** -0.5
@@ -95,8 +91,8 @@ def _stable_subspace(model: StateSpace) -> tuple[Array, Array, bool]:
     return vectors[:n], vectors[n:], bool(abs(T.diagonal()).min() < ROOT_EPS * abs(T).max())
 
 
-def _is_stable(A: Array) -> bool:
-    T = la.schur(A)[0]
+def _is_stabilized(model: StateSpace, P: Array) -> bool:
+    T = la.schur(model.A - P @ model.C.T @ model.C)[0]
     frequencies = np.sqrt(abs(T.diagonal(1))) * np.sqrt(abs(T.diagonal(-1)))
     return bool((T.diagonal() < -_CLEAR * np.r_[frequencies, 0]).all())
 

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from largegap.budget import Budget, out_of_time
+from largegap.dense.precision import ROOT_EPS
 from largegap.model.contract import SHARP, Resolvent
 from largegap.solvers.interface import Array
 from largegap.stability.arnoldi import Arnoldi
@@ -103,9 +104,11 @@ class PoleSearch:
                 self.receive()
 
     def looks_stable(self) -> bool:
-        """Tell whether the first steps are under way, and have shown no sign of a growing pole."""
+        """Tell whether the first steps are under way, and have shown only stable poles."""
         space = self._first
-        return bool(space and space.size and space.proof().values.real.max() < 0)
+        if not (space and space.size):
+            return False
+        return bool(space.proof().values.real.max() < -ROOT_EPS * abs(space.shift))
 
     def sharp_modes(self) -> Modes:
         """Hand over the barely damped stable modes that the search met, if it was to keep them."""
