@@ -11,10 +11,9 @@ from largegap.dense.discrepancy import frequency_grid
 from largegap.dense.feedback import small_loop
 from largegap.dense.loop_shaping import central_controller
 from largegap.dense.statespace import Triangular
-from largegap.reduction.result import Result, reference_of
+from largegap.reduction.result import Result, plant_of, ports_of, reference_of
 from largegap.solvers.interface import Array
 from largegap.solvers.threads import computing
-from largegap.surrogate.standard_form import standard_form
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,10 +45,7 @@ def singular_values(result: Result, ax: "Axes | None" = None) -> "Axes":
     """
     ax = _axes(ax, "Singular values", "frequency (rad per unit time)", "gain")
     with computing():
-        full, reduced = (
-            reference_of(result).model_form,
-            Triangular(standard_form(result.rom, "a plot")),
-        )
+        full, reduced = reference_of(result).model_form, Triangular(plant_of(result))
         rates = abs(np.r_[result.shifts, reduced.poles])
         low, high = max(rates.min() / 30, 1e-4 * abs(result.shifts).min()), rates.max() * 10
         peaks = frequency_grid(np.r_[full.poles, reduced.poles])
@@ -183,6 +179,9 @@ def step_response(design: Design, ax: "Axes | None" = None) -> "Axes":
     """Plot the loop's outputs and its control effort, after a unit step on the first input."""
     ax = _axes(ax, "A step disturbance on the first input", "time", "outputs")
     plant, controller = loop_of(design)
+    assert design.result is not None
+    ports = ports_of(design.result)
+    plant, controller = ports.wide_plant(plant), ports.wide_controller(controller)
     poles, p = _design_poles(design), len(plant.C)
     step = 10 / max(-poles.real.max(), 0.01 * abs(poles).min()) / _SAMPLES
     with computing(), np.errstate(all="ignore"):
@@ -203,5 +202,5 @@ def step_response(design: Design, ax: "Axes | None" = None) -> "Axes":
 def _design_poles(design: Design) -> Array:
     """Return the poles of the loop with the reduced model, which set the time scales."""
     assert design.result is not None
-    plant = standard_form(design.result.rom, "a plot")
+    plant = plant_of(design.result)
     return np.linalg.eigvals(small_loop(plant, central_controller(plant, 1.1)[0]).A)

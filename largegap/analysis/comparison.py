@@ -6,11 +6,11 @@ from typing import NamedTuple
 from largegap.analysis.measures import DENSE_MEASURES, RTOL, h2_of, settled_values
 from largegap.budget import keeping_back, limit_reached
 from largegap.calls import running
-from largegap.dense.statespace import StateSpace
 from largegap.model.contract import Solving
 from largegap.model.system import System
 from largegap.reduction.arguments import checked_orders
 from largegap.reduction.methods import require_method, run_orders
+from largegap.reduction.result import plant_of
 from largegap.solvers.interface import Backend
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.refinement import open_workspace
@@ -88,7 +88,7 @@ def compare(
     ):
         with keeping_back(share=0.6):  # For the measures.
             results = [r for name in methods for r in run_orders(workspace, name, orders, False)]
-        models = [StateSpace(r.rom.A, r.rom.B, r.rom.C, r.rom.D) for r in results]
+        models = [plant_of(result) for result in results]
         h2 = settled_values(workspace, [(h2_of, model) for model in models], RTOL)
         reference: Reference = workspace.reference
         hinf = [reference.hinf_gap(model) for model in models]

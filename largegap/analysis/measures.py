@@ -15,6 +15,7 @@ from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError, require_positive
 from largegap.model.contract import Solving
 from largegap.model.opening import SMALL
+from largegap.model.ports import Ports
 from largegap.model.system import System, require_system
 from largegap.reduction.candidates import MISS_LIMIT, surrogate_miss
 from largegap.reduction.shortfalls import search_notes
@@ -138,7 +139,7 @@ def _measure(
     whole_up_to = {None: DENSE_MEASURES, True: math.inf, False: SMALL}[dense]
     with running(time_limit):
         reduced = visible_form(rom, "the smaller model of a gap")
-        with open_workspace(system, Solving(solver), whole_up_to) as workspace:
+        with open_workspace(system, Solving(solver), whole_up_to, ports=Ports()) as workspace:
             return settled_values(workspace, [(measure, reduced)], rtol)[0]
 
 

@@ -6,10 +6,13 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from largegap.calls import running
+from largegap.dense.axis.clusters import Rounding, not_stable_poles
+from largegap.dense.statespace import StateSpace, Triangular, state_scales
 from largegap.dense.weights import constant
 from largegap.errors import ModelError, NumericalError, require_integer
 from largegap.model.contract import Solving
 from largegap.model.opening import ambiguities, is_small, open_model
+from largegap.model.ports import Ports
 from largegap.model.system import System, require_system
 from largegap.shortfall import Note, Shortfall, time_notes, warn_of
 from largegap.solvers.interface import Array, Backend
@@ -34,12 +37,23 @@ def poles(
             "pass near=..., or call unstable_poles"
         )
     if near is None or is_small(system) or system.order <= 2 * count:
-        values = np.linalg.eigvals(standard_form(system, "poles").A).astype(complex)
+        values = _all_poles(standard_form(system, "poles"))
     else:
         values = _poles_near(system, complex(near), count, solver)
     if near is None:
         return np.sort_complex(values)[::-1]
     return np.asarray(values[np.argsort(abs(values - near))][:count])
+
+
+def _all_poles(model: StateSpace) -> Array:
+    """A multiple pole that is not stable is given as it is meant, not as rounding scatters it."""
+    form = Triangular(model.scaled(state_scales(model)))
+    values = form.poles.copy()
+    for cluster in not_stable_poles(form, Rounding(float(np.linalg.norm(form.model.A, 1)))):
+        if cluster.count > 1:
+            for value in {cluster.value, cluster.value.conjugate()}:
+                values[cluster._replace(value=value).members(form)] = value
+    return values
 
 
 def _poles_near(system: System, point: complex, count: int, solver: str | Backend) -> Array:
@@ -68,6 +82,7 @@ def unstable_poles(
     """
     require_system("system", system)
     warn_of(ambiguities(system))
+    system = Ports.of(system, any_units=True).narrowed(system)
     with running(time_limit), open_model(system, Solving(solver)) as model:
         dynamics, bound = model.dynamics, model.fence.bound(constant(0 * system.D.T))
         search = PoleSearch(dynamics, bound.modulus)

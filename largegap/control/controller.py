@@ -17,11 +17,12 @@ from largegap.control.loop_check import LoopCheck, examine_loop, undecided
 from largegap.control.margins import Margins, is_stable_sampled, margins
 from largegap.dense.loop_shaping import central_controller, stability_margin
 from largegap.dense.statespace import StateSpace
+from largegap.dense.weights import Weights, series
 from largegap.errors import ConvergenceWarning, ModelError, NumericalError, require_positive, warn
 from largegap.model.contract import Model
 from largegap.model.opening import ambiguities, open_model
 from largegap.model.system import System
-from largegap.reduction.result import Result, origin_of, reference_of
+from largegap.reduction.result import Result, origin_of, plant_of, ports_of, reference_of
 from largegap.reduction.shortfalls import undamped_notes
 from largegap.shortfall import NOT_CONVERGED, Note, Shortfall, kinds, prose, time_notes, warn_of
 from largegap.solvers.interface import Array
@@ -131,8 +132,8 @@ class Design:
         require_positive("dt", dt)
         plant, controller = loop_of(self)
 
-        def discrete(step: float) -> StateSpace:
-            return StateSpace(*cont2discrete(tuple(controller), step, "bilinear")[:4])
+        def discrete(step: float, K: StateSpace = controller) -> StateSpace:
+            return StateSpace(*cont2discrete(tuple(K), step, "bilinear")[:4])
 
         def holds(step: float) -> bool:
             return is_stable_sampled(plant, discrete(step), step)
@@ -145,7 +146,7 @@ class Design:
                 steps = min(longest, dt / 2) / 2.0 ** np.arange(_HALVINGS if longest else 0)
                 advice = next((f" Use {step:.3g} at most." for step in steps if holds(step)), "")
                 warn_of([Shortfall.SLOW_SAMPLING.note(step=dt, harm=harm, advice=advice)])
-        return Discrete(*discrete(dt), dt=dt)
+        return Discrete(*discrete(dt, standard_form(self.controller, "a controller")), dt=dt)
 
     @property
     def status(self) -> Status:
@@ -162,10 +163,11 @@ class Design:
 
 
 def loop_of(design: Design) -> tuple[StateSpace, StateSpace]:
-    """Return the surrogate of the plant, and the controller, in the user's units."""
+    """Return the surrogate of the plant, and the controller, between the narrow ports."""
     if design.result is None:
         raise ModelError("this design does not hold the reduction that it rests on")
-    return reference_of(design.result).open_loop, standard_form(design.controller, "a controller")
+    K = ports_of(design.result).narrow_controller(standard_form(design.controller, "a controller"))
+    return reference_of(design.result).open_loop, K
 
 
 def design_controller(
@@ -207,7 +209,7 @@ def design_controller(
 
 def judged(result: Result, relaxation: float, surrogate: Surrogate | None = None) -> Design:
     """Design and judge. ``surrogate`` is the result's own, if it is still open."""
-    plant, reference = standard_form(result.rom, "design_controller"), reference_of(result)
+    plant, reference = plant_of(result), reference_of(result)
     shaped, best = central_controller(plant, relaxation)
     margin, gap = stability_margin(plant, shaped), reference.hinf_gap(plant)
     if not margin:
@@ -271,8 +273,11 @@ def assembled(
 ) -> Design:
     """Return the design of a controller for the ``shaped`` plant, with its margin and its gap."""
     weights, shortfalls = reference_of(result).weights, tuple(dict.fromkeys(shortfalls))
+    ports = ports_of(result)
+    K = as_system(ports.wide_controller(weights.unshaped(shaped) if weights else shaped))
+    if weights and (outer := ports.narrowing):
+        weights = Weights(series(outer.pre, weights.pre), series(weights.post, outer.post))
     pre, post = (as_system(w) if w.order else w.D for w in weights) if weights else (None, None)
-    K = as_system(weights.unshaped(shaped) if weights else shaped)
     return Design(K, *figures, not shortfalls, verdict, check, result, pre, post, shortfalls)
 
 

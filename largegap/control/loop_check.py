@@ -16,6 +16,7 @@ from largegap.errors import ModelError
 from largegap.model.contract import Model, Solving
 from largegap.model.matrices import dense, real_matrix
 from largegap.model.opening import ambiguities, open_model
+from largegap.model.ports import Ports
 from largegap.model.system import System, require_system
 from largegap.shortfall import Note, Shortfall, kinds, prose, time_notes
 from largegap.solvers.interface import Array, Backend
@@ -94,9 +95,12 @@ def check_loop(
     """
     require_system("system", system)
     K = small_controller(system, controller)
-    solving = Solving(solver, cache_bytes)
-    with running(time_limit, threads, progress), open_model(system, solving) as model:
-        return examine_loop(model, K)
+    solving, ports = Solving(solver, cache_bytes), Ports.of(system, any_units=True)
+    with (
+        running(time_limit, threads, progress),
+        open_model(ports.narrowed(system), solving) as model,
+    ):
+        return examine_loop(model, ports.narrow_controller(K))
 
 
 def small_model(name: str, model: Any) -> StateSpace:

@@ -22,6 +22,7 @@ from largegap.dense.weights import Weights
 from largegap.errors import ModelError, NumericalError, require_integer, require_positive
 from largegap.model.contract import Solving
 from largegap.model.opening import ambiguities
+from largegap.model.ports import Ports
 from largegap.model.system import System, require_system
 from largegap.reduction.candidates import cross_checked, settled, truncation
 from largegap.reduction.shortfalls import as_result
@@ -93,10 +94,16 @@ def stabilize(
     own = _own_weights(system, pre, post)
     warn_of(doubts := ambiguities(system))  # Now, since the wrong reading can take long.
 
+    ports = Ports() if own and own.order else Ports.of(system, any_units=own is None, first=own)
+    if own and ports.narrowing:  # They are part of the ports.
+        own = Weights.scales(
+            np.ones(ports.narrowing.pre.D.shape[1]), np.ones(len(ports.narrowing.post.D))
+        )
+
     solving = Solving(solver, cache_bytes)
     with (
         running(time_limit, threads, progress),
-        open_workspace(system, solving, look=shaping.first_look) as workspace,
+        open_workspace(system, solving, look=shaping.first_look, ports=ports) as workspace,
     ):
         try:
             _shape(workspace, own, bandwidth, integral)

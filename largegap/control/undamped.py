@@ -15,11 +15,10 @@ from largegap.dense.scaling import reciprocal
 from largegap.dense.statespace import StateSpace
 from largegap.reduction.candidates import Candidate, keeping, lifted, truncation
 from largegap.reduction.projections import Projection
-from largegap.reduction.result import Result
+from largegap.reduction.result import Result, plant_of
 from largegap.reduction.shortfalls import as_result
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.refinement import Workspace
-from largegap.surrogate.standard_form import standard_form
 
 
 def undamped_design(workspace: Workspace, order: int, relaxation: float) -> Design:
@@ -58,7 +57,7 @@ def _with_damper(workspace: Workspace, result: Result) -> Design | None:
         return None  # A search would have to pass more modes than the surrogate has.
     if not (check := examine_loop(model, controller, workspace.surrogate.all_shifts)):
         return None
-    plant = standard_form(result.rom, "stabilize")
+    plant = plant_of(result)
     verdict = (
         "Covered, though by no gap: the model has no damping, and the controller is a damper. "
         f"{check.verdict} That holds only while the sensors stay at the actuators, with no lag."

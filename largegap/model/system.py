@@ -1,5 +1,6 @@
 """The model: matrices or operators, checked once."""
 
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -225,6 +226,13 @@ def of_operators(given: Operators, A: Any, B: Array, C: Array, E: Any, D: Array)
         object.__setattr__(system, name, value)
     object.__setattr__(system, "_operators", given)
     return system
+
+
+def with_ports(system: System, B: Array, C: Array, D: Array) -> System:
+    """Return the same equations, which are not copied, between other inputs and outputs."""
+    other = copy(system)
+    vars(other).update(B=B, C=C, D=D)
+    return other
 
 
 def operators_of(system: System) -> Operators | None:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from largegap.dense.statespace import StateSpace
+from largegap.model.ports import Ports
 from largegap.solvers.interface import Array
 
 
@@ -22,6 +23,18 @@ class Interpolation(NamedTuple):
     def with_conjugates(self) -> "Interpolation":
         paired = self.shifts.imag > 0
         return Interpolation(*(np.concatenate([part, part[paired].conj()]) for part in self))
+
+    def narrowed(self, ports: Ports) -> "Interpolation":
+        if ports.narrowing is None:
+            return self
+        pre, post = ports.narrowing
+        return self._replace(right=self.right @ pre.D, left=self.left @ post.D.T)
+
+    def widened(self, ports: Ports) -> "Interpolation":
+        if ports.narrowing is None:
+            return self
+        pre, post = ports.narrowing
+        return self._replace(right=self.right @ pre.D.T, left=self.left @ post.D)
 
     def change_from(self, other: "Interpolation") -> float:
         """Return the largest relative move of a shift, under the best pairing."""

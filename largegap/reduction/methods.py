@@ -151,11 +151,12 @@ def gap_irka(
     """
     (order,) = checked_orders(system, [order])
     given = checked_start(start, system, order)
-    settings = Settings(tol=tol, max_sweeps=max_sweeps, start=given, surrogate=surrogate)
+    settings = Settings(tol=tol, max_sweeps=max_sweeps, surrogate=surrogate)
     with (
         running(time_limit, threads, progress),
         open_workspace(system, Solving(solver, cache_bytes)) as workspace,
     ):
+        settings = replace(settings, start=given and given.narrowed(workspace.ports))
         return run(workspace, "gap-irka", order, settings, bases)
 
 
@@ -181,11 +182,12 @@ def irka(
     """
     (order,) = checked_orders(system, [order])
     given = checked_start(start, system, order)
-    settings = Settings(tol=tol, max_sweeps=max_sweeps, start=given, surrogate=surrogate)
+    settings = Settings(tol=tol, max_sweeps=max_sweeps, surrogate=surrogate)
     with (
         running(time_limit, threads, progress),
         open_workspace(system, Solving(solver, cache_bytes)) as workspace,
     ):
+        settings = replace(settings, start=given and given.narrowed(workspace.ports))
         return run(workspace, "irka", order, settings, bases)
 
 

@@ -4,13 +4,16 @@ import pickle
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from largegap.dense.statespace import StateSpace
 from largegap.model.contract import Solving
 from largegap.model.opening import has_matrices
+from largegap.model.ports import Ports
 from largegap.model.system import System
 from largegap.shortfall import Shortfall
 from largegap.solvers.cache import SolveStats
 from largegap.solvers.interface import Array
 from largegap.surrogate.gap_reference import Reference
+from largegap.surrogate.standard_form import standard_form
 
 
 @dataclass
@@ -104,6 +107,7 @@ class Result:
     stats: Stats
     _reference: Reference = field(kw_only=True)
     _origin: Origin | None = field(default=None, kw_only=True)
+    _ports: Ports = field(default_factory=Ports, kw_only=True)
     hinf_bound: float | None = None
     V: Array | None = None
     W: Array | None = None
@@ -124,3 +128,14 @@ def reference_of(result: Result) -> Reference:
 
 def origin_of(result: Result) -> Origin | None:
     return result._origin
+
+
+def ports_of(result: Result) -> Ports:
+    """Return how the user's ports lead to those of the reference and of the origin."""
+    return result._ports
+
+
+def plant_of(result: Result) -> StateSpace:
+    """Return the reduced model, between the ports of its reference."""
+    plant = standard_form(result.rom, "a reduced model")
+    return plant if result._reference.weights else result._ports.narrow_plant(plant)

@@ -13,6 +13,7 @@ from largegap.dense.modes import Part, not_stable
 from largegap.dense.statespace import StateSpace
 from largegap.errors import NumericalError
 from largegap.model.opening import ambiguities
+from largegap.model.ports import Ports
 from largegap.reduction.candidates import MISS_LIMIT, Candidate
 from largegap.reduction.interpolation import mirrored_poles
 from largegap.reduction.result import Origin, Result, Stats
@@ -103,12 +104,13 @@ def as_result(
     data = mirrored_poles(model if method == "irka" else coprime.numerator(model)).with_conjugates()
     exact = reference.kept(model.order).made_exact(model)
     V, W = _bases(workspace, candidate, exact) if bases else (None, None)
+    ports = Ports() if reference.weights else workspace.ports  # A shaped plant stays narrow.
     result = Result(
-        as_system(exact.model),
+        as_system(ports.wide_plant(exact.model)),
         method,
         NOT_CONVERGED.isdisjoint(kinds(notes)),
         math.hypot(candidate.gap, reference.error.h2) if limit_reached() else candidate.gap,
-        *data,
+        *data.widened(ports),
         candidate.history,
         reference.unstable,
         (*(note.text for note in notes), *_remarks(workspace)),
@@ -118,6 +120,7 @@ def as_result(
         W=W,
         shortfalls=kinds(notes),
         _reference=reference,
+        _ports=workspace.ports,
         _origin=Origin(workspace.model.original.system, workspace.model.solving),
     )
     return result, notes

@@ -11,6 +11,7 @@ from largegap.dense.discrepancy import Size
 from largegap.dense.weights import Weights
 from largegap.model.contract import Solving
 from largegap.model.opening import SMALL, open_model
+from largegap.model.ports import Ports
 from largegap.model.system import System, require_system
 from largegap.surrogate.error_estimate import ROUNDING
 from largegap.surrogate.gap_reference import Reference
@@ -31,7 +32,8 @@ Look = Callable[[Surrogate], None]
 class Workspace:
     """A surrogate that is as accurate as has been asked of it so far, and its reference."""
 
-    def __init__(self, surrogate: Surrogate, started: float) -> None:
+    def __init__(self, surrogate: Surrogate, started: float, ports: Ports) -> None:
+        self.ports = ports
         self.model, self.surrogate, self.started = surrogate.model, surrogate, started
         self.pace = surrogate.projection.pace
         surrogate.refine(_FIRST_LOOK, self.pace.next_stage(0))
@@ -87,17 +89,26 @@ class Workspace:
 
 @contextmanager
 def open_workspace(
-    system: System, solving: Solving, whole_up_to: float = SMALL, look: Look | None = None
+    system: System,
+    solving: Solving,
+    whole_up_to: float = SMALL,
+    look: Look | None = None,
+    ports: Ports | None = None,
 ) -> Iterator[Workspace]:
-    """A caller that takes the first ``look`` itself will choose its own scale for the gain."""
+    """A caller that takes the first ``look`` itself will choose its own scale for the gain.
+
+    All in the workspace is between the narrow ``ports``, by default those of the model's rank.
+    """
     require_system("system", system)
+    ports = Ports.of(system) if ports is None else ports
+    system = ports.narrowed(system)
     started = time.perf_counter()
     log.info("setting up the solver for %r", system)
     solving = solving._replace(scaled=look is None)
     with ExitStack() as stack:
         with keeping_back(share=0.6 if look else 0.0):  # Each new gain takes a new reference.
             surrogate = stack.enter_context(open_surrogate(system, solving, whole_up_to, look))
-            workspace = Workspace(surrogate, started)
+            workspace = Workspace(surrogate, started, ports)
         yield workspace
 
 

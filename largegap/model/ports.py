@@ -1,0 +1,85 @@
+"""Trade many inputs or outputs of low rank for as many as their rank."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.dense.precision import NOISE
+from largegap.dense.scaling import reciprocal
+from largegap.dense.statespace import StateSpace
+from largegap.dense.weights import Weights, constant
+from largegap.model.system import System, with_ports
+from largegap.solvers.interface import Array
+
+# Fewer ports than this cost too little to be worth combining.
+_MANY = 16
+
+
+class Ports(NamedTuple):
+    """``G = widening.shaped(narrowing.shaped(G))``. Without weights, nothing changes."""
+
+    narrowing: Weights | None = None
+    widening: Weights | None = None
+
+    @classmethod
+    def of(cls, system: System, any_units: bool = False, first: Weights | None = None) -> "Ports":
+        """Combine orthogonally, which keeps the gaps, unless the ports are in ``any_units``.
+
+        Constant weights that come ``first`` become part of the combination.
+        """
+        if max(system.D.shape) < _MANY:
+            return cls()
+        pre, post = (w.D for w in first or Weights.scales(*map(np.ones, system.D.shape[::-1])))
+        D = post @ system.D @ pre
+        inputs = _combinations(np.hstack([(system.B @ pre).T, D.T]), any_units)
+        outputs = _combinations(np.hstack([post @ system.C, D]), any_units)
+        if inputs is None and outputs is None:
+            return cls()
+        sides = []
+        for weight, found in (pre.T, inputs), (post, outputs):
+            narrow, wide = found or (np.eye(len(weight)),) * 2
+            sides.append((narrow @ weight, la.pinv(narrow @ weight) if first else wide))
+        (pre, from_inputs), (post, to_outputs) = sides
+        return cls(
+            Weights(constant(pre.T), constant(post)),
+            Weights(constant(from_inputs.T), constant(to_outputs)),
+        )
+
+    def narrowed(self, system: System) -> System:
+        if self.narrowing is None:
+            return system
+        pre, post = (weight.D for weight in self.narrowing)
+        return with_ports(system, system.B @ pre, post @ system.C, post @ system.D @ pre)
+
+    def narrow_plant(self, plant: StateSpace) -> StateSpace:
+        return self.narrowing.shaped(plant) if self.narrowing else plant
+
+    def wide_plant(self, plant: StateSpace) -> StateSpace:
+        return self.widening.shaped(plant) if self.widening else plant
+
+    def narrow_controller(self, K: StateSpace) -> StateSpace:
+        return self.widening.unshaped(K) if self.widening else K
+
+    def wide_controller(self, K: StateSpace) -> StateSpace:
+        return self.narrowing.unshaped(K) if self.narrowing else K
+
+
+def _combinations(rows: Array, any_units: bool) -> tuple[Array, Array] | None:
+    """Return L and R with ``rows = R L rows``, if L has at most half as many rows.
+
+    The rank depends on the units of neither the rows nor the columns.
+    """
+    if len(rows) < _MANY:
+        return None
+    even = rows[:, rows.any(axis=0)]
+    even = even * (units := reciprocal(abs(even).max(axis=1, initial=0)))[:, None]
+    even *= reciprocal(abs(even).max(axis=0))
+    axes, sizes, _ = la.svd(np.linalg.qr(even.T, mode="r").T, full_matrices=False)
+    axes = axes[:, sizes > NOISE * sizes.max(initial=0)]
+    if not 0 < 2 * axes.shape[1] <= len(rows):
+        return None
+    if any_units:
+        return axes.T * units, axes / units[:, None]
+    axes = la.qr(axes / units[:, None], mode="economic")[0]
+    return axes.T, axes
