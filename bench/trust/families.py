@@ -10,7 +10,9 @@ from numpy.random import Generator
 
 import largegap as lg
 from bench import plants
-from bench.trust.truth import Response, Twin, dense_response
+from bench.trust.truth import Response, SmallTwin, Twin, dense_response
+from bench.vehicles import vehicle
+from largegap.dense.statespace import StateSpace
 from largegap.solvers.interface import Array, Sparse
 
 
@@ -334,6 +336,32 @@ def irregular(rng: Generator, states: int) -> Member:
     return Member(system, Twin(poles, response, poles[(poles.real > 0) & ~rigid], 5.0))
 
 
+def vehicles(rng: Generator, states: int) -> Member:
+    """Integrators and undamped pairs, some hidden, that a plate of 10,000 nodes pushes on.
+
+    The plate is read through a few of its modes, which makes the twin small.
+    """
+    blocks, k, count = vehicle(rng), 100 if states > 1000 else 8, 12
+    line = _tridiagonal(k, 1, -2, 1) * (k + 1) ** 2 * _between(rng, 0.02, 0.5)
+    plate, sines = sp.kronsum(line, rng.uniform(0.4, 0.9) * line), _sines(k)[:, :4]
+    shapes = np.kron(sines, sines)[:, :count]
+    (p, m), modes = blocks.whole.D.shape, _diagonal(plate, shapes)
+    B = _points(rng, np.arange(k * k), k * k, m)[0] * k * abs(modes).min() / count
+    pushes, shown = rng.standard_normal((m, count)) / 3, rng.standard_normal((p, count))
+
+    def joined(part: StateSpace, A: Sparse, B: Array, shapes: Array) -> StateSpace:
+        A = sp.block_array([[A, None], [sp.csr_array(part.B @ pushes @ shapes.T), part.A]])
+        return StateSpace(A, np.r_[B, part.B], np.c_[shown @ shapes.T, part.C], part.D)
+
+    small = joined(blocks.minimal, sp.diags_array(modes), shapes.T @ B, np.eye(count))
+    poles = np.r_[
+        modes, np.where(abs(blocks.poles.real) < 1e-9, 1j * blocks.poles.imag, blocks.poles)
+    ]
+    A, B, C, _ = joined(blocks.whole, plate, B, shapes)
+    twin = SmallTwin(small._replace(A=small.A.toarray()), poles, 1.0)
+    return Member(lg.System(A, B, C, E=sp.eye_array(len(B))), twin)
+
+
 FAMILIES: dict[str, Callable[[Generator, int], Member]] = {
     family.__name__: family
     for family in (
@@ -351,5 +379,6 @@ FAMILIES: dict[str, Callable[[Generator, int], Member]] = {
         irregular,
         platoons,
         chemistry,
+        vehicles,
     )
 }

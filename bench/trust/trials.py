@@ -15,7 +15,7 @@ from bench.jobs import Row
 from bench.rewritings import rewritten
 from bench.trust.controllers import as_given, textbook
 from bench.trust.families import FAMILIES
-from bench.trust.truth import Loop, Unjudgeable
+from bench.trust.truth import Loop, SmallTwin, Unjudgeable, loop_of
 from largegap.dense.statespace import StateSpace
 from largegap.solvers.interface import Array
 from largegap.wording import format_poles
@@ -31,9 +31,9 @@ class Trial:
 
     def __init__(self, family: str, seed: int) -> None:
         self._rng = rng = np.random.default_rng([zlib.crc32(family.encode()), seed])
-        self._designs = seed % 3 == 2
         plain, self.twin = FAMILIES[family](rng, int(rng.integers(2100, 2800)))
-        poles = self.twin.poles
+        # Few textbook controllers hold a chain of integrators, so a small twin always gets ours.
+        poles, self._designs = self.twin.poles, seed % 3 == 2 or isinstance(self.twin, SmallTwin)
         if self._designs and np.count_nonzero(poles.imag > -20 * poles.real) > _MOST_SHARP:
             plain, self.twin = FAMILIES[family](rng, _SMALLER)
         self.system, self.speed, form = rewritten(rng, plain)
@@ -77,15 +77,16 @@ class Trial:
         for pole in found[found.real == 0]:
             extra |= not (abs(on_axis - pole) < 1e-5 * max(twin.rate, abs(pole))).any()
         doubts = [text for text in row["said"] if "do not see" not in text]
+        miscounted = twin.marginal not in (None, np.count_nonzero(found.real == 0))
         if extra or not doubts:
-            row["outcome"] = "false" if extra or missing else "right"
+            row["outcome"] = "false" if extra or missing or miscounted else "right"
         return row
 
     def _their_controller(self) -> tuple[str, StateSpace, Loop, list[float]]:
         """Prefer a controller that has a stability limit. One without is tried at any gain."""
         for _ in range(4):
             name, K = textbook(self._rng, self.system, self.twin.rate)
-            loop = Loop(self.twin, K)
+            loop = loop_of(self.twin, K)
             limits = loop.limits(0.9 / loop.peak * 2.0 ** np.arange(12))
             if limits or self._rng.random() < 0.2:
                 break
@@ -118,7 +119,7 @@ class Trial:
             return
         own, speed = design.controller, self.speed
         K = StateSpace(own.A / speed, own.B / speed, own.C, own.D)
-        loop = Loop(self.twin, K)
+        loop = loop_of(self.twin, K)
         stable = loop.is_stable()
         if design.check.stable is not None:
             row["outcome"] = "right" if design.check.stable == stable else "false"

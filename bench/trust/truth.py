@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.dense.statespace import StateSpace
+from largegap.dense.weights import series
 from largegap.solvers.interface import Array
 
 Response = Callable[[Array], Array]
@@ -18,6 +19,8 @@ _ASIDE = 1e-11
 # Between two samples the return difference may change by this share.
 _STEP = 0.5
 _MOST_HALVINGS, _MOST_SAMPLES = 60, 300_000
+# In a small twin: the rate of decay that counts as none, and the parts of a delay.
+_MARGINAL, _ALL_PASSES = 1e-10, 16
 
 
 class Unjudgeable(Exception):
@@ -28,7 +31,10 @@ class Twin:
     """All the poles of a real model, and its response with the shape (points, outputs, inputs).
 
     ``growing`` are the poles of G to the right of the axis, and ``rate`` is a typical frequency.
+    ``marginal`` is how many G has on the axis, if that is known.
     """
+
+    marginal: int | None = None
 
     def __init__(self, poles: Array, response: Response, growing: Array, rate: float) -> None:
         self.poles, self.response, self.growing, self.rate = poles, response, growing, rate
@@ -130,3 +136,38 @@ class Loop:
             if not before or len(found) == most:
                 break
         return found
+
+
+class SmallTwin(Twin):
+    """A minimal model of a few states. No contour passes a chain of integrators accurately."""
+
+    def __init__(self, model: StateSpace, poles: Array, rate: float) -> None:
+        super().__init__(poles, dense_response(*model[:3])[1], poles[poles.real > 0], rate)
+        self.model, self.marginal = model, int(np.count_nonzero(poles.real == 0))
+
+
+class SmallLoop(Loop):
+    """A small twin under ``u = K y``, judged by its eigenvalues."""
+
+    def __init__(self, twin: SmallTwin, K: StateSpace) -> None:
+        super().__init__(twin, K)
+        self._open_loop = series(K, twin.model)
+
+    @property
+    def peak(self) -> float:
+        """Its true peaks are infinite, so this is taken off the axis."""
+        point = np.array([(1 + 1j) * self._twin.rate / 3])
+        return float(la.norm(self._controller(point)[0] @ self._twin.response(point)[0]))
+
+    def is_stable(self, gain: float = 1.0, phase: float = 0.0, delay: float = 0.0) -> bool:
+        loop = self._open_loop
+        if delay:  # Short all-passes in a row, each a Padé approximant of second order.
+            rate, each = _ALL_PASSES / delay, np.eye(len(loop.D))
+            parts = rate * np.array([[0, 1], [-12, -6]]), [[0], [rate]], [[0, -12]], [[1]]
+            loop = series(loop, *[StateSpace(*(np.kron(each, X) for X in parts))] * _ALL_PASSES)
+        A = loop.A + gain * np.exp(1j * phase) * loop.B @ loop.C
+        return bool(la.eigvals(A).real.max() < -_MARGINAL * self._twin.rate)
+
+
+def loop_of(twin: Twin, K: StateSpace) -> Loop:
+    return SmallLoop(twin, K) if isinstance(twin, SmallTwin) else Loop(twin, K)

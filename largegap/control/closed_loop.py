@@ -3,11 +3,13 @@
 from functools import lru_cache
 
 import numpy as np
+import scipy.linalg as la
 
 from largegap.dense.feedback import absorbing, coupled, signal_maps
-from largegap.dense.precision import EPS
+from largegap.dense.precision import EPS, NOISE
 from largegap.dense.statespace import StateSpace
 from largegap.model.contract import Model
+from largegap.solvers.errors import ResidualError
 from largegap.solvers.interface import Array
 
 
@@ -70,6 +72,10 @@ class ClosedLoop:
             _signal_equations(K, G, self.actual_shift(shift)),
             np.vstack([bottom + K.B @ y, K.D @ y]),
         )
+        if not rough and la.norm(y + G @ signals[K.order :]) < NOISE * la.norm(y):
+            raise ResidualError(
+                f"at the shift {shift:.3g} the gain of the loop is so high that no digit is left"
+            )
         return self._joined(free + forced @ signals[K.order :], signals[: K.order])
 
     def _response(self, shift: complex, transpose: bool = False) -> Array:

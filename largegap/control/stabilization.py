@@ -26,10 +26,11 @@ from largegap.model.ports import Ports
 from largegap.model.system import System, require_system
 from largegap.reduction.candidates import cross_checked, settled, truncation
 from largegap.reduction.shortfalls import as_result
-from largegap.shortfall import warn_of
+from largegap.shortfall import Shortfall, warn_of
 from largegap.solvers.interface import Backend
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.refinement import Workspace, open_workspace
+from largegap.wording import format_poles, plural
 
 log = logging.getLogger(__name__)
 
@@ -184,7 +185,8 @@ def _least_design(workspace: Workspace, max_order: float) -> Design:
         workspace.surrogate.include(design.check.poles[design.check.poles.imag >= 0])
         workspace.refresh()
     poor = design.status == "not covered" or design.margin < _FRAGILE
-    if poor and not limit_reached() and not (workspace.reference.hidden.real > 0).any():
+    blamed = {Shortfall.UNSTABILIZABLE, Shortfall.MARGINAL_LOOP} & set(design.shortfalls)
+    if poor and not (blamed or limit_reached()):
         return replace(
             design, verdict=f"{design.verdict} {_trouble(workspace.reference, highest)}".strip()
         )
@@ -218,12 +220,15 @@ def _least_order(reference: Reference, highest: float) -> int:
 
 
 def _trouble(reference: Reference, highest: float) -> str:
+    """Blame the order if a higher one would do, and else the ports."""
     poles = reference.unstable
-    if highest < reference.least_order:
-        needed = reference.least_order + (reference.weights.order if reference.weights else 0)
-        return (
-            f"The allowed order cannot hold the {reference.least_order} unstable poles: "
-            f"max_order must be at least {needed}."
+    if highest < (needed := _least_order(reference, math.inf)):
+        advice = (
+            f"Allow max_order={needed + (reference.weights.order if reference.weights else 0)}."
         )
+        if highest >= len(poles):
+            return advice
+        count = plural(len(poles), "unstable pole")
+        return f"The allowed order cannot hold the {count}, at {format_poles(poles)}. {advice}"
     poles = poles[poles.real > 0] if reference.growing else poles[poles.imag != 0]
     return blame(reference.whole.model, poles) if poles.size else ""

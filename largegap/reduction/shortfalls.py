@@ -84,7 +84,7 @@ def _remarks(workspace: Workspace) -> Iterator[str]:
     if (marginal := hidden[hidden.real == 0]).size:
         yield (
             f"The model has marginal poles at {format_poles(marginal)} that its inputs or outputs "
-            "do not see, beyond rounding error. They are left out, and no controller moves them."
+            "do not see. They are left out, and stay where they are under any controller."
         )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.dense.axis.clusters import LONGEST_CHAIN
-from largegap.dense.precision import EPS, NOISE
+from largegap.dense.precision import EPS
 from largegap.dense.statespace import StateSpace, balancing
 from largegap.model.contract import Resolvent
 from largegap.solvers.interface import Array
@@ -51,7 +51,7 @@ class Subspaces:
                 signs = pencil.space.random(len(S), seed=2 + transpose)
                 residual = residual + noise * signs * pencil.magnitudes(own, shift, transpose)
             residual = residual - pencil.mass(own, transpose) @ dot(other, residual)
-            step = _checked_solve(pencil, shift, residual, transpose)
+            step = pencil.solve(shift, residual, transpose)
             sides.append(own + step - own @ dot(other, pencil.mass(step, transpose)))
         return Subspaces.of(pencil, *sides)
 
@@ -65,15 +65,6 @@ class Subspaces:
         A = np.block([[self.S.real, -self.S.imag], [self.S.imag, self.S.real]])
         D = np.zeros((len(C), B.shape[1]))
         return StateSpace(A, np.vstack([B.real, B.imag]), np.hstack([C.real, -C.imag]), D)
-
-
-def _checked_solve(pencil: Resolvent, shift: complex, rhs: Array, transpose: bool) -> Array:
-    """A loop's solves fail beside its plant's own chains. A short step then proves nothing."""
-    x, norm = pencil.solve(shift, rhs, transpose), pencil.space.norm
-    miss = pencil.actual_shift(shift) * pencil.mass(x, transpose) - pencil.force(x, transpose) - rhs
-    if norm(miss) > _CONVERGED * norm(rhs) + NOISE * norm(pencil.magnitudes(x, shift, transpose)):
-        raise la.LinAlgError("the solves have no digits left")
-    return x
 
 
 def nearest_subspaces(

@@ -8,7 +8,7 @@ from oracles import transfer
 from bench.plants import explicit
 from bench.trust.controllers import textbook
 from bench.trust.families import FAMILIES
-from bench.trust.truth import Loop
+from bench.trust.truth import loop_of
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -21,7 +21,7 @@ def test_the_twin_has_the_response_and_the_limits_of_its_model(family):
     A, B, C = explicit(system)
     for _ in range(4):
         K = textbook(rng, system, twin.rate)[1]
-        loop = Loop(twin, K)
+        loop = loop_of(twin, K)
         gains = 0.9 / loop.peak * 4.0 ** np.arange(4)
         for gain in np.r_[gains, np.outer(loop.limits(gains), [0.98, 1.02]).ravel()]:
             for turn in 0.0, 0.4:

@@ -150,7 +150,7 @@ def test_a_hidden_pole_is_blamed_on_one_side(into, out_of, side):
 
 def test_too_small_an_order_names_the_pole():
     plant = with_mode(heat(16, reaction=30), [[2, 9], [-9, 2]], 1e-2, 3)
-    with pytest.warns(lg.ConvergenceWarning, match="of the 3 unstable.*2 ± 9i.*the actuator is"):
+    with pytest.warns(lg.ConvergenceWarning, match="3 unstable poles.*2 ± 9i.*max_order="):
         assert lg.stabilize(plant, max_order=1).controller.order == 1
 
 

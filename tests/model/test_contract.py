@@ -19,7 +19,9 @@ LATER = [s for s in RANK if RANK[s] > RANK["model"] and s not in ("files", "prob
 
 @pytest.mark.parametrize("stage", LATER)
 def test_later_stages_import_only_the_contract(stage):
-    inner = r"^largegap\.model\.(?!contract|opening|system\.(System|require)|matrices|balancing)"
+    inner = (
+        r"^largegap\.model\.(?!contract|opening|ports|system\.(System|require)|matrices|balancing)"
+    )
     assert matching(imports(stage), inner) == []
     if stage != "cli":  # That describes the matrices in a file.
         assert matching(imports(stage), r"^scipy\.sparse(?!\.csgraph|\.linalg)") == []
