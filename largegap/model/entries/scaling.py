@@ -14,6 +14,8 @@ from largegap.model.algebra import LOPSIDED, lopsided
 from largegap.solvers.interface import Array, Sparse
 
 _RATE_ROUNDS = 6
+# A matching of more equations than this can take minutes. Among so many, a few links do not count.
+_MATCHED = 2000
 # An entry below this share of the geometric mean of its two diagonal ones may be rounding error.
 _SUBSTANTIAL = 1e-4
 # Weights within this many natural logarithms of 1 can be squared and multiplied with no overflow.
@@ -52,7 +54,7 @@ def _in_loops(A: Sparse, pattern: Sparse) -> Sparse:
     """
     pattern = sp.csr_array(pattern)
     pattern.eliminate_zeros()
-    if (matched := maximum_bipartite_matching(pattern)).min() < 0:
+    if A.shape[0] > _MATCHED or (matched := maximum_bipartite_matching(pattern)).min() < 0:
         return A
     blocks = connected_components(pattern[matched], connection="strong")[1]
     of_rows, entries = blocks[np.argsort(matched)], sp.coo_array(A)
