@@ -1,6 +1,7 @@
 """The poles of a model of any size."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
@@ -52,7 +53,7 @@ def _all_poles(model: StateSpace) -> Array:
     for cluster in not_stable_poles(form, Rounding(float(np.linalg.norm(form.model.A, 1)))):
         if cluster.count > 1:
             for value in {cluster.value, cluster.value.conjugate()}:
-                values[cluster._replace(value=value).members(form)] = value
+                values[replace(cluster, value=value).members(form)] = value
     return values
 
 

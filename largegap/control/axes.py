@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.dense.axis.clusters import LONGEST_CHAIN
-from largegap.dense.precision import EPS
+from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.dense.weights import Weights, constant
 from largegap.solvers.interface import Array
@@ -70,4 +70,4 @@ def _terms(plant: StateSpace, count: int, rate: float) -> tuple[Array, Array]:
 
 
 def _span(terms: Array) -> Array:
-    return np.asarray(la.orth(np.hstack(list(terms)), EPS ** (1 / 3)))
+    return np.asarray(la.orth(np.hstack(list(terms)), ROOT_EPS))

@@ -15,9 +15,12 @@ from largegap.control.controller import Design, judged, warn_unless_covered
 from largegap.control.loop_check import small_model
 from largegap.control.undamped import undamped_design
 from largegap.dense import coprime
+from largegap.dense.axis.clusters import listed
+from largegap.dense.axis.hidden import visible_part
 from largegap.dense.discrepancy import Size, frequency_grid
 from largegap.dense.gramians import balance
-from largegap.dense.statespace import StateSpace, Triangular
+from largegap.dense.modes import not_stable
+from largegap.dense.statespace import StateSpace, Triangular, state_scales
 from largegap.dense.weights import Weights
 from largegap.errors import ModelError, NumericalError, require_integer, require_positive
 from largegap.model.contract import Solving
@@ -27,7 +30,7 @@ from largegap.model.system import System, require_system
 from largegap.reduction.candidates import cross_checked, settled, truncation
 from largegap.reduction.shortfalls import as_result
 from largegap.shortfall import Shortfall, warn_of
-from largegap.solvers.interface import Backend
+from largegap.solvers.interface import Array, Backend
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.refinement import Workspace, open_workspace
 from largegap.wording import format_poles, plural
@@ -108,14 +111,12 @@ def stabilize(
     ):
         try:
             _shape(workspace, own, bandwidth, integral)
-        except NumericalError as error:
-            if not (integral or (own and own.order)):
-                raise
-            raise ModelError(
-                "a pole of the weights is cancelled by a zero of the model. For integral action, "
-                "the inputs must be able to hold the outputs at any constant value"
-            ) from error
-        design = _least_design(workspace, max_order or math.inf)
+            design = _least_design(workspace, max_order or math.inf)
+        except NumericalError:
+            _require_uncancelled(workspace, np.empty(0))
+            raise
+        if design.check is not None and Shortfall.MARGINAL_LOOP in design.shortfalls:
+            _require_uncancelled(workspace, design.check.poles)
     if not doubts:
         warn_unless_covered(design)
     return design
@@ -152,6 +153,21 @@ def _shape(
         weights = shaping.with_bandwidth(workspace, weights, bandwidth) if bandwidth else weights
     if weights is not workspace.reference.weights:
         workspace.reweigh(weights)
+
+
+def _require_uncancelled(workspace: Workspace, stuck: Array) -> None:
+    """Blame the weights if the shaped plant hides a pole of theirs, or the loop leaves it stuck."""
+    weights, reference = workspace.surrogate.weights, workspace.reference
+    if weights is None or not (own := not_stable(weights.poles)).size:
+        return
+    shaped = weights.shaped(reference.open_loop)
+    hidden = listed(visible_part(shaped.scaled(state_scales(shaped))).hidden)
+    lost = np.r_[hidden, np.setdiff1d(stuck, reference.unstable)]
+    if np.isclose(lost[:, None], own, atol=0).any():
+        raise ModelError(
+            "a pole of the weights is cancelled by a zero of the model. For integral action, "
+            "the inputs must be able to hold the outputs at any constant value"
+        )
 
 
 def _least_design(workspace: Workspace, max_order: float) -> Design:

@@ -75,7 +75,7 @@ def _combinations(rows: Array, any_units: bool) -> tuple[Array, Array] | None:
     even = rows[:, rows.any(axis=0)]
     even = even * (units := reciprocal(abs(even).max(axis=1, initial=0)))[:, None]
     even *= reciprocal(abs(even).max(axis=0))
-    axes, sizes, _ = la.svd(np.linalg.qr(even.T, mode="r").T, full_matrices=False)
+    axes, sizes, _ = la.svd(la.qr(even.T, mode="r")[0][: len(even)].T, full_matrices=False)
     axes = axes[:, sizes > NOISE * sizes.max(initial=0)]
     if not 0 < 2 * axes.shape[1] <= len(rows):
         return None

@@ -5,6 +5,7 @@ of the powers of those poles are traces, and stay within ε of zero.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,8 @@ _ISOLATED = 3.0
 SAFETY = 10.0
 
 
-class Cluster(NamedTuple):
+@dataclass(frozen=True)
+class Cluster:
     """One pole, which occurs ``count`` times. If it is marginal, its real part is exactly 0.
 
     ``noise`` is the size of the error in A, as that pole feels it, or 0 if that cannot matter.
@@ -117,9 +119,9 @@ def not_stable_poles(
     for j in np.flatnonzero(single & (poles.real >= -errors)):
         value = complex(poles[j].real if poles[j].real > errors[j] else 0, poles[j].imag)
         cluster = Cluster(value, 1, 0.0)
-        if min(couplings(form, j)) <= cluster.plain_coupling:
-            noise = _noise(Leading.of(form, j[None]), rounding, rounding.rate)
-            cluster = cluster._replace(noise=noise)
+        if min(couplings(form, int(j))) <= cluster.plain_coupling:
+            noise = _noise(Leading.of(form, np.array([j])), rounding, rounding.rate)
+            cluster = replace(cluster, noise=noise)
         clusters.append(cluster)
     return [cluster for cluster in clusters if cluster.value.real >= 0]
 

@@ -52,7 +52,7 @@ def without_hidden_modes(form: Triangular, clusters: Sequence[Cluster], rate: fl
             X, error, noise = _unobservable(form, cluster, errors[j], rate)
             if count := X.shape[1]:
                 blind.append(real_basis(X, cluster.value))
-                hidden.append(cluster._replace(count=count))
+                hidden.append(Cluster(cluster.value, count, cluster.noise))
                 seen[j], errors[j] = Cluster(cluster.value, cluster.count - count, noise), error
         if blind:
             model, V, W = with_first_states(form.model, X := np.hstack(blind))
