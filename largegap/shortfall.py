@@ -59,8 +59,8 @@ class Shortfall(Enum):
     )
     POLES_IN_DOUBT = (
         "Rounding error hides whether the poles of {subject} near {poles} are stable: it could "
-        "move them by {error:.2g}. A coarser mesh, or fewer very stiff parts, would leave less of "
-        "it."
+        "move them by {error:.2g}. It grows with the ratio of the fastest pole to these, which a "
+        "coarser mesh or fewer very stiff parts would lower."
     )
     UNCOUNTED_POLES = "The poles {poles} may be repeated, or hidden from the inputs or outputs."
     HIDDEN_POLES = (
@@ -93,10 +93,7 @@ class Shortfall(Enum):
         "No controller can stabilize the full model: its inputs or outputs do not see the unstable "
         "poles {poles}. {blame}"
     )
-    GAP_NOT_COVERED = (
-        "The margin {margin:.3g} does not cover the estimated H∞-gap {gap}: a higher order is "
-        "needed."
-    )
+    GAP_NOT_COVERED = "The margin {margin:.3g} does not cover the estimated H∞-gap {gap}{advice}."
     NO_FULL_MODEL = "The result does not hold its full model. Call check_loop."
     SLOW_SAMPLING = "A step of {step:g} is too slow for the loop: {harm}.{advice}"
     UNCONFIRMED_MARGIN = "The {name} could not be confirmed on the full model. {cause}"

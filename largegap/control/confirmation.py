@@ -8,6 +8,7 @@ import scipy.linalg as la
 
 from largegap.budget import out_of_time
 from largegap.control.loop_check import examine_loop
+from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import series
 from largegap.model.contract import Model
@@ -35,7 +36,10 @@ class Confirmation:
 
     def gain(self, estimate: tuple[float, float]) -> tuple[float, float]:
         low, high = estimate
-        down = self._limit("gain", 1 / low if low else math.inf, 1, _FAR, self._takes_a_cut)
+        # Rounding alone makes a loop around integrators seem to cross at a vanishing gain.
+        down = self._limit(
+            "gain", 1 / low if low > ROOT_EPS else math.inf, 1, _FAR, self._takes_a_cut
+        )
         return 1 / down, self._limit("gain", high, 1, _FAR, self._takes_factor)
 
     def phase(self, estimate: float) -> float:
@@ -86,6 +90,7 @@ class Confirmation:
         planned = [far]
         if estimate < math.inf:
             planned = [estimate / (1 + _ACCURACY), min(estimate * (1 + _ACCURACY), most)]
+            planned = [far, *planned] if nominal and estimate > far else planned
             far = min(max(far, _FAR * estimate), most)
         try:
             for _ in range(_MOST_TRIALS):

@@ -242,7 +242,7 @@ def judged(result: Result, relaxation: float, surrogate: Surrogate | None = None
             gap = max(margin, gap)  # The loop proves that much.
             verdict = (
                 f"Not covered. {check.verdict} With the modes there, the H∞-gap is about "
-                f"{gap:.3g}, beside a margin of {margin:.3g}: a higher order is needed."
+                f"{gap:.3g}, beside a margin of {margin:.3g}{_advice(reference)}."
             )
             return design(verdict, check, check.shortfalls)
     figures = f"The margin {margin:.3g} covers the estimated H∞-gap {gap:.3g}"
@@ -295,7 +295,12 @@ def _objections(reference: Reference, order: int, margin: float, gap: float) -> 
     figure = f"{gap:.3g}"
     if margin > gap:
         figure += f" and that estimate's error, {reference.error.hinf:.2g}"
-    return [Shortfall.GAP_NOT_COVERED.note(margin=margin, gap=figure)]
+    return [Shortfall.GAP_NOT_COVERED.note(margin=margin, gap=figure, advice=_advice(reference))]
+
+
+def _advice(reference: Reference) -> str:
+    """With weights, ``stabilize`` has tried the orders itself."""
+    return "" if reference.weights else ": a higher order is needed"
 
 
 def warn_unless_covered(design: Design) -> None:

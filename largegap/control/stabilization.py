@@ -115,8 +115,10 @@ def stabilize(
         except NumericalError:
             _require_uncancelled(workspace, np.empty(0))
             raise
-        if design.check is not None and Shortfall.MARGINAL_LOOP in design.shortfalls:
-            _require_uncancelled(workspace, design.check.poles)
+        if not (design.covered or limit_reached()):
+            _require_uncancelled(
+                workspace, np.empty(0) if design.check is None else design.check.poles
+            )
     if not doubts:
         warn_unless_covered(design)
     return design
@@ -156,17 +158,22 @@ def _shape(
 
 
 def _require_uncancelled(workspace: Workspace, stuck: Array) -> None:
-    """Blame the weights if the shaped plant hides a pole of theirs, or the loop leaves it stuck."""
+    """Blame the weights if the shaped plant hides a pole, or the loop leaves theirs stuck."""
     weights, reference = workspace.surrogate.weights, workspace.reference
-    if weights is None or not (own := not_stable(weights.poles)).size:
+    if weights is None or not weights.order:
         return
     shaped = weights.shaped(reference.open_loop)
     hidden = listed(visible_part(shaped.scaled(state_scales(shaped))).hidden)
     lost = np.r_[hidden, np.setdiff1d(stuck, reference.unstable)]
-    if np.isclose(lost[:, None], own, atol=0).any():
+    if np.isclose(lost[:, None], not_stable(weights.poles), atol=0).any():
         raise ModelError(
             "a pole of the weights is cancelled by a zero of the model. For integral action, "
             "the inputs must be able to hold the outputs at any constant value"
+        )
+    if hidden.size:
+        raise ModelError(
+            f"a zero of the weights cancels the model's poles at {format_poles(hidden)}, so no "
+            "controller behind them can move those. Move that zero off them"
         )
 
 
@@ -225,14 +232,16 @@ def _least_order(reference: Reference, highest: float) -> int:
             factors = reference.factors.select(slice(order))
             change = 0.0
             if reference.kept(order).clusters:  # Plain truncation leaves the best margin as it is.
-                factors = coprime.factorize(truncation(reference, order).model).factors
+                if (candidate := truncation(reference, order)).gap == math.inf:
+                    continue
+                factors = coprime.factorize(candidate.model).factors
                 best = shaping.best_margin(balance(Triangular(factors)).values) / _RELAXATION
                 change = abs(best - _margin(reference))
             error = response - Triangular(factors).response(points)
             gaps[order] = np.linalg.norm(error, 2, axis=(1, 2)).max()
             if gaps[order] <= allowed and _ROOM * change <= _ERROR_SHARE * _margin(reference):
                 return order
-    return min(gaps, key=gaps.__getitem__)
+    return min(gaps, key=gaps.__getitem__, default=top)
 
 
 def _trouble(reference: Reference, highest: float) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -60,7 +61,13 @@ def truncation(reference: Reference, order: int) -> Candidate:
     """Return LQG balanced truncation."""
     model = reference.model.select(slice(order))
     bases = reference.V[:, :order], reference.W[:, :order]
-    return keeping(reference, Projection(model, *bases), True)
+    found = [keeping(reference, Projection(model, *bases), True)]
+    if (kept := reference.kept(order)).clusters:  # Stable modes at a high gain may outrank them.
+        first = np.eye(reference.model.order, order)
+        with suppress(np.linalg.LinAlgError):
+            projection = lifted(reference, Projection(*kept.in_bases(first, first)))
+            found.append(Candidate(projection, reference.h2_gap(projection.model), True))
+    return min(found, key=lambda candidate: candidate.gap)
 
 
 def settled(workspace: Workspace, order: int, find: Callable[[int], Candidate]) -> Candidate:

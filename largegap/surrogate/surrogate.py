@@ -17,10 +17,15 @@ from largegap.model.contract import OFF_POLE, ROOM, Model
 from largegap.model.opening import SMALL
 from largegap.solvers.interface import Array
 from largegap.solvers.tall.blocks import BATCH, bands
-from largegap.stability.findings import Findings
+from largegap.stability.findings import Findings, listed
 from largegap.stability.search import RESOLUTION, PoleSearch
 from largegap.surrogate.error_estimate import GROWTH, LEAST_GROWTH, ErrorEstimate
-from largegap.surrogate.unstable_modes import is_doubtful, missing_resonances, shift_beside
+from largegap.surrogate.unstable_modes import (
+    has_weak_marginal_pole,
+    is_doubtful,
+    missing_resonances,
+    shift_beside,
+)
 
 log = logging.getLogger(__name__)
 
@@ -106,12 +111,15 @@ class Surrogate:
             return self._findings
         log.info("searching for unstable poles")
         fence, search, at_hand = self.model.fence, self._search, self.projection.shifts
-        if search.looks_stable() and fence.is_empty(sharp=True):
-            return Findings()
+        open_loop = constant(0 * self.model.dynamics.D.T)
         if self.is_full_of_undamped():  # They are not worth gathering, so the energy may do.
-            if not (growth := fence.bound(constant(0 * self.model.dynamics.D.T)).growth):
+            if not (growth := fence.bound(open_loop).growth):
                 return Findings()
             search = PoleSearch(self.model.dynamics, min(fence.reach, ROOM * growth))
+        elif not fence.reach and has_weak_marginal_pole(self.form):  # Only a search can weigh it.
+            search = PoleSearch(self.model.dynamics, fence.bound(open_loop).modulus)
+        elif search.looks_stable() and fence.is_empty(sharp=True):
+            return Findings()
         ports = self.model.dynamics.B, self.model.dynamics.C
         with keeping_back(_TO_FINISH * self._seconds):
             search.cover(at_hand, brief=True)
@@ -232,12 +240,14 @@ class Surrogate:
 
     def confirmed(self, poles: Array) -> Array:
         """Drop the undamped poles that only stand in for many of the model's own."""
-        return np.asarray(poles[~self._is_loose(poles)])
+        found = listed(pole.value for pole in self.unstable.poles if pole.settled)
+        return np.asarray(poles[~self._is_loose(poles, found)])
 
-    def _is_loose(self, poles: Array) -> Array:
+    def _is_loose(self, poles: Array, found: Array | tuple[()] = ()) -> Array:
+        """Rounding moves the halves of a double pole at each round, but the search has it whole."""
         if self.exact:
             return np.zeros(len(poles), bool)
-        moves = abs(poles[:, None] - self._earlier_poles).min(axis=1)
+        moves = abs(poles[:, None] - np.r_[self._earlier_poles, found]).min(axis=1)
         return np.asarray(on_axis(poles) & (poles.imag != 0) & (moves > _SETTLED * abs(poles)))
 
     def not_stable_poles(self) -> list[Cluster]:

@@ -6,7 +6,7 @@ import scipy.linalg as la
 from largegap.dense.axis.clusters import Cluster
 from largegap.dense.axis.hidden import Visible, without_hidden_modes
 from largegap.dense.discrepancy import denominator
-from largegap.dense.modes import Part, couplings, split
+from largegap.dense.modes import Part, couplings, on_axis, split
 from largegap.dense.statespace import Triangular
 from largegap.solvers.interface import Array
 from largegap.stability.findings import Findings
@@ -29,6 +29,11 @@ def is_doubtful(form: Triangular, pole: complex) -> bool:
     if close.sum() != 1:
         return True
     return min(couplings(form, int(distances.argmin()))) < _WEAK_COUPLING
+
+
+def has_weak_marginal_pole(form: Triangular) -> bool:
+    marginal = np.flatnonzero(on_axis(form.poles))
+    return any(min(couplings(form, int(j))) < _WEAK_COUPLING for j in marginal)
 
 
 def is_lacking(form: Triangular, pole: complex) -> bool:

@@ -63,3 +63,13 @@ def test_integral_action_is_blamed_only_where_it_is_at_fault():
     assert lg.stabilize(blocking).covered
     free = lg.System([[0.0, 1, 0], [0, 0, 1], [0, 0, 0]], [0, 0, 1.0], [1.0, 0, 0])
     assert lg.stabilize(free, integral=True).covered
+
+
+def test_a_weight_that_cancels_an_integrator_is_named_and_moving_its_zero_helps():
+    def pre(zero):
+        return lg.System([[-1.0]], [1.0], [zero - 1], D=1.0)
+
+    plant = lg.System([[0.0, 1], [0, 0]], [0, 1.0], [1.0, 0])
+    with pytest.raises(lg.ModelError, match="a zero of the weights cancels"):
+        lg.stabilize(plant, pre=pre(0.0))
+    assert lg.stabilize(plant, pre=pre(0.3)).covered

@@ -145,3 +145,44 @@ def test_many_ports_of_low_rank_cost_what_their_rank_costs(inputs, outputs):
         assert lg.check_loop(wide, design.controller).stable
     assert design.sampled(design.delay_margin / 10).D.shape == (inputs, outputs)
     assert design.post.shape[0] * design.pre.shape[1] == 4
+
+
+def test_a_free_rotor():
+    plant = lg.System.second_order(np.eye(2), [[0, 1], [-1, 0]], np.zeros((2, 2)), *[np.eye(2)] * 2)
+    design = lg.stabilize(plant)
+    assert design.covered
+    assert loop_poles(plant, design).real.max() < -0.01
+
+
+def test_a_defective_undamped_pair_in_a_large_model_is_kept():
+    block = np.kron(np.eye(2), BLOCKS["pair"]) + np.eye(4, k=2)
+    result = lg.reduce(with_mode(heat(30), block, 1, 1), 4)
+    assert abs(result.unstable_poles) == pytest.approx([3] * 4)
+    assert abs(lg.poles(result.rom).real).max() < 1e-12
+
+
+def test_integrators_that_resonances_at_a_high_gain_outrank():
+    A, B, C = chains(2, 2, 2, 2)
+    A[5, 4:6], A[7, 6:] = [-(900**2), -18], [-(4000**2), -80]
+    stage = A, B @ [[0.05, 0], [0, 2e6], [-0.03, 0], [0, 1e6]], np.tile(np.eye(2), 2) @ C
+    turn = la.qr(np.random.default_rng(0).standard_normal((8, 8)))[0]
+    plant = lg.System(turn @ A @ turn.T, turn @ stage[1], stage[2] @ turn.T)
+    assert lg.lqg_bt(plant, 4).gap_estimate < 2 * lg.reduce(plant, 4).gap_estimate
+    assert lg.stabilize(plant, bandwidth=200, integral=True).covered
+
+
+def test_a_loop_around_an_orbit_takes_any_cut_in_its_gain():
+    A, B, C = chains(2, 2, 2)
+    A[1, [0, 3]], A[3, 1], A[5, 4] = [3, 2], -2, -1
+    design = lg.stabilize(mixed(A, B, C))
+    assert design.gain_margin[0] == 0
+    assert loop_poles(lg.System(A, 1e-3 * B, C), design).real.max() < 0
+
+
+def test_a_weak_integrator_in_a_model_that_cannot_grow():
+    n = 500
+    rod = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n)) * n**2
+    plant = lg.System(sp.block_diag([[[0.0]], rod]), np.r_[-1e-9, np.ones(n)], np.ones(n + 1))
+    rom = lg.reduce(plant, 3).rom
+    assert 1e-20 * transfer(rom, 1e-20) == pytest.approx(-1e-9, rel=1e-3)
+    assert lg.stabilize(plant).covered

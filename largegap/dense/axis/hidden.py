@@ -92,7 +92,7 @@ def _unobservable(
     out = C[:, count:] @ tilt + (error + NOISE / SAFETY) * sizes * random(len(C), count)
     out *= np.minimum(1, most / SAFETY * sizes / _lengths(out))
 
-    scale = la.norm(N) + count * cluster.noise
+    scale = (la.norm(N) + count * cluster.noise) or 1.0
     exact, other = [C[:, :count]], [C[:, :count] + out]
     noise = [_lengths(out)]
     for _ in range(min(count, LONGEST_CHAIN) - 1):

@@ -33,8 +33,13 @@ class Kept:
         """Exchange the directions most like their left subspace for it: a projection keeps that."""
         if not self.clusters:
             return W
-        others = la.qr(W.T @ self._left)[0][:, self._left.shape[1] :]
-        return np.hstack([self._left, W @ others])
+        return _exchanged(W, self._left)
+
+    def in_bases(self, V: Array, W: Array) -> Part:
+        """Return the projection with their right and their left subspace in its bases."""
+        V, W = _exchanged(V, la.orth(self._right[0], 0)), self.in_basis(W)
+        W = np.linalg.solve(W.T @ V, W.T).T
+        return Part(self._form().model.project(V, W), V, W)
 
     def in_model(self, reduced: StateSpace) -> StateSpace:
         """Make the least change, in the H2-gap, to the C of the coprime factors that keeps them.
@@ -57,3 +62,7 @@ class Kept:
     def made_exact(self, reduced: StateSpace) -> Part:
         """Return a model that keeps them, in states where rounding does not scatter them."""
         return with_exact_poles(Triangular(reduced), self.clusters)
+
+
+def _exchanged(basis: Array, needed: Array) -> Array:
+    return np.hstack([needed, basis @ la.qr(basis.T @ needed)[0][:, needed.shape[1] :]])

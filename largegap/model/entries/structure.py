@@ -85,7 +85,7 @@ def _as_structure(system: System, layout: Layout, solving: Solving) -> Model:
         pencil.symmetric,
         proportional=energy.rayleigh is not None,
         passive=passive,
-        resolution=stiffest if spread else typical,
+        resolution=stiffest if spread and stiffest else typical,
         massless_rate=None if spread else _MASSLESS * typical,
     )
     return Model(
