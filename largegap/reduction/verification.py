@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.dense.discrepancy import denominator
+from largegap.dense.precision import EPS
 from largegap.dense.statespace import Triangular
 from largegap.dense.weights import response
 from largegap.reduction.interpolation import Interpolation
@@ -51,7 +52,9 @@ def check_interpolation(surrogate: Surrogate, reduced: Triangular, data: Interpo
         M = denominator(reduced.response(data.shifts) + reduced.model.D)
         M /= np.linalg.norm(M, 2, axis=(1, 2))[:, None, None]
         full, own = (np.einsum("jik,kj->ij", M, outputs) for outputs in (full, own))
-        shares /= 1 + surrogate.model.fence.blur / (MISS_GOAL * moduli**2)
+        # It also holds a rigid body in the user's own K, and moves the surrogate's pole at zero.
+        blur = surrogate.model.fence.blur / moduli + EPS * surrogate.projection.rounding.rate
+        shares /= 1 + blur / (MISS_GOAL * moduli)
     sizes = la.norm(full, axis=0)
     least = max(np.median(sizes), _SMALL_RESPONSE * la.norm(instant), np.finfo(float).tiny)
     misses = shares * la.norm(full - own, axis=0) / np.maximum(sizes, _SMALL_RESPONSE * least)
