@@ -24,7 +24,8 @@ _NUDGES = (0.0, NOISE, 100 * NOISE, ROOT_EPS)
 _CLEAR = NOISE / 10
 _NOT_SOLVABLE = (
     "a Riccati equation has no stabilizing solution: the model has a pole on or to the right of "
-    "the imaginary axis that its inputs or outputs see no more than rounding error"
+    "the imaginary axis that its inputs or outputs see no more than rounding error, or more of "
+    "them than so few ports can tell apart"
 )
 
 

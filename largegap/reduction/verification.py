@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.dense.discrepancy import denominator
+from largegap.dense.modes import axis_margin
 from largegap.dense.precision import EPS
 from largegap.dense.statespace import Triangular
 from largegap.dense.weights import response
@@ -47,7 +48,7 @@ def check_interpolation(surrogate: Surrogate, reduced: Triangular, data: Interpo
     )
     moduli = np.where(data.shifts == 0, 1, abs(data.shifts))
     shares = np.minimum(1, abs(form.poles - data.shifts[:, None]).min(axis=1) / _NEAR_POLE / moduli)
-    if not form.poles.all():
+    if (abs(form.poles) <= axis_margin(form.poles)).any():
         # Rounding blurs the outputs that integrate, at a gain so high that no loop can tell.
         M = denominator(reduced.response(data.shifts) + reduced.model.D)
         M /= np.linalg.norm(M, 2, axis=(1, 2))[:, None, None]
