@@ -255,5 +255,5 @@ def _trouble(reference: Reference, highest: float) -> str:
             return advice
         count = plural(len(poles), "unstable pole")
         return f"The allowed order cannot hold the {count}, at {format_poles(poles)}. {advice}"
-    poles = poles[poles.real > 0] if reference.growing else poles[poles.imag != 0]
+    poles = poles[poles.real > 0] if reference.growing else poles
     return blame(reference.whole.model, poles) if poles.size else ""

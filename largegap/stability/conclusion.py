@@ -74,8 +74,8 @@ class Conclusion:
             again = self._poles_in(view, wider)
             if poles is None or not _is_blurred(again):
                 poles, zone = again, wider
-            if again is None and wider.radius > rate:  # Further out the poles only crowd more.
-                break
+            if again is None and wider.radius > min(rate, disc.gap or rate):
+                break  # Further out the poles only crowd more.
         if poles is None:
             return False
         self._add(poles, zone)

@@ -17,6 +17,8 @@ from largegap.stability.views import View
 # The poles that are taken together must be this many times nearer the shift than the rest.
 _SEPARATION = 4.0
 _MOST_POLES, _FIRST_STEPS, _MOST_STEPS = 48, 4, 16
+# One pole may occur more often than that, up to this many entries of its vectors.
+_MOST_ENTRIES = 5e5
 # Subspaces that a step still changes by this share are none.
 _CONVERGED = 1e-2
 
@@ -81,7 +83,8 @@ def nearest_subspaces(
         cuts = inside + np.flatnonzero(inverses[inside - 1 : -1] > _SEPARATION * inverses[inside:])
         if cuts.size:
             break
-        if width >= _MOST_POLES:
+        alike = inverses[0] < (1 + _CONVERGED) * inverses[width // 2]
+        if width >= (max(_MOST_POLES, _MOST_ENTRIES / size) if alike else _MOST_POLES):
             return None
         width *= 2
     count = int(cuts[0])
