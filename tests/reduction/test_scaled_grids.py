@@ -60,9 +60,10 @@ def test_reduced_poles_converge_at_second_order(family):
 
 @EACH_FAMILY
 @pytest.mark.slow
-def test_the_work_does_not_grow_with_n(family):
+def test_the_work_hardly_grows_with_n(family):
     middle, fine = (reduced(family, level).stats for level in (1, 2))
-    assert fine.factorizations <= middle.factorizations + 1
+    # The search must reach as far as an unstable pole could be, which takes shifts like log n.
+    assert fine.factorizations <= middle.factorizations + 3
     assert fine.solves <= 1.35 * middle.solves
 
 
