@@ -238,6 +238,7 @@ def _degree(
     exact = hankel(out, chain, into)
     noise = abs(hankel(dot(C.T, other.X), other.S - shift, dot(other.W, B)) - exact)
     noise += abs(hankel(out, chain + rounding, into) - exact)
+    noise += EPS * hankel(abs(out) @ np.ones((count, count)), abs(chain), abs(into))  # Wᵀ E X ≈ I.
     noise += EPS * hankel(dot(abs(C.T), abs(own.X)), abs(chain), dot(abs(own.W), abs(B)))
     for axis in 0, 1:
         sizes = noise.max(axis=axis, keepdims=True)

@@ -102,10 +102,11 @@ def _unobservable(
         noise.append(_lengths(other[-1] - exact[-1]) + slip)
     rows = np.vstack(exact) / np.vstack(noise)
     _, values, right = la.svd(rows, full_matrices=len(rows) < count)
-    rank = np.count_nonzero(values > np.sqrt(len(rows)))
+    # The search puts back a simple pole that is dropped here, but no part of a multiple one.
+    rank = np.count_nonzero(values > np.sqrt(len(rows)) * (SAFETY if count == 1 else 1))
     blind = right[rank:].conj().T
     # What the blind states leave is a sample of the noise, which the bound may far overstate.
-    error = values[rank:].max(initial=SAFETY**-2) / values[rank - 1] if rank else 0.0
+    error = SAFETY * values[rank:].max(initial=SAFETY**-5) / values[rank - 1] if rank else 0.0
     return Z[:, :count] @ blind, error, cluster.noise + error * la.norm(N)
 
 
