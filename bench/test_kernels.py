@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import largegap as lg
+from largegap.budget import Budget
 from largegap.dense import coprime
 from largegap.dense.gramians import balance
 from largegap.dense.statespace import Triangular
@@ -73,4 +74,4 @@ def test_factorize_and_balance(benchmark, small):
 
 def test_one_sweep(benchmark, small):
     target, start = DenseTarget(Triangular(small), small), mirrored_poles(small.select(slice(10)))
-    assert len(benchmark(sweep, target, start, coprime.numerator, 0.0, 1).changes) == 1
+    assert len(benchmark(sweep, target, start, coprime.numerator, 0.0, 1, Budget()).changes) == 1

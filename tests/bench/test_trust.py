@@ -1,5 +1,7 @@
 """A slice of the trust benchmark. A failure names the draw, for ``bench trust --replay``."""
 
+from itertools import product
+
 import pytest
 
 from bench.trust.families import FAMILIES
@@ -8,8 +10,7 @@ from bench.trust.trials import judge
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 2])
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(("family", "seed"), [*product(FAMILIES, [0, 2]), ("resonators", 218)])
 def test_no_claim_is_false(family, seed):
     rows = judge((family, seed))
     assert [described(row) for row in rows if row["outcome"] == "false"] == []

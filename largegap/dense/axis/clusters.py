@@ -31,11 +31,13 @@ class Cluster:
     """One pole, which occurs ``count`` times. If it is marginal, its real part is exactly 0.
 
     ``noise`` is the size of the error in A, as that pole feels it, or 0 if that cannot matter.
+    ``offset`` leads from the value to where it was computed, which a neighbour may be nearer to.
     """
 
     value: complex
     count: int
     noise: float
+    offset: float = 0.0
 
     @property
     def plain_coupling(self) -> float:
@@ -46,7 +48,7 @@ class Cluster:
         return ROOT_EPS if self.value.real else float(EPS ** (1 / 3))
 
     def members(self, form: Triangular) -> Array:
-        return np.argsort(abs(form.T.diagonal() - self.value))[: self.count]
+        return np.argsort(abs(form.T.diagonal() - self.value - self.offset))[: self.count]
 
 
 class Rounding(NamedTuple):
@@ -118,7 +120,7 @@ def not_stable_poles(
         errors += LEAST_DAMPING * abs(poles)
     for j in np.flatnonzero(single & (poles.real >= -errors)):
         value = complex(poles[j].real if poles[j].real > errors[j] else 0, poles[j].imag)
-        cluster = Cluster(value, 1, 0.0)
+        cluster = Cluster(value, 1, 0.0, float(poles[j].real - value.real))
         if min(couplings(form, int(j))) <= cluster.plain_coupling:
             noise = _noise(Leading.of(form, np.array([j])), rounding, rounding.rate)
             cluster = replace(cluster, noise=noise)

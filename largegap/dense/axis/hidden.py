@@ -6,6 +6,7 @@ Only what stands out of the same rows under a sample of rounding error counts.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -52,8 +53,9 @@ def without_hidden_modes(form: Triangular, clusters: Sequence[Cluster], rate: fl
             X, error, noise = _unobservable(form, cluster, errors[j], rate)
             if count := X.shape[1]:
                 blind.append(real_basis(X, cluster.value))
-                hidden.append(Cluster(cluster.value, count, cluster.noise))
-                seen[j], errors[j] = Cluster(cluster.value, cluster.count - count, noise), error
+                hidden.append(replace(cluster, count=count))
+                seen[j] = replace(cluster, count=cluster.count - count, noise=noise)
+                errors[j] = error
         if blind:
             model, V, W = with_first_states(form.model, X := np.hstack(blind))
             rest = slice(X.shape[1], None)
