@@ -20,7 +20,7 @@ from largegap.errors import ModelError, NumericalError
 from largegap.model.opening import SMALL
 from largegap.surrogate.marginal_modes import with_marginal_states
 from largegap.surrogate.surrogate import Surrogate
-from largegap.surrogate.unstable_modes import established, is_lacking, trusted_part
+from largegap.surrogate.unstable_modes import established, is_found_stable, is_lacking, trusted_part
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +69,8 @@ class Reference:
         )
         cut_short = limit_reached() and not self.search.complete  # Then no pole is spurious.
         found = None if surrogate.exact or cut_short else self.search.values
-        clusters, rate = surrogate.not_stable_poles(), surrogate.projection.rounding.rate
+        clusters = [c for c in surrogate.not_stable_poles() if not is_found_stable(c, self.search)]
+        rate = surrogate.projection.rounding.rate
         visible = trusted_part(self.whole, clusters, found, self.error.hinf, rate)
         part, _, seen, hidden = with_marginal_states(surrogate.form, visible, self.search)
         if not part.model.order:

@@ -7,6 +7,7 @@ from largegap.dense.axis.clusters import Cluster
 from largegap.dense.axis.hidden import Visible, without_hidden_modes
 from largegap.dense.discrepancy import denominator
 from largegap.dense.modes import Part, couplings, on_axis, split
+from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import Triangular
 from largegap.solvers.interface import Array
 from largegap.stability.findings import Findings
@@ -51,6 +52,13 @@ def established(poles: Array, search: Findings) -> Array:
         return any(abs(p.value - upper) <= p.error + _ASTRAY * abs(upper) for p in growing)
 
     return np.asarray(poles[[value.real == 0 or borne_out(value) for value in poles]])
+
+
+def is_found_stable(cluster: Cluster, search: Findings) -> bool:
+    """Tell whether a pole was marginal only by the surrogate's error, as a whole search shows."""
+    if cluster.offset >= -ROOT_EPS * abs(cluster.value) or not (cluster.value and search.complete):
+        return False
+    return not (abs(search.values - cluster.value) <= _ASTRAY * abs(cluster.value)).any()
 
 
 def missing_resonances(form: Triangular, poles: Array) -> Array:
