@@ -55,7 +55,10 @@ def l2_distance(one: StateSpace, other: StateSpace) -> float:
 def hinf_norm(model: StateSpace) -> float:
     """Return the H∞ norm of a stable model, found on its balanced realization."""
     form = Triangular(model)
-    balanced = balance(form).model
+    try:
+        balanced = balance(form).model
+    except la.LinAlgError:  # The difference of two equal models leaves only rounding to balance.
+        balanced = model
     return peak_gain(form, balanced) if balanced.order else float(la.norm(model.D, 2))
 
 
