@@ -45,9 +45,7 @@ def vehicle(rng: Generator, most_ports: int = 3) -> Vehicle:
     A = la.block_diag(*blocks)
     m, p = rng.integers(max(len(chains), 1), most_ports + 1, 2)
     B, C = rng.standard_normal((len(A), m)), rng.standard_normal((p, len(A)))
-    if (
-        rng.random() < 0.5
-    ):  # As in mechanics: a force at one end of each chain, a sensor at the other.
+    if rng.random() < 0.5:  # A force at one end of each chain, and a sensor at the other.
         ends = np.cumsum([0, *map(len, chains)])
         B[: ends[-1]], C[:, : ends[-1]] = 0, 0
         B[ends[1:] - 1, np.arange(len(chains))] = C[np.arange(len(chains)), ends[:-1]] = 1

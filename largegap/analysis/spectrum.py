@@ -8,6 +8,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from largegap.calls import running
 from largegap.dense.axis.clusters import Rounding, not_stable_poles
+from largegap.dense.modes import with_conjugates
 from largegap.dense.statespace import StateSpace, Triangular, state_scales
 from largegap.dense.weights import constant
 from largegap.errors import ModelError, NumericalError, require_integer
@@ -17,7 +18,7 @@ from largegap.model.ports import Ports
 from largegap.model.system import System, require_system
 from largegap.shortfall import Note, Shortfall, time_notes, warn_of
 from largegap.solvers.interface import Array, Backend
-from largegap.stability.findings import Findings, listed
+from largegap.stability.findings import Findings
 from largegap.stability.search import PoleSearch
 from largegap.surrogate.standard_form import DENSE_LIMIT, standard_form
 from largegap.wording import format_poles
@@ -91,13 +92,15 @@ def unstable_poles(
         found = search.findings((dynamics.B, dynamics.C), every=True)
         found = found._replace(growth=min(found.growth, bound.growth))
         warn_of([*time_notes(), *_notes(found)])
-    return listed(pole.value for pole in found.poles if pole.settled for _ in range(pole.seen))
+    return with_conjugates(
+        pole.value for pole in found.poles if pole.settled for _ in range(pole.seen)
+    )
 
 
 def _notes(found: Findings) -> Iterator[Note]:
     yield from found.doubts("the model")
     settled = [pole for pole in found.poles if pole.settled]
     if uncounted := [pole.value for pole in settled if not pole.multiplicity]:
-        yield Shortfall.UNCOUNTED_POLES.note(poles=format_poles(listed(uncounted)))
+        yield Shortfall.UNCOUNTED_POLES.note(poles=format_poles(with_conjugates(uncounted)))
     if hidden := [pole.value for pole in settled if pole.grows and pole.seen < pole.multiplicity]:
-        yield Shortfall.HIDDEN_POLES.note(poles=format_poles(listed(hidden)))
+        yield Shortfall.HIDDEN_POLES.note(poles=format_poles(with_conjugates(hidden)))

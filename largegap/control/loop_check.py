@@ -10,6 +10,7 @@ import numpy as np
 
 from largegap.calls import running
 from largegap.control.closed_loop import ClosedLoop
+from largegap.dense.modes import with_conjugates
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import constant
 from largegap.errors import ModelError
@@ -20,7 +21,7 @@ from largegap.model.ports import Ports
 from largegap.model.system import System, require_system
 from largegap.shortfall import Note, Shortfall, kinds, prose, time_notes
 from largegap.solvers.interface import Array, Backend
-from largegap.stability.findings import Findings, listed
+from largegap.stability.findings import Findings
 from largegap.stability.search import PoleSearch
 from largegap.surrogate.standard_form import standard_form
 from largegap.wording import format_poles, plural
@@ -139,7 +140,7 @@ def examine_loop(
     if listing:
         search.cover([start, *at_hand], brief=True)
     found = search.findings(loop.ports)
-    poles = listed(pole.value for pole in found.poles if pole.settled)
+    poles = with_conjugates(pole.value for pole in found.poles if pole.settled)
     if notes := _instabilities(found):
         stable, verdict = False, prose(notes)
     elif notes := list(found.doubts("the closed loop")):
@@ -160,9 +161,9 @@ def undecided(notes: Sequence[Note]) -> LoopCheck:
 
 def _instabilities(found: Findings) -> list[Note]:
     if growing := [pole.value for pole in found.poles if pole.grows]:
-        return [Shortfall.UNSTABLE_LOOP.note(poles=format_poles(listed(growing)))]
+        return [Shortfall.UNSTABLE_LOOP.note(poles=format_poles(with_conjugates(growing)))]
     if seen := [pole.value for pole in found.poles if pole.settled and pole.seen]:
-        return [Shortfall.MARGINAL_LOOP.note(poles=format_poles(listed(seen)))]
+        return [Shortfall.MARGINAL_LOOP.note(poles=format_poles(with_conjugates(seen)))]
     return []
 
 

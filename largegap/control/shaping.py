@@ -12,6 +12,7 @@ import scipy.linalg as la
 from largegap.budget import out_of_time
 from largegap.control import axes
 from largegap.dense import coprime
+from largegap.dense.axis.clusters import snapped
 from largegap.dense.discrepancy import Size, frequency_grid
 from largegap.dense.gramians import balance
 from largegap.dense.precision import NOISE
@@ -47,9 +48,7 @@ def first_look(surrogate: Surrogate) -> None:
     surrogate.most_undamped //= 2  # A controller would need a state for each.
     for _ in range(_STAGES):
         size = surrogate.order
-        poles = surrogate.form.poles.copy()
-        for cluster in surrogate.not_stable_poles():
-            poles[cluster.members(surrogate.form)] = cluster.value
+        poles = snapped(surrogate.form, surrogate.not_stable_poles())
         surrogate.reweigh(_even_units(surrogate.form, _points(poles)))
         surrogate.refine_response(_ROUGH, 2 * size)
         if surrogate.order == size:

@@ -245,7 +245,7 @@ def _least_order(reference: Reference, highest: float) -> int:
 
 
 def _trouble(reference: Reference, highest: float) -> str:
-    """Blame the order if a higher one would do, and else the ports."""
+    """Blame the order if a higher one would do, and else the ports, unless they leave a margin."""
     poles = reference.unstable
     if highest < (needed := _least_order(reference, math.inf)):
         advice = (
@@ -255,5 +255,7 @@ def _trouble(reference: Reference, highest: float) -> str:
             return advice
         count = plural(len(poles), "unstable pole")
         return f"The allowed order cannot hold the {count}, at {format_poles(poles)}. {advice}"
+    if reference.exact and _margin(reference) >= _FRAGILE:
+        return ""
     poles = poles[poles.real > 0] if reference.growing else poles
     return blame(reference.whole.model, poles) if poles.size else ""

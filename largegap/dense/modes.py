@@ -1,6 +1,6 @@
 """The modes of a small model, and taking some of them out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -99,3 +99,9 @@ def cosines(form: Triangular, indices: Array | None = None) -> Array:
     right, left = eigenvectors(form, np.arange(len(form.T)) if indices is None else indices)
     lengths = la.norm(left, axis=0) * la.norm(right, axis=0)
     return np.asarray(abs((left * right).sum(axis=0)) / lengths)
+
+
+def with_conjugates(values: Iterable[complex]) -> Array:
+    """Return all poles of a real model from those with ``Im ≥ 0``, rightmost first."""
+    upper = np.array(list(values), complex)
+    return rightmost_first(np.r_[upper, upper[upper.imag > 0].conj()])

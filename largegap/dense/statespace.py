@@ -39,13 +39,16 @@ class StateSpace(NamedTuple):
     def dual(self) -> "StateSpace":
         return StateSpace(self.A.T, self.C.T, self.B.T, self.D.T)
 
-    def minus(self, other: "StateSpace") -> "StateSpace":
+    def plus(self, other: "StateSpace") -> "StateSpace":
         return StateSpace(
             la.block_diag(self.A, other.A),
             np.vstack([self.B, other.B]),
-            np.hstack([self.C, -other.C]),
-            self.D - other.D,
+            np.hstack([self.C, other.C]),
+            self.D + other.D,
         )
+
+    def minus(self, other: "StateSpace") -> "StateSpace":
+        return self.plus(other._replace(C=-other.C, D=-other.D))
 
 
 def balancing(matrix: Array) -> Array:

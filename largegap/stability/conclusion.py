@@ -88,9 +88,7 @@ class Conclusion:
             return None
         try:
             found = view.pencil.at_each([zone.shift], lambda _: settle(view, zone, self._ports), [])
-        except (
-            SolveError
-        ):  # An iterative solver may fail so near a pole, and a loop beside a chain.
+        except SolveError:  # As iterations may so near a pole, or a loop beside a chain.
             return None
         return found[0]
 

@@ -1,13 +1,12 @@
 """What a search gives."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from largegap.budget import limit_reached
-from largegap.dense.modes import rightmost_first
 from largegap.dense.statespace import StateSpace
 from largegap.shortfall import Note, Shortfall
 from largegap.solvers.interface import Array
@@ -84,9 +83,3 @@ class Findings(NamedTuple):
         if self.window:
             place = f"has a modulus above {self.window:.3g} and {place}"
         yield Shortfall.UNFINISHED_SEARCH.note(subject=subject, cause=cause, place=place)
-
-
-def listed(values: Iterable[complex]) -> Array:
-    """Return poles of a real model with their conjugates, rightmost first."""
-    upper = np.array(list(values), complex)
-    return rightmost_first(np.r_[upper, upper[upper.imag > 0].conj()])

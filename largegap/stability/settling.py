@@ -239,7 +239,9 @@ def _degree(
     noise = abs(hankel(dot(C.T, other.X), other.S - shift, dot(other.W, B)) - exact)
     noise += abs(hankel(out, chain + rounding, into) - exact)
     noise += EPS * hankel(abs(out) @ np.ones((count, count)), abs(chain), abs(into))  # Wᵀ E X ≈ I.
-    noise += EPS * hankel(dot(abs(C.T), abs(own.X)), abs(chain), dot(abs(own.W), abs(B)))
+    # Inverse iteration leaves a trace in the entries that are exactly zero.
+    X, W = (abs(V) + EPS * pencil.space.largest(V) for V in (own.X, own.W))
+    noise += EPS * hankel(dot(abs(C.T), X), abs(chain), dot(W, abs(B)))
     for axis in 0, 1:
         sizes = noise.max(axis=axis, keepdims=True)
         sizes[sizes == 0] = 1

@@ -57,16 +57,9 @@ class Reference:
 
     def __init__(self, surrogate: Surrogate) -> None:
         log.info("balancing the surrogate")
-        self.search, self.weights, self.whole = (
-            surrogate.unstable,
-            surrogate.weights,
-            surrogate.scaled_form,
-        )
-        self.error, self.exact, self.rounds = (
-            surrogate.error,
-            surrogate.exact,
-            len(surrogate.changes),
-        )
+        self.search, self.weights = surrogate.unstable, surrogate.weights
+        self.whole, self.rounds = surrogate.scaled_form, len(surrogate.changes)
+        self.error, self.exact = surrogate.error, surrogate.exact
         cut_short = limit_reached() and not self.search.complete  # Then no pole is spurious.
         found = None if surrogate.exact or cut_short else self.search.values
         clusters = [c for c in surrogate.not_stable_poles() if not is_found_stable(c, self.search)]
@@ -86,6 +79,7 @@ class Reference:
         self.oscillations = listed(pairs)
         loose = len(self.oscillations) > self.undamped
         self._pairs = [] if loose else pairs
+        self._kept: dict[int, Kept] = {}
         self.has_countless_modes = self.undamped > SMALL or (
             loose and (self.undamped > 0 or surrogate.is_full_of_undamped())
         )
@@ -129,7 +123,7 @@ class Reference:
             clusters = []
         elif order >= count + self.growing + self.undamped:
             clusters += self._pairs
-        return Kept(lambda: self.model_form, clusters)
+        return self._kept.setdefault(len(clusters), Kept(lambda: self.model_form, clusters))
 
     def h2_gap(self, reduced: StateSpace) -> float:
         """Return the H2-gap to a model with the same D; infinite if it has no coprime factors."""

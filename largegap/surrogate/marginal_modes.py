@@ -7,7 +7,7 @@ from largegap.dense.axis.clusters import Cluster
 from largegap.dense.axis.coordinates import decoupled, with_exact_poles
 from largegap.dense.axis.hidden import Visible
 from largegap.dense.modes import Part, couplings, eigenvectors
-from largegap.dense.precision import ROOT_EPS
+from largegap.dense.precision import NOISE, ROOT_EPS
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.stability.findings import Findings, Pole
 
@@ -31,7 +31,16 @@ def with_marginal_states(form: Triangular, visible: Visible, search: Findings) -
         mode = _mode(form, cluster, pole)
         part = _beside(part, mode) if cluster.value else _beside(mode, part)
         seen.append(cluster)
+    if hidden:
+        part = part._replace(model=_without_dead_ports(part.model, form.model))
     return Visible(part, form, seen, hidden)
+
+
+def _without_dead_ports(model: StateSpace, whole: StateSpace) -> StateSpace:
+    """Clear the rounding error that is left of a port which saw only hidden modes."""
+    inputs = la.norm(model.B, axis=0) > NOISE * la.norm(whole.B, axis=0)
+    outputs = la.norm(model.C, axis=1) > NOISE * la.norm(whole.C, axis=1)
+    return model._replace(B=model.B * inputs, C=outputs[:, None] * model.C)
 
 
 def _as_seen(cluster: Cluster, search: Findings) -> Pole | None:
@@ -66,5 +75,5 @@ def _mode(form: Triangular, cluster: Cluster, pole: Pole) -> Part:
 
 
 def _beside(first: Part, second: Part) -> Part:
-    model = first.model.minus(second.model._replace(C=-second.model.C, D=-second.model.D))
+    model = first.model.plus(second.model)
     return Part(model, np.hstack([first.V, second.V]), np.hstack([first.W, second.W]))

@@ -10,14 +10,14 @@ import numpy as np
 from largegap.budget import keeping_back, out_of_time
 from largegap.dense.axis.clusters import Cluster, as_meant, not_stable_poles
 from largegap.dense.discrepancy import Size
-from largegap.dense.modes import on_axis
+from largegap.dense.modes import on_axis, with_conjugates
 from largegap.dense.statespace import Triangular
 from largegap.dense.weights import Weights, constant
 from largegap.model.contract import OFF_POLE, ROOM, Model
 from largegap.model.opening import SMALL
 from largegap.solvers.interface import Array
 from largegap.solvers.tall.blocks import BATCH, bands
-from largegap.stability.findings import Findings, listed
+from largegap.stability.findings import Findings
 from largegap.stability.search import RESOLUTION, PoleSearch
 from largegap.surrogate.error_estimate import GROWTH, LEAST_GROWTH, ErrorEstimate
 from largegap.surrogate.unstable_modes import (
@@ -240,7 +240,7 @@ class Surrogate:
 
     def confirmed(self, poles: Array) -> Array:
         """Drop the undamped poles that only stand in for many of the model's own."""
-        found = listed(pole.value for pole in self.unstable.poles if pole.settled)
+        found = with_conjugates(pole.value for pole in self.unstable.poles if pole.settled)
         return np.asarray(poles[~self._is_loose(poles, found)])
 
     def _is_loose(self, poles: Array, found: Array | tuple[()] = ()) -> Array:

@@ -29,11 +29,10 @@ def loop_poles(plant, design):
     return la.eigvals(loop_matrix(plant, design.controller))
 
 
-def cantilever(elements, ratio=0.0, rate_sensor=False):
+def cantilever(elements, ratio=0.0):
     M, K = (sp.csc_array(X[2:, 2:]) for X in beam(elements))
     tip = np.eye(1, 2 * elements, 2 * elements - 2)[0]
-    sensor = {"Cv": tip} if rate_sensor else {"C": np.roll(tip, -elements)}
-    return lg.System.second_order(M, 2 * ratio / 3.516 * K, K, tip, **sensor)
+    return lg.System.second_order(M, 2 * ratio / 3.516 * K, K, tip, np.roll(tip, -elements))
 
 
 @pytest.mark.parametrize("seed", [None, 0, 1])
@@ -102,7 +101,7 @@ def test_a_loop_that_leaves_an_integrator_on_the_axis_is_not_stable():
     assert check.shortfalls == (lg.Shortfall.MARGINAL_LOOP,)
 
 
-@pytest.mark.parametrize("seed", [*range(12), 31, 131, 142, 192, 1051, 1169, 1209, 1399])
+@pytest.mark.parametrize("seed", [*range(12), 31, 131, 142, 192, 1051, 1169, 1209, 1399, 2207])
 def test_random_plants_get_the_margin_of_a_textbook_design(seed):
     for row in axis.trial(seed):
         feasible = row["textbook"] > axis.FEASIBLE
@@ -191,5 +190,6 @@ def test_a_weak_integrator_in_a_model_that_cannot_grow():
     assert lg.stabilize(lg.System(plant.A, np.r_[-1e-4, np.ones(n)], plant.C)).covered
 
 
-def test_the_gap_between_two_equal_models_raises_no_error():
-    assert {row["outcome"] for row in axis.trial(2805)} <= {"right", "not covered"}
+@pytest.mark.parametrize("seed", [2362, 2796, 2805])
+def test_a_port_that_sees_only_hidden_modes_is_left_alone(seed):
+    assert {row["outcome"] for row in axis.trial(seed)} == {"right"}

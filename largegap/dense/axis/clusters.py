@@ -4,7 +4,7 @@ A perturbation ε scatters a chain of k integrators over a circle of radius ``ε
 of the powers of those poles are traces, and stay within ε of zero.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ import scipy.linalg as la
 from scipy.cluster.hierarchy import linkage, to_tree
 from scipy.linalg.lapack import ztrsen, ztrsyl
 
-from largegap.dense.modes import LEAST_DAMPING, cosines, couplings, rightmost_first
+from largegap.dense.modes import LEAST_DAMPING, cosines, couplings, with_conjugates
 from largegap.dense.precision import EPS, NOISE, ROOT_EPS
 from largegap.dense.statespace import Triangular
 from largegap.solvers.interface import Array
@@ -92,16 +92,20 @@ def sylvester(first: Array, second: Array, rhs: Array) -> Array:
 
 def listed(clusters: Sequence[Cluster]) -> Array:
     """Return each pole as often as it occurs, with its conjugate, rightmost first."""
-    upper = np.array([cluster.value for cluster in clusters for _ in range(cluster.count)], complex)
-    return rightmost_first(np.r_[upper, upper[upper.imag > 0].conj()])
+    return with_conjugates(cluster.value for cluster in clusters for _ in range(cluster.count))
 
 
 def as_meant(form: Triangular, rounding: Rounding) -> Triangular:
     """Return the form with a multiple pole at zero put there, so that it sets no time scale."""
+    return form.with_poles(snapped(form, _multiple_poles(form, rounding, at_zero=True)))
+
+
+def snapped(form: Triangular, clusters: Iterable[Cluster]) -> Array:
+    """Return the poles of a form, with the members of each cluster at its value."""
     poles = form.poles.copy()
-    for cluster in _multiple_poles(form, rounding, at_zero=True):
+    for cluster in clusters:
         poles[cluster.members(form)] = cluster.value
-    return form.with_poles(poles)
+    return poles
 
 
 def not_stable_poles(
