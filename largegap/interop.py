@@ -19,7 +19,11 @@ __all__ = ["from_control", "from_pymor", "from_scipy", "to_control", "to_pymor",
 
 def to_control(system: System) -> Any:
     """Return a ``control.StateSpace``. It is dense, so the model must be small."""
-    return _imported("control").ss(*standard_form(system, "control.StateSpace"), dt=0)
+    model, names = standard_form(system, "control.StateSpace"), {}
+    for side, own in ("inputs", system.input_names), ("outputs", system.output_names):
+        if own and len(set(labels := [name.replace(".", "_") for name in own])) == len(own):
+            names[side] = labels  # It takes neither a dot nor a name twice.
+    return _imported("control").ss(*model, dt=0, **names)
 
 
 def to_scipy(system: System) -> Any:
@@ -47,7 +51,11 @@ def to_pymor(system: System) -> Any:
 def from_control(model: Any) -> System:
     """Return the System of a continuous-time ``control.StateSpace``."""
     _require(model, "control", "StateSpace", "dt")
-    return System(model.A, model.B, model.C, D=model.D)
+    inputs, outputs = (
+        None if labels == [f"{letter}[{j}]" for j in range(len(labels))] else labels
+        for letter, labels in (("u", model.input_labels), ("y", model.output_labels))
+    )
+    return System(model.A, model.B, model.C, D=model.D, input_names=inputs, output_names=outputs)
 
 
 def from_scipy(model: Any) -> System:

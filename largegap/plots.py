@@ -1,7 +1,7 @@
 """Pictures of a reduction. Each function draws on the axes given, or new ones, and returns them."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,7 @@ __all__ = ["convergence", "gap_against_order", "poles_and_shifts", "singular_val
 
 _FULL, _REDUCED, _ACCENT, _FAINT = "#1f4e79", "#e07b00", "#b02a30", "#8a8f98"
 _MOST_SINGULAR_VALUES, _SAMPLES = 3, 2000
+_DASHES: Any = "-", "--", ":", "-."
 
 
 def _axes(ax: "Axes | None", title: str, x: str, y: str) -> "Axes":
@@ -177,7 +178,12 @@ def sensitivity(design: Design, ax: "Axes | None" = None) -> "Axes":
 
 def step_response(design: Design, ax: "Axes | None" = None) -> "Axes":
     """Plot the loop's outputs and its control effort, after a unit step on the first input."""
-    ax = _axes(ax, "A step disturbance on the first input", "time", "outputs")
+    inputs, outputs = (
+        [name.replace("$", r"\$") for name in names or ()]
+        for names in (design.controller.output_names, design.controller.input_names)
+    )
+    title = f"A step disturbance on {inputs[0] if inputs else 'the first input'}"
+    ax = _axes(ax, title, "time", "outputs")
     plant, controller = loop_of(design)
     assert design.result is not None
     ports = ports_of(design.result)
@@ -192,7 +198,11 @@ def step_response(design: Design, ax: "Axes | None" = None) -> "Axes":
         signals = np.array(states) @ C.T + D[:, 0]
     signals[:, p] -= 1
     times, other = step * np.arange(_SAMPLES + 1), ax.twinx()
-    ax.plot(times, signals[:, :p], color=_FULL, lw=1)
+    lines = ax.plot(times, signals[:, :p], color=_FULL, lw=1)
+    if 0 < len(outputs) <= len(_DASHES):
+        for line, dashes in zip(lines, _DASHES, strict=False):
+            line.set_linestyle(dashes)
+        ax.legend(lines, outputs)
     other.plot(times, signals[:, p:], color=_REDUCED, lw=1)
     ax.yaxis.label.set_color(_FULL)
     other.set_ylabel("control effort", color=_REDUCED)

@@ -1,5 +1,7 @@
 """Counts and poles, as messages and summaries write them."""
 
+from collections.abc import Sequence
+
 from largegap.solvers.interface import Array
 
 
@@ -16,3 +18,8 @@ def format_poles(poles: Array, most: int = 6) -> str:
     if len(upper) > most:
         words.append("...")
     return ", ".join(words) or "none"
+
+
+def format_names(names: Sequence[str], most: int = 8) -> str:
+    """A name may hold a comma."""
+    return "; ".join([*names[:most], *(["..."] if len(names) > most else [])])

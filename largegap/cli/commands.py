@@ -16,11 +16,10 @@ from largegap.control import stabilization
 from largegap.control.controller import Design, design_controller
 from largegap.control.loop_check import check_loop
 from largegap.errors import FileError, ModelError
-from largegap.files import variables
 from largegap.files.atomic import require_writable
 from largegap.files.loading import Reading, read
+from largegap.files.meaning.roles import fits
 from largegap.files.options import Options
-from largegap.files.roles import fits
 from largegap.files.saving import require_saveable, save
 from largegap.model.opening import census
 from largegap.model.system import System
@@ -140,11 +139,9 @@ def info(options: Namespace) -> int:
     if reading.nodes:
         rows.append(("map", f"{plural(len(reading.nodes.labels), 'equation')}, by node"))
     if not isinstance(system := reading.outcome, System):
-        with variables.reading(options.model):
-            values = {name: read() for name, read in reading.matrices.items()}
         rows += [
             (name, _describe(value))
-            for name, value in values.items()
+            for name, value in reading.matrices.items()
             if fits(value) and 0 not in value.shape
         ]
         rows += [
@@ -153,7 +150,7 @@ def info(options: Namespace) -> int:
         ]
         show(options, rows, {name.replace(" ", "_"): text for name, text in rows})
         return SUCCESS
-    rows.append(("model", system.describe()))
+    rows += [("model", system.describe()), *summary.port_rows(system)]
     for name in "ABCDEJ":
         if (matrix := getattr(system, name)) is not None:
             rows.append((name, _describe(matrix)))

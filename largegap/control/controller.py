@@ -274,7 +274,8 @@ def assembled(
     """Return the design of a controller for the ``shaped`` plant, with its margin and its gap."""
     weights, shortfalls = reference_of(result).weights, tuple(dict.fromkeys(shortfalls))
     ports = ports_of(result)
-    K = as_system(ports.wide_controller(weights.unshaped(shaped) if weights else shaped))
+    wide = ports.wide_controller(weights.unshaped(shaped) if weights else shaped)
+    K = as_system(wide, *reversed(ports.names))
     if weights and (outer := ports.narrowing):
         weights = Weights(series(outer.pre, weights.pre), series(weights.post, outer.post))
     pre, post = (as_system(w) if w.order else w.D for w in weights) if weights else (None, None)

@@ -49,6 +49,8 @@ def first_look(surrogate: Surrogate) -> None:
     for _ in range(_STAGES):
         size = surrogate.order
         poles = snapped(surrogate.form, surrogate.not_stable_poles())
+        if not poles.any():  # Integrators alone have no rate, but their couplings do.
+            poles = np.array([-surrogate.model.dynamics.scales.start])
         surrogate.reweigh(_even_units(surrogate.form, _points(poles)))
         surrogate.refine_response(_ROUGH, 2 * size)
         if surrogate.order == size:

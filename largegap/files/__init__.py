@@ -1,4 +1,4 @@
 """Reading and writing.
 
-In: MATLAB, NumPy, Matrix Market and text files. Out: a ``System``; and the way back, for saving.
+In: files, folders and archives. Out: a ``System``; and the way back, for saving.
 """

@@ -10,20 +10,22 @@ import scipy.sparse as sp
 
 from largegap.errors import FileError
 from largegap.files import tables
-from largegap.files.formats.coordinates import Labelled, has_indices
-from largegap.files.formats.detection import PLAIN, Numbers, format_of, text_of
+from largegap.files.formats.coordinates import Labelled, LabelledPorts, has_indices
+from largegap.files.formats.detection import PLAIN, format_of, text_of
 from largegap.files.formats.text import Table
 from largegap.files.locating import Found
+from largegap.files.meaning.ports import NodeMap, read_node_map
+from largegap.files.meaning.roles import fits
 from largegap.files.names import role_of
 from largegap.files.options import Options
-from largegap.files.ports import NodeMap, read_node_map
 from largegap.files.sources import Source
-from largegap.files.variables import Variables, reading
+from largegap.files.variables import NoMatrix, Unread, Variables, reading
 from largegap.solvers.interface import Array
 
 # Two exports of one matrix agree to this, in each entry.
 _SAME = 1e-10
 _PORTS = ("B", "C", "Cp", "Cv", "Ca")
+_SQUARE = ("A", "E", "M", "K")
 
 
 class FileSet:
@@ -31,11 +33,11 @@ class FileSet:
 
     def __init__(self, found: Found, options: Options) -> None:
         self._files, self._options, self.formats = found.files | found.beside, options, list[str]()
-        self._content, self._value = cache(self._parsed), cache(lambda name: self._raw[name]())
+        self._value = cache(lambda name: self._raw[name]())
         self._named = {name: role_of(role) for role, name in options.names.items() if name}
         self._raw: Variables = {name: partial(self._single, name) for name in self._files}
         if found.container:
-            self._raw |= self._content(found.container)
+            self._raw |= self._parsed(found.container)
         self._own = [name for name in self._raw if name not in found.beside]
         self._first: int | None = None
 
@@ -46,6 +48,7 @@ class FileSet:
             if name not in self._files or self._role(name) not in ("map", "deck")
         }
 
+    @cached_property
     def node_map(self) -> NodeMap | None:
         texts = {
             self._role(name): files[0] for name, files in self._files.items() if name in self._own
@@ -71,16 +74,17 @@ class FileSet:
             content = kind.read(source)
             if kind is PLAIN and re.search(r"\.(mtx|mm|npy)(\.gz)?$", source.name.lower()):
                 table = self._numbers(content, "")
-                if not (has_indices(table, 2) or has_indices(table, 4)) or _has_size_line(table):
+                if not (has_indices(table, 2) or has_indices(table, 4)):
                     raise FileError("it lacks the header of its format: it is truncated or damaged")
             return content
 
-    def _numbers(self, content: Any, name: str) -> Array:
-        if not isinstance(content, Table):
-            return np.asarray(content)
-        square = self._role(name) in ("A", "E", "M", "K")
-        mark = self._options.decimal or content.decimal_mark(square) or self._shared_mark()
-        return content.matrix(mark, self._options.header)
+    def _numbers(self, content: Table, name: str) -> Array:
+        square = self._role(name) in _SQUARE
+        try:
+            mark = self._options.decimal or content.decimal_mark(square) or self._shared_mark()
+            return content.matrix(mark, self._options.header)
+        except FileError as error:
+            raise NoMatrix(str(error)) from error
 
     def _shared_mark(self) -> str | None:
         """Return the decimal mark that the other files of the set agree on."""
@@ -89,9 +93,7 @@ class FileSet:
             for source in self._files.get(name, [])[:1]:
                 with suppress(FileError), reading(source.path):  # Its own turn will report it.
                     if format_of(source := source.expanded()) is PLAIN:
-                        table = PLAIN.read(source)
-                        square = self._role(name) in ("A", "E", "M", "K")
-                        marks.add(table.decimal_mark(square) if isinstance(table, Table) else ".")
+                        marks.add(PLAIN.read(source).decimal_mark(self._role(name) in _SQUARE))
         marks.discard(None)
         return marks.pop() if len(marks) == 1 else None
 
@@ -103,30 +105,56 @@ class FileSet:
         return first
 
     def _from_file(self, name: str, source: Source) -> Any:
+        role = self._role(name)
         with reading(source.path):
-            content = self._content(source)
+            if role in ("input_names", "output_names"):
+                return np.array(text_of(source.expanded()).strip("\n").split("\n"))
+            content = self._parsed(source)
             if isinstance(content, dict):
-                if "" not in content and len(content) != 1:
-                    raise FileError("a file of a set must hold a single matrix")
-                return (content.get("") or next(iter(content.values())))()
-            if not isinstance(content, Table | Numbers):
-                return content
-            role, leading = self._role(name), self._with_roles("AK")[:1]
-            if leading in ([], [name]):
-                matrix, self._first = tables.as_leading(self._numbers(content, name))
+                return self._only_matrix(
+                    content, role if name in [*self._own, *self._named] else None
+                )
+            return self._from_table(content, name) if isinstance(content, Table) else content
+
+    def _only_matrix(self, variables: Variables, role: str | None) -> Any:
+        if "" in variables or len(variables) == 1:
+            return (variables.get("") or next(iter(variables.values())))()
+        if role:
+            raise FileError("a file of a set must hold a single matrix")
+        roles = {role_of(name.rpartition(".")[2]) for name in variables}
+        if roles & {"M", "E", "J"} and not roles & {"A", "K"}:
+            return Unread("it holds a part of some model; keep each matrix in a file of its own")
+        return np.array("another model, or results")
+
+    def _from_table(self, table: Table, name: str) -> Any:
+        role, header = self._role(name), self._options.header
+        leads = self._with_roles("AK")[:1] in ([], [name])
+        if (array := table.counted(None if leads else self._leading.size)) is not None:
+            return array
+        numbers = self._numbers(table, name)
+        # With a row for each unknown, it may as well be three ports.
+        if leads or role in _SQUARE or self._leading.size not in numbers.shape:
+            numbers, shape = tables.without_sizes(numbers, header)
+            if shape:
+                matrix, first = tables.as_sized(
+                    numbers, shape, None if leads else self._leading.first
+                )
+                self._first = first if leads else self._first
                 return matrix
-            titles = ""
-            if isinstance(content, Table):
-                if (vector := content.counted_vector(self._leading.size)) is not None:
-                    return vector
-                titles = "\n".join(line for _, line in content.lines[:3])
-            labelled = isinstance(self._value(leading[0]), Labelled)
-            matrix = tables.as_other(self._numbers(content, name), role, self._leading, labelled)
-            if role not in _PORTS or not isinstance(matrix, np.ndarray):
-                return matrix
-            return tables.without_numbering(
-                matrix, role, self._leading.size, titles, self._options.numbered
-            )
+        if leads:
+            matrix, self._first = tables.as_leading(numbers)
+            return matrix
+        nodes = self.node_map if role in _PORTS else None
+        if nodes and (loads := tables.as_loads(numbers, nodes.labels, self._leading.size)):
+            return loads
+        labelled = isinstance(self._value(self._with_roles("AK")[0]), Labelled)
+        matrix = tables.as_other(numbers, role, self._leading, labelled)
+        if role not in _PORTS or not isinstance(matrix, np.ndarray):
+            return matrix
+        titles = "\n".join(line for _, line in table.lines[:3])
+        return tables.without_numbering(
+            matrix, role, self._leading.size, titles, self._options.numbered
+        )
 
     @cached_property
     def _leading(self) -> tables.Leading:
@@ -144,18 +172,23 @@ class FileSet:
 
     def _matrix(self, name: str) -> Any:
         value = self._value(name)
+        if isinstance(value, LabelledPorts):
+            if not (nodes := self.node_map):
+                raise FileError(f"{name} names nodes, and the matrices have no map of those")
+            ports, role = value.numbered(nodes.labels), self._role(name)
+            if role is None:
+                return np.array("loads")
+            return ports.T if role.startswith("C") else ports
         return value.numbered(self._labels) if isinstance(value, Labelled) else value
 
 
-def _has_size_line(table: Array) -> bool:
-    """Tell whether triplets are a Matrix Market file that has lost its banner."""
-    return bool(
-        table.shape[1] == 3 and table[0, 2] == len(table) - 1 and table[0, 0] == table[:, 0].max()
-    )
-
-
 def _agree(one: Any, other: Any) -> bool:
-    if isinstance(one, Labelled) or isinstance(other, Labelled) or one.shape != other.shape:
+    if (
+        isinstance(one, tuple)
+        or isinstance(other, tuple)
+        or not (fits(one) and fits(other))
+        or one.shape != other.shape
+    ):
         return False
     one, other = sp.csc_array(one), sp.csc_array(other)
     return bool((abs(one - other) - _SAME * abs(one)).max() <= 0)

@@ -2,22 +2,24 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import replace
-from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from largegap.errors import FileError
-from largegap.files.equations import Builder, Incomplete
+from largegap.errors import FileError, warn_of_file
 from largegap.files.file_sets import FileSet
 from largegap.files.locating import locate
+from largegap.files.meaning.equations import Builder, Incomplete
+from largegap.files.meaning.ports import NodeMap
+from largegap.files.meaning.roles import Matrices, fits
 from largegap.files.options import Options, Ports
-from largegap.files.ports import NodeMap
-from largegap.files.roles import Matrices
+from largegap.files.programs.petsc import may_be_single
 from largegap.files.variables import FORMAT_NAME, FORMAT_VERSION, Variables, reading
 from largegap.model.matrices import dense
 from largegap.model.system import System
+from largegap.solvers.errors import LargeGapError
 from largegap.solvers.interface import Array
 
 log = logging.getLogger(__name__)
@@ -29,7 +31,7 @@ class Reading(NamedTuple):
     outcome: System | Incomplete
     format: str
     equation: str
-    matrices: Variables
+    matrices: dict[str, Any]
     nodes: NodeMap | None
     ignored: list[str]
 
@@ -98,8 +100,8 @@ def load(
 
 def load_bases(path: str | PathLike[str]) -> tuple[Array, Array]:
     """Return the bases V and W that were saved with a reduced model."""
-    with reading(Path(path)):
-        variables = FileSet(locate(Path(path), {}), Options()).variables()
+    with reading(Path(path)), ExitStack() as opened:
+        variables = FileSet(locate(Path(path), {}, opened), Options()).variables()
         _is_ours(variables)
         if not {"V", "W"} <= variables.keys():
             raise FileError(
@@ -111,20 +113,29 @@ def load_bases(path: str | PathLike[str]) -> tuple[Array, Array]:
 def read(path: str | PathLike[str], options: Options) -> Reading:
     if not isinstance(path, str | PathLike):
         raise FileError(f"the model's path must be a string or a Path, not {type(path).__name__}")
-    with reading(Path(path)):
-        found = locate(Path(path), {name: role for role, name in options.names.items() if name})
+    with reading(Path(path)), ExitStack() as opened:
+        given = {name: role for role, name in options.names.items() if name}
+        found = locate(Path(path), given, opened)
         files = FileSet(found, options)
         if ours := _is_ours(variables := files.variables()):  # It holds just what was meant.
             options = replace(options, mirror=False, ignore=[*options.ignore, "V", "W"])
         matrices = Matrices(variables, options, found.beside)
-        nodes = files.node_map()
+        nodes = files.node_map
         outcome: System | Incomplete
         try:
             outcome, equation = Builder(matrices, options, nodes).build()
         except Incomplete as error:
             outcome, equation = Incomplete(f"{path}: {error}"), "not yet a whole model"
         listed = matrices.used.values() or [n for n in matrices.unused if n not in found.beside]
-        used: Variables = {name: partial(matrices.value, name) for name in listed}
+        used = {}
+        for name in listed:
+            with suppress(LargeGapError):  # The outcome has said what matters.
+                used[name] = matrices.value(name)
+        if files.formats == ["PETSc"] and may_be_single(filter(fits, used.values())):
+            warn_of_file(
+                "the PETSc files are read in real double precision, but could be in complex single "
+                "precision, whose entries are as long. If so, write them in double precision"
+            )
     log.info("read %s as %s", path, equation)
     kind = ", ".join(files.formats + [f"largegap format {FORMAT_VERSION}"] * ours)
     return Reading(outcome, kind, equation, used, nodes, matrices.unused)

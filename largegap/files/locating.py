@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,10 +14,10 @@ from largegap.files.sources import Source, files_in, folders_in, is_archive
 
 Given = Mapping[str, str]
 Files = dict[str, list[Source]]
-# Other files are looked at for a matrix that may belong to the model: this many, and none that is
-# this many times larger than the model's own, give or take a megabyte.
-_MOST_BESIDE, _LARGER = 50, 4
-_WHOLE_MODELS = ("MATLAB", "NumPy archive")
+# Other files are looked at for a matrix that may belong to the model. They are results if they
+# are numbered beyond the first, or the second times larger than its own, give or take a megabyte.
+_SERIES, _LARGER = 5, 4
+_WHOLE_MODELS = ("MATLAB", "NumPy archive", "OpenFAST", "OpenModelica")
 
 
 class Found(NamedTuple):
@@ -29,12 +29,12 @@ class Found(NamedTuple):
     title: str
 
 
-def locate(path: Path, given: Given) -> Found:
-    """``given`` has the role of each variable that the user has named."""
+def locate(path: Path, given: Given, opened: ExitStack) -> Found:
+    """``given`` has the role of each variable that the user named. An archive stays ``opened``."""
     if path.is_dir():
         return _only(_models(files_in(path), given), "the folder", "add one of these to the path")
     if path.is_file():
-        return _from_file(Source(path), given)
+        return _from_file(Source(path), given, opened)
     if path.parent.is_dir():
         base, files = re.sub(r"[._-]$", "", path.name), files_in(path.parent)
         found = [model for model in _sets(files, given, (base,)) if model.title == base]
@@ -46,9 +46,9 @@ def locate(path: Path, given: Given) -> Found:
     raise FileError("no such file or folder, and no files with that base name")
 
 
-def _from_file(source: Source, given: Given) -> Found:
+def _from_file(source: Source, given: Given, opened: ExitStack) -> Found:
     if is_archive(source):
-        found = [model for files in folders_in(source) for model in _models(files, given)]
+        found = [model for files in folders_in(source, opened) for model in _models(files, given)]
         return _only(found, "the archive", "unpack it, and choose from")
     kind, variable = format_of(source), split_name(source.name)[1]
     if kind.title in _WHOLE_MODELS and not (role_of(variable) or variable in given):
@@ -61,8 +61,8 @@ def _from_file(source: Source, given: Given) -> Found:
                     return model._replace(files=model.files | {name: [source]})
     if kind.names:
         return _with_companions(source, files)
-    if looks_like_a_matrix(source) and stem(source.name) in given:
-        return Found(None, {stem(source.name): [source]}, {}, source.name)
+    if looks_like_a_matrix(source) and (own := _as_given(source, given)):
+        return Found(None, {own: [source]}, {}, source.name)
     raise FileError(
         "this holds no model, and is not one of a set such as A.mtx, B.mtx, C.mtx. If it is the "
         f"stiffness, say so with names={{'K': {stem(source.name)!r}}} (--var K={stem(source.name)})"
@@ -92,8 +92,8 @@ def _sets(files: list[Source], given: Given, bases: tuple[str, ...] = ()) -> lis
     sets: dict[str, Files] = defaultdict(lambda: defaultdict(list))
     for file in sorted(files, key=lambda file: has_unknown_suffix(file.name)):
         base, variable = split_name(file.name, bases)
-        if stem(file.name) in given and variable not in given:  # Such a name may hold a separator.
-            base, variable = "", stem(file.name)
+        if (name := _as_given(file, given)) and variable not in given:
+            base, variable = "", name
         if not has_unknown_suffix(file.name) or (variable not in sets[base] and _is_matrix(file)):
             sets[base][variable].append(file)
 
@@ -111,12 +111,22 @@ def _sets(files: list[Source], given: Given, bases: tuple[str, ...] = ()) -> lis
     if len(models) == 1:  # Ports that the user wrote beside an export need not share its base name.
         (own,) = models.values()
         own |= _ports(rest, {role_of(name) for name in own})
-        own |= {stem(file.name): [file] for file in rest if stem(file.name) in given}
-    return [Found(None, own, _beside(rest, own), base) for base, own in models.items()]
+        own |= {name: [file] for file in rest if (name := _as_given(file, given))}
+    return [Found(None, own, _beside(rest, own, []), base) for base, own in models.items()]
+
+
+def _as_given(file: Source, given: Given) -> str | None:
+    """The user's name for a file may hold a separator, and may lack any suffix."""
+    if known := [name for name in (stem(file.name), file.name) if name in given]:
+        return known[0]
+    front = file.name.rpartition(".")[0]
+    return (
+        front if front in given and not role_of(file.path.suffix[1:]) and _is_matrix(file) else None
+    )
 
 
 def _ports(files: list[Source], present: set[str | None]) -> Files:
-    wanted = {"B", "map"} | (
+    wanted = {"B", "map", "input_names", "output_names"} | (
         set() if present & {"C", "Cp", "Cv", "Ca"} else {"C", "Cp", "Cv", "Ca"}
     )
     named = ((split_name(file.name), file) for file in files)
@@ -127,14 +137,17 @@ def _ports(files: list[Source], present: set[str | None]) -> Files:
     }
 
 
-def _beside(files: list[Source], own: Files) -> Files:
-    members = [file for sources in own.values() for file in sources]
+def _beside(files: list[Source], own: Files, containers: list[Source]) -> Files:
+    members = containers + [file for sources in own.values() for file in sources]
+    series: Files = defaultdict(list)
     with suppress(OSError, ValueError):
         most = _LARGER * max(file.size for file in members) + 1e6
-        others = [file for file in files if file not in members and file.size <= most]
-        found = {stem(file.name): [file] for file in others[:_MOST_BESIDE] if _is_matrix(file)}
-        return {name: sources for name, sources in found.items() if name not in own}
-    return {}
+        for file in files:
+            with suppress(OSError):
+                if file not in members and file.size <= most:
+                    series[re.sub(r"\d+", "0", file.name)].append(file)
+    others = [file for alike in series.values() for file in alike[:_SERIES] if _is_matrix(file)]
+    return {file.name if stem(file.name) in own else stem(file.name): [file] for file in others}
 
 
 def _containers(candidates: list[Source], files: list[Source]) -> list[Found]:
@@ -150,7 +163,8 @@ def _with_companions(container: Source, files: list[Source]) -> Found:
     if format_of(container).title in _WHOLE_MODELS:
         return Found(container, {}, {}, container.name)
     others = [file for file in files if file != container]
-    return Found(container, _ports(others, set()), {}, container.name)
+    ports = _ports(others, set())
+    return Found(container, ports, _beside(others, ports, [container]), container.name)
 
 
 def _is_matrix(source: Source) -> bool:

@@ -10,14 +10,16 @@ _ALIASES = {
     "K": r"sti|stif+(ness)?\d*|k(xx|aax?|gg)",
     "M": r"mas|mass\d*|m(xx|aax?|gg)",
     "D": r"damp(ing)?\d*|dmpv\d*|b(xx|aax?|gg)",
-    "Ts": r"sampl(e|ing)_?(time|period|interval)|t_s|t_?sample",
+    "Ts": r"sampl(e|ing)_?(time|period|interval)|t_s|t_?sam(ple)?",
+    "input_names": r"in(put)?_?(names?|labels)",
+    "output_names": r"out(put)?_?(names?|labels)",
     "map": r"dof|mapping",
     "deck": r"inp",
 }
 _WORD = re.compile(r"stiff?(ness)?|mass|damp(ing)?", re.IGNORECASE)
 _FILLER = re.compile(r"matrix|sparse|^[._-]+|[._-]+$", re.IGNORECASE)
 _SUFFIX = re.compile(
-    r"(\.(mtx|mmf?|csv|tsv|txt|dat|npy|npz|mat|hb|rb|rsa|rua|op4|pch|bin|petsc))?(\.gz)?$",
+    r"(\.(mtx|mmf?|csv|tsv|txt|dat|npy|npz|mat|matrix|hb|rb|rsa|rua|op4|pch|bin|petsc))?(\.gz)?$",
     re.IGNORECASE,
 )
 

@@ -14,6 +14,7 @@ from largegap.model.system import System, require_system
 from largegap.reduction.result import Result
 
 _OWN_FILES = {f"{name}.mtx" for name in (*"ABCDEJVW", FORMAT_NAME)}
+_OWN_FILES |= {"input_names.txt", "output_names.txt"}
 
 
 def save(path: str | PathLike[str], model: System | Result) -> None:
@@ -36,7 +37,9 @@ def save(path: str | PathLike[str], model: System | Result) -> None:
     matrices = {name: getattr(system, name) for name in "ABCDEJ"}
     if isinstance(model, Result):
         matrices |= {"V": model.V, "W": model.W}
-    # The version goes first, and A last: no truncated file is then a whole, different model.
+    names = {key: getattr(system, key) for key in ("input_names", "output_names")}
+    names = {key: np.array(own) for key, own in names.items() if own}
+    # A goes last: no truncated file is then a whole, different model.
     matrices = {FORMAT_NAME: np.array([[FORMAT_VERSION]])} | dict(reversed(matrices.items()))
     matrices = {name: matrix for name, matrix in matrices.items() if matrix is not None}
     suffix = Path(path).suffix.lower()
@@ -45,13 +48,17 @@ def save(path: str | PathLike[str], model: System | Result) -> None:
             for name, matrix in matrices.items():
                 with replacing(folder / f"{name}.mtx") as file:
                     scipy.io.mmwrite(file, matrix, symmetry="general")
+            for key, own in names.items():
+                with replacing(folder / f"{key}.txt") as file:
+                    file.write("".join(f"{name}\n" for name in own).encode())
         return
     with replacing(path) as file:
         if suffix == ".npz":
-            write_npz(file, matrices)
+            write_npz(file, names | matrices)
             return
         try:
-            scipy.io.savemat(file, matrices, do_compression=True)
+            cells = {key: own.astype(object)[:, None] for key, own in names.items()}
+            scipy.io.savemat(file, cells | matrices, do_compression=True)
         except (scipy.io.matlab.MatWriteError, OverflowError) as error:
             raise FileError(
                 f"cannot write {path}: a matrix is too large for it; use .npz"

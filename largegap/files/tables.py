@@ -6,7 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from largegap.errors import FileError, warn_of_file
-from largegap.files.formats.coordinates import from_coordinates, from_five_columns, has_indices
+from largegap.files.formats.coordinates import (
+    LabelledPorts,
+    from_coordinates,
+    from_five_columns,
+    has_indices,
+    label,
+)
 from largegap.solvers.interface import Array
 
 _SQUARE = ("A", "K", "M", "E", "D")
@@ -20,6 +26,47 @@ class Leading(NamedTuple):
 
     size: int
     first: int | None
+
+
+def without_sizes(table: Array, header: bool | None) -> tuple[Array, tuple[int, int] | None]:
+    """Take a first line ``rows columns count`` off a list of entries, and return those sizes."""
+    if header is False or len(table) < 2 or table.shape == (3, 3) or not has_indices(table, 2):
+        return table, None
+    (*sizes, count), rest = table[0].tolist(), table[1:]
+    largest = rest[:, :2].max(axis=0)
+    if count % 1 or count < 1 or (largest > sizes).any() or rest[:, :2].min() < 0:
+        return table, None
+    # As an entry it would come twice, or lie outside all the others.
+    odd = (largest < sizes).all() or (rest[:, :2] == sizes).all(axis=1).any()
+    if header or (odd and count == len(rest)):
+        return rest, (int(sizes[0]), int(sizes[1]))
+    in_order = (np.diff(table[:, 0]) <= 0).all() or (np.diff(table[:, 1]) <= 0).all()
+    if count == len(rest) or (odd and count > len(rest) / 3 and not in_order):
+        raise FileError(
+            f"the first line may be an entry, or a size line that promises {count:,.0f} entries, "
+            f"above {len(rest):,}. Set header=True or False (--header, --no-header)"
+        )
+    return table, None
+
+
+def as_sized(table: Array, shape: tuple[int, int], first: int | None) -> tuple[Any, int]:
+    """Return the matrix under a size line, and its first index."""
+    first = int(table[:, :2].min() > 0) if first is None else first
+    return from_coordinates(table[:, :2], table[:, 2], shape, first), first
+
+
+def as_loads(table: Array, labels: Array, n: int) -> LabelledPorts | None:
+    """Return a port that is listed as ``node, dof, value``, if the model has those labels."""
+    if not has_indices(table, 2) or not ((table[:, 1] >= 0) & (table[:, 1] < 100)).all():
+        return None
+    if not np.isin(rows := label(table[:, 0], table[:, 1]), labels).all():
+        return None
+    if table[:, :2].max() <= n:
+        warn_of_file(
+            "a port is read as lines `node, dof, value`, but could be `row, column, value`. Put "
+            "*CLOAD above the first kind, and a line `rows columns count` above the second"
+        )
+    return LabelledPorts(rows, np.zeros(len(rows), int), table[:, 2])
 
 
 def as_leading(table: Array) -> tuple[Any, int | None]:
@@ -41,7 +88,7 @@ def as_leading(table: Array) -> tuple[Any, int | None]:
 
 def as_other(table: Array, role: str | None, leading: Leading, labelled: bool) -> Any:
     n, first = leading
-    if role in _SQUARE and labelled and has_indices(table, 4):
+    if role in (*_SQUARE, None) and labelled and has_indices(table, 4):
         return from_five_columns(table)
     if not has_indices(table, 2):
         return table

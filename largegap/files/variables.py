@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 import scipy.sparse as sp
 
 from largegap.errors import FileError, FileWarning, ModelError
@@ -23,6 +25,31 @@ OBJECT = "(object)"
 MOST_ROWS = 100_000_000
 # Deflate cannot compress by more than this.
 MOST_COMPRESSION = 1032
+
+
+@dataclass(frozen=True)
+class Unread:
+    """What a reader met, could not use, and cannot call irrelevant. It passes for text."""
+
+    reason: str
+    shape, ndim, dtype = (), 0, np.dtype(str)
+
+
+def constant(value: Any) -> Callable[[], Any]:
+    return lambda: value
+
+
+def lines_of(value: Any) -> list[str]:
+    """Return the strings in an array of them, or in a cell array. Anything else has none."""
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "UO":
+        return []
+    if value.dtype.kind == "U":
+        return [line.strip(" \0") for line in value.ravel().tolist()]
+    return [cell if isinstance(cell, str) else "".join(lines_of(cell)) for cell in value.ravel()]
+
+
+class NoMatrix(FileError):
+    """Something is plainly no matrix, such as a log. That is an error only where one is needed."""
 
 
 class _BadModel(FileError, ModelError):

@@ -1,5 +1,6 @@
 """Copy a user's matrix, or say what is wrong with it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ from scipy.sparse.linalg import LinearOperator
 from largegap.errors import ModelError
 from largegap.solvers.definite import ROUNDING
 from largegap.solvers.interface import Array, Sparse
+from largegap.wording import plural
 
 # The most entries of any one matrix: 8 GB.
 MOST_ENTRIES = 1_000_000_000
+Names = Sequence[str] | None
 
 
 def real_matrix(name: str, value: Any) -> Any:
@@ -102,6 +105,19 @@ def port_matrix(name: str, value: Any, n: int, axis: int) -> Array:
             f"{name} is {dimensions(matrix)}, past the limit of {MOST_ENTRIES:,} entries"
         )
     return np.ascontiguousarray(dense(matrix))
+
+
+def port_names(side: str, names: Names, count: int, doubled: bool) -> tuple[str, ...] | None:
+    """Return a name of one line for each port, or for its real and its imaginary part."""
+    if names is None:
+        return None
+    listed = np.ravel(np.array(names, dtype=object)).tolist()
+    if not all(isinstance(name, str) and name.strip() for name in listed):
+        raise ModelError(f"{side}_names must be strings that are not empty")
+    if len(listed) != (wanted := count // 2 if doubled else count):
+        raise ModelError(f"{side}_names has {len(listed)} names, for {plural(wanted, side)}")
+    parts = ("Re ", "Im ") if doubled else ("",)
+    return tuple(part + " ".join(name.split()) for part in parts for name in listed)
 
 
 def dense(matrix: Any) -> Array:

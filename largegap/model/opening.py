@@ -7,6 +7,7 @@ from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError
 from largegap.model.algebra import row_sizes
 from largegap.model.contract import Model, Solving, Unsuited
+from largegap.model.dynamics.infinite_poles import Improper
 from largegap.model.entries import ambiguity, any_pencil, dirichlet, structure, symmetric_mass
 from largegap.model.matrices import dense
 from largegap.model.products import kinds
@@ -32,7 +33,10 @@ def open_model(system: System, solving: Solving) -> Iterator[Model]:
     else:
         openers, threads = _FOR_MATRICES, None
     with allowing(threads):
-        model = _first_to_suit(openers, system, solving)
+        try:
+            model = _first_to_suit(openers, system, solving)
+        except Improper as error:
+            raise ModelError(error.in_words(system.input_names, system.output_names)) from None
         with closing(model.dynamics):
             yield model
 

@@ -9,6 +9,7 @@ from largegap.dense.precision import NOISE
 from largegap.dense.scaling import reciprocal
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import Weights, constant
+from largegap.model.matrices import Names
 from largegap.model.system import System, with_ports
 from largegap.solvers.interface import Array
 
@@ -17,10 +18,14 @@ _MANY = 16
 
 
 class Ports(NamedTuple):
-    """``G = widening.shaped(narrowing.shaped(G))``. Without weights, nothing changes."""
+    """``G = widening.shaped(narrowing.shaped(G))``. Without weights, nothing changes.
+
+    ``names`` are those of the user's inputs and outputs.
+    """
 
     narrowing: Weights | None = None
     widening: Weights | None = None
+    names: tuple[Names, Names] = None, None
 
     @classmethod
     def of(cls, system: System, any_units: bool = False, first: Weights | None = None) -> "Ports":

@@ -10,11 +10,13 @@ import scipy.sparse as sp
 from largegap.errors import ModelError
 from largegap.model import operators
 from largegap.model.matrices import (
+    Names,
     dimensions,
     feedthrough_matrix,
     loss_factor,
     numeric_matrix,
     port_matrix,
+    port_names,
     real_forms,
     square_matrix,
 )
@@ -45,6 +47,8 @@ class System:
         The p x m feedthrough; zero if omitted.
     J
         A constraint, as in incompressible flow. Its rows may be redundant.
+    input_names, output_names
+        A name for each port, or None. Reduced models and controllers inherit them.
 
     Notes
     -----
@@ -64,10 +68,23 @@ class System:
     E: Any
     D: Array
     J: Any
+    input_names: tuple[str, ...] | None = None
+    output_names: tuple[str, ...] | None = None
     _loss_factor = 0.0  # Of a complex stiffness, which the real form no longer shows.
     _operators = None
 
-    def __init__(self, A: Any, B: Any, C: Any, E: Any = None, D: Any = None, J: Any = None) -> None:
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        C: Any,
+        E: Any = None,
+        D: Any = None,
+        J: Any = None,
+        *,
+        input_names: Names = None,
+        output_names: Names = None,
+    ) -> None:
         A = square_matrix("A", A)
         n = A.shape[0]
         B, C = _ports(B, C, n)
@@ -90,12 +107,23 @@ class System:
         D = feedthrough_matrix(D, (C.shape[0], B.shape[1]))
         for name, value in zip("ABCEDJ", real_forms(A, B, C, E, D, J), strict=True):
             object.__setattr__(self, name, value)
+        _name(self, input_names, output_names, self.order > n)
         if np.iscomplexobj(A) and not np.iscomplexobj(E):
             object.__setattr__(self, "_loss_factor", _first_order_loss(sp.csr_array(A)))
 
     @classmethod
     def second_order(
-        cls, M: Any, D: Any, K: Any, B: Any, C: Any = None, Cv: Any = None, Ca: Any = None
+        cls,
+        M: Any,
+        D: Any,
+        K: Any,
+        B: Any,
+        C: Any = None,
+        Cv: Any = None,
+        Ca: Any = None,
+        *,
+        input_names: Names = None,
+        output_names: Names = None,
     ) -> "System":
         """Return ``M q'' + D q' + K q = B u``, ``y = C q + Cv q' + Ca q''``, in ``[q; q']``.
 
@@ -127,7 +155,7 @@ class System:
             D=Ca @ B,
         )
         object.__setattr__(system, "_loss_factor", loss)
-        return system
+        return _name(system, input_names, output_names, len(B) > n)
 
     @classmethod
     def from_operators(
@@ -139,6 +167,9 @@ class System:
         D: Any = None,
         factorize: Factorize | None = None,
         preconditioner: Factorize | None = None,
+        *,
+        input_names: Names = None,
+        output_names: Names = None,
     ) -> "System":
         """Return a model whose A and E are known only by their products.
 
@@ -146,8 +177,8 @@ class System:
         ----------
         A, E
             SciPy ``LinearOperator`` objects, each with an ``rmatvec``. E may be singular.
-        B, C, D
-            Arrays, as for :class:`System`.
+        B, C, D, input_names, output_names
+            As for :class:`System`.
         factorize
             Takes a shift, and returns :class:`largegap.solvers.Factors` for ``shift E − A``: an
             object with ``solve(rhs, transpose=False)`` and ``nbytes``. Each solve is checked.
@@ -177,7 +208,8 @@ class System:
         if doubled:
             A, E = operators.as_scipy(pencil.A), E and operators.as_scipy(pencil.E)
         solver = operators.solver_for(pencil, factorize, preconditioner, doubled)
-        return of_operators(Operators(pencil, solver), A, B, C, E, D)
+        system = of_operators(Operators(pencil, solver), A, B, C, E, D)
+        return _name(system, input_names, output_names, doubled)
 
     @property
     def order(self) -> int:
@@ -231,8 +263,21 @@ def of_operators(given: Operators, A: Any, B: Array, C: Array, E: Any, D: Array)
 def with_ports(system: System, B: Array, C: Array, D: Array) -> System:
     """Return the same equations, which are not copied, between other inputs and outputs."""
     other = copy(system)
-    vars(other).update(B=B, C=C, D=D)
+    vars(other).update(B=B, C=C, D=D, input_names=None, output_names=None)
     return other
+
+
+def with_names(system: System, inputs: Names, outputs: Names, doubled: bool = False) -> System:
+    """Return the same model under those names. If ``doubled``, they are of complex ports."""
+    return _name(copy(system), inputs, outputs, doubled)
+
+
+def _name(system: System, inputs: Names, outputs: Names, doubled: bool) -> System:
+    vars(system).update(
+        input_names=port_names("input", inputs, system.inputs, doubled),
+        output_names=port_names("output", outputs, system.outputs, doubled),
+    )
+    return system
 
 
 def operators_of(system: System) -> Operators | None:

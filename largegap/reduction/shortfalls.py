@@ -106,7 +106,7 @@ def as_result(
     V, W = _bases(workspace, candidate, exact) if bases else (None, None)
     ports = Ports() if reference.weights else workspace.ports  # A shaped plant stays narrow.
     result = Result(
-        as_system(ports.wide_plant(exact.model)),
+        as_system(ports.wide_plant(exact.model), *ports.names),
         method,
         NOT_CONVERGED.isdisjoint(kinds(notes)),
         math.hypot(candidate.gap, reference.error.h2) if limit_reached() else candidate.gap,

@@ -8,7 +8,7 @@ from largegap.control.controller import Design
 from largegap.model.system import System
 from largegap.reduction.result import Result, reference_of
 from largegap.shortfall import Shortfall
-from largegap.wording import format_poles, plural
+from largegap.wording import format_names, format_poles, plural
 
 
 def as_data(system: System, result: Result, design: Design | None = None) -> dict[str, Any]:
@@ -16,6 +16,8 @@ def as_data(system: System, result: Result, design: Design | None = None) -> dic
         "states": system.order,
         "inputs": system.inputs,
         "outputs": system.outputs,
+        "input_names": system.input_names,
+        "output_names": system.output_names,
         "constraints": 0 if system.J is None else system.J.shape[0],
         "method": result.method,
         "order": result.rom.order,
@@ -47,6 +49,11 @@ def as_data(system: System, result: Result, design: Design | None = None) -> dic
     return data
 
 
+def port_rows(system: System) -> list[tuple[str, str]]:
+    sides = {"input names": system.input_names, "output names": system.output_names}
+    return [(side, format_names(names)) for side, names in sides.items() if names]
+
+
 def has_margins(design: Design) -> bool:
     return design.result is not None and Shortfall.TIME_LIMIT not in design.shortfalls
 
@@ -65,6 +72,7 @@ def as_rows(system: System, result: Result, design: Design | None = None) -> lis
     shaped = ", of the shaped plant" if reference_of(result).weights else ""
     rows = [
         ("full model", system.describe()),
+        *port_rows(system),
         (
             "unstable poles",
             f"{len(unstable)}: {format_poles(unstable)}" if len(unstable) else "none",

@@ -33,7 +33,7 @@ from largegap.stability.views import View
 # The shift keeps this share of the room around a disc between itself and the disc.
 _ASIDE = 1e-3
 # A first-order bound is raised by the first factor, and a sample of noise by the second.
-_SAFETY, _SIGNIFICANT = 4.0, 10.0
+_SAFETY, _SIGNIFICANT = 4.0, 100.0
 # A pole counts as on the axis if its error is below this share of its frequency, or at zero of the
 # distance to the next pole. The last share is for one that the ports do not see. With a larger
 # error it is in doubt.

@@ -61,10 +61,10 @@ class Reference:
         self.whole, self.rounds = surrogate.scaled_form, len(surrogate.changes)
         self.error, self.exact = surrogate.error, surrogate.exact
         cut_short = limit_reached() and not self.search.complete  # Then no pole is spurious.
-        found = None if surrogate.exact or cut_short else self.search.values
+        error = None if surrogate.exact or cut_short else self.error.hinf
         clusters = [c for c in surrogate.not_stable_poles() if not is_found_stable(c, self.search)]
         rate = surrogate.projection.rounding.rate
-        visible = trusted_part(self.whole, clusters, found, self.error.hinf, rate)
+        visible = trusted_part(self.whole, clusters, self.search, error, rate)
         part, _, seen, hidden = with_marginal_states(surrogate.form, visible, self.search)
         if not part.model.order:
             raise ModelError("the transfer function is constant: no input reaches an output")

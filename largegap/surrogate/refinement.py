@@ -101,6 +101,7 @@ def open_workspace(
     """
     require_system("system", system)
     ports = Ports.of(system) if ports is None else ports
+    ports = ports._replace(names=(system.input_names, system.output_names))
     system = ports.narrowed(system)
     started = time.perf_counter()
     log.info("setting up the solver for %r", system)

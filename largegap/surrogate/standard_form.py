@@ -6,6 +6,7 @@ from largegap.dense.axis.hidden import visible_part
 from largegap.dense.statespace import StateSpace, state_scales
 from largegap.errors import ModelError, require_integer
 from largegap.model.contract import Solving
+from largegap.model.matrices import Names
 from largegap.model.opening import explicit_form, require_matrices
 from largegap.model.system import System, require_system
 from largegap.surrogate.refinement import open_surrogate
@@ -43,5 +44,5 @@ def visible_form(system: System, name: str) -> StateSpace:
     return model
 
 
-def as_system(model: StateSpace) -> System:
-    return System(model.A, model.B, model.C, D=model.D)
+def as_system(model: StateSpace, inputs: Names = None, outputs: Names = None) -> System:
+    return System(model.A, model.B, model.C, D=model.D, input_names=inputs, output_names=outputs)

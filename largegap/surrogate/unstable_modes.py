@@ -3,14 +3,14 @@
 import numpy as np
 import scipy.linalg as la
 
-from largegap.dense.axis.clusters import Cluster
+from largegap.dense.axis.clusters import SAFETY, Cluster
 from largegap.dense.axis.hidden import Visible, without_hidden_modes
 from largegap.dense.discrepancy import denominator
 from largegap.dense.modes import Part, couplings, on_axis, split
 from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import Triangular
 from largegap.solvers.interface import Array
-from largegap.stability.findings import Findings
+from largegap.stability.findings import Findings, Pole
 from largegap.stability.search import RESOLUTION
 
 # A weak or repeated unstable pole gets a shift at this relative distance.
@@ -21,6 +21,7 @@ _ASTRAY = 1e-2
 _WEAK_COUPLING = 1e-4
 # An unstable pole that weighs this many times the surrogate's error cannot be an artefact of it.
 _ESTABLISHED = 10.0
+_OTHER_ESTIMATES = 1.0, 10.0, 0.1, 100.0, 0.01
 
 
 def is_doubtful(form: Triangular, pole: complex) -> bool:
@@ -73,18 +74,22 @@ def shift_beside(pole: complex, rate: float) -> complex:
 
 
 def trusted_part(
-    form: Triangular, clusters: list[Cluster], found: Array | None, error: float, rate: float
+    form: Triangular,
+    clusters: list[Cluster],
+    search: Findings,
+    error: float | None,
+    rate: float,
 ) -> Visible:
     """Return the surrogate without its spurious or hidden unstable poles.
 
-    However small its residue, an unstable pole moves the coprime factors by about 1. ``found``
-    is what the search found, or None for a whole model; ``error`` is the surrogate's, in H∞.
+    However small its residue, an unstable pole moves the coprime factors by about 1. ``error`` is
+    the surrogate's, in H∞, or None if no pole can be spurious.
     """
 
     def is_spurious(cluster: Cluster) -> bool:
-        if found is None or not cluster.value.real:
+        if error is None or not cluster.value.real:
             return False
-        return not any(_is_genuine(form, j, found, error) for j in cluster.members(form))
+        return not any(_is_genuine(form, j, search.values, error) for j in cluster.members(form))
 
     gone = [cluster for cluster in clusters if is_spurious(cluster)]
     part = Part.whole(form.model)
@@ -96,8 +101,42 @@ def trusted_part(
         if not part.model.order:
             return Visible(part, form, [], [])
         form = Triangular(part.model)
-    visible = without_hidden_modes(form, [c for c in clusters if c not in gone], rate)
+    visible = _as_counted(form, [c for c in clusters if c not in gone], search, rate)
     return visible._replace(part=part.then(visible.part))
+
+
+def _as_counted(
+    form: Triangular, clusters: list[Cluster], search: Findings, rate: float
+) -> Visible:
+    """What is one multiple pole, and how much of it is hidden, rest on estimates of rounding error.
+
+    The search counts both in another way. Where the two differ, other estimates are tried.
+    """
+    counted = [
+        pole._replace(value=1j * pole.value.imag)
+        for pole in search.poles
+        if pole.multiplicity > 1 and not pole.grows
+    ]
+    for pole in counted:
+        parts = [c for c in clusters if abs(c.value - pole.value) < ROOT_EPS * abs(pole.value)]
+        if len(parts) > 1 and sum(part.count for part in parts) == pole.multiplicity:
+            scatter = max(abs(part.value + part.offset - pole.value) for part in parts)
+            whole = Cluster(pole.value, pole.multiplicity, SAFETY * scatter)
+            clusters = [whole, *(cluster for cluster in clusters if cluster not in parts)]
+
+    def agrees(visible: Visible, pole: Pole) -> bool:
+        seen, hidden = (
+            sum(c.count for c in own if abs(c.value - pole.value) <= _ASTRAY * abs(pole.value))
+            for own in (visible.seen, visible.hidden)
+        )
+        return seen + hidden != pole.multiplicity or seen == pole.seen
+
+    trials = []
+    for factor in _OTHER_ESTIMATES:
+        trials.append(without_hidden_modes(form, clusters, rate, factor))
+        if all(agrees(trials[-1], pole) for pole in counted):
+            return trials[-1]
+    return trials[0]
 
 
 def _is_genuine(form: Triangular, index: int, found: Array, error: float) -> bool:

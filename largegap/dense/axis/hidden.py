@@ -43,14 +43,19 @@ def visible_part(model: StateSpace) -> Visible:
     return without_hidden_modes(form, not_stable_poles(form, rounding), rounding.rate)
 
 
-def without_hidden_modes(form: Triangular, clusters: Sequence[Cluster], rate: float) -> Visible:
-    """Modes far faster than the ``rate`` may need large entries, which say nothing of the rest."""
+def without_hidden_modes(
+    form: Triangular, clusters: Sequence[Cluster], rate: float, caution: float = 1.0
+) -> Visible:
+    """Modes far faster than the ``rate`` may need large entries, which say nothing of the rest.
+
+    A part of a multiple pole must stand out of the noise by the factor ``caution``.
+    """
     part, seen, hidden = Part.whole(form.model), list(clusters), list[Cluster]()
     errors = np.zeros(len(seen))
     for _ in range(2):  # For the outputs, and then as their dual for the inputs.
         blind = []
         for j, cluster in enumerate(seen):
-            X, error, noise = _unobservable(form, cluster, errors[j], rate)
+            X, error, noise = _unobservable(form, cluster, errors[j], rate, caution)
             if count := X.shape[1]:
                 blind.append(real_basis(X, cluster.value))
                 hidden.append(replace(cluster, count=count))
@@ -68,7 +73,7 @@ def without_hidden_modes(form: Triangular, clusters: Sequence[Cluster], rate: fl
 
 
 def _unobservable(
-    form: Triangular, cluster: Cluster, error: float, rate: float
+    form: Triangular, cluster: Cluster, error: float, rate: float, caution: float
 ) -> tuple[Array, float, float]:
     """Return the states of a cluster that no output shows, for outputs with a relative ``error``.
 
@@ -105,7 +110,7 @@ def _unobservable(
     rows = np.vstack(exact) / np.vstack(noise)
     _, values, right = la.svd(rows, full_matrices=len(rows) < count)
     # The search puts back a simple pole that is dropped here, but no part of a multiple one.
-    rank = np.count_nonzero(values > np.sqrt(len(rows)) * (SAFETY if count == 1 else 1))
+    rank = np.count_nonzero(values > np.sqrt(len(rows)) * (SAFETY if count == 1 else caution))
     blind = right[rank:].conj().T
     # What the blind states leave is a sample of the noise, which the bound may far overstate.
     error = SAFETY * values[rank:].max(initial=SAFETY**-5) / values[rank - 1] if rank else 0.0

@@ -43,6 +43,13 @@ def mirrored(matrix: Any, symmetry: str = "symmetric") -> Any:
     return matrix + images.get(symmetry, -off_diagonal).T
 
 
+def lists_pairs_once(matrix: Any) -> bool:
+    """Tell whether there are entries off the diagonal, and none has its mirror image."""
+    pattern = sp.csc_array(matrix != 0)
+    diagonal = np.count_nonzero(pattern.diagonal())
+    return bool(pattern.nnz > diagonal == pattern.multiply(pattern.T).nnz)
+
+
 def has_indices(table: Array, count: int) -> bool:
     """Tell whether the table is that many columns of whole numbers, and then one of values."""
     if table.shape[1] != count + 1 or np.iscomplexobj(table):
@@ -77,8 +84,25 @@ class Labelled(NamedTuple):
         return mirrored(matrix) if self.symmetric else matrix
 
 
+class LabelledPorts(NamedTuple):
+    """The entries of B, or of Cᵀ, with a label for each row."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+    def numbered(self, labels: Array) -> Sparse:
+        """``labels`` are those of the model's rows."""
+        distinct, rows, counts = np.unique(labels, return_index=True, return_counts=True)
+        if (strange := self.rows[~np.isin(self.rows, distinct[counts == 1])]).size:
+            node, dof = unlabel(strange[0])
+            raise FileError(f"it names {node}.{dof}, which is not one row of the model's matrices")
+        places = np.c_[rows[np.searchsorted(distinct, self.rows)], self.columns]
+        return from_coordinates(places, self.values, (len(labels), self.columns.max() + 1), first=0)
+
+
 def from_five_columns(table: Array) -> Labelled:
-    """Abaqus lists one triangle of a symmetric matrix, and both of any other."""
+    """Abaqus lists each pair of entries once if a matrix is symmetric, and else twice."""
     places = label(table[:, 0:4:2], table[:, 1:4:2])
-    below, above = (places[:, 0] > places[:, 1]).any(), (places[:, 0] < places[:, 1]).any()
-    return Labelled(places, table[:, 4], symmetric=not (below and above))
+    whole = Labelled(places, table[:, 4], symmetric=False)
+    return whole._replace(symmetric=lists_pairs_once(whole.numbered(np.unique(places))))

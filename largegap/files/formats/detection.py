@@ -1,23 +1,27 @@
 """Tell a file's format from its content, and read it."""
 
-import io
 import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from largegap.errors import FileError
-from largegap.files.formats import dmig, freefem, harwell_boeing, octave, output4, petsc
-from largegap.files.formats.matlab import read_matlab
+from largegap.files.formats import harwell_boeing
 from largegap.files.formats.matrix_market import BANNER, read_matrix_market
 from largegap.files.formats.numpy_files import read_npy, read_npz
 from largegap.files.formats.text import Table, decode
-from largegap.files.sources import Source
-
-# Past this many bytes, plain numbers are worth trying with NumPy's fast reader first.
-_LARGE = 50_000
+from largegap.files.programs import (
+    abaqus,
+    dmig,
+    freefem,
+    modelica,
+    octave,
+    openfast,
+    output4,
+    petsc,
+)
+from largegap.files.programs.matlab import read_matlab
+from largegap.files.sources import HEAD, Source
 
 
 class Format(NamedTuple):
@@ -47,35 +51,29 @@ def _plain(source: Source) -> Any:
         raise FileError(
             "the file is binary, and in no known format: it may be truncated or damaged"
         )
-    first = text[:_LARGE].lstrip().partition("\n")[0]
-    if len(text) > _LARGE and len(first.replace(",", " ").split()) in (3, 5):
-        with suppress(ValueError):
-            separator = "," if "," in first else None
-            return np.loadtxt(io.StringIO(text), delimiter=separator, comments=None, ndmin=2).view(
-                Numbers
-            )
     return Table.parse(text)
 
 
-class Numbers(np.ndarray):
-    """A table of plain numbers, which may yet be a list of entries."""
-
-
 PLAIN = Format("text", _plain)
+_DMIG = Format("Nastran DMIG", _on_text(dmig.read_dmig), True)
 _TEXT_FORMATS = [
     (BANNER, Format("Matrix Market", read_matrix_market)),
     (harwell_boeing.HEADER, Format("Harwell-Boeing", _on_text(harwell_boeing.read_harwell_boeing))),
     (freefem.HEADER, Format("FreeFEM", _on_text(freefem.read_freefem))),
     (octave.HEADER, Format("Octave text", _on_text(octave.read_octave), True)),
     (output4.TEXT_HEADER, Format("Nastran OUTPUT4", _on_text(output4.read_text), True)),
-    (dmig.HEADER, Format("Nastran DMIG", _on_text(dmig.read_dmig), True)),
+    (dmig.HEADER, _DMIG),
+    (abaqus.HEADER, Format("Abaqus load", _on_text(abaqus.read_loads))),
+    (openfast.HEADER, Format("OpenFAST", _on_text(openfast.read_lin), True)),
+    (modelica.HEADER, Format("OpenModelica", _on_text(modelica.read_openmodelica), True)),
 ]
 
 
 def format_of(source: Source) -> Format:
-    head, suffix = source.head(65536), source.path.suffix.lower()
+    head, suffix = source.head(HEAD), source.path.suffix.lower()
     if head.startswith(petsc.MAGIC):
-        return Format("PETSc", lambda source: petsc.read_petsc(source.read()))
+        several = petsc.holds_several(head, source.size)
+        return Format("PETSc", lambda source: petsc.read_petsc(source.read()), several)
     if head.startswith(b"\x93NUMPY"):
         return Format("NumPy", _npy)
     if output4.is_binary(head):
@@ -91,11 +89,14 @@ def format_of(source: Source) -> Format:
             return found
     if matlab or suffix in (".mat", ".h5", ".hdf5"):  # Version 4 has no header.
         return Format("MATLAB", read_matlab, True)
+    if len(head) == HEAD and dmig.DECK.search(text) and source.contains(b"\nDMIG"):
+        return _DMIG
     return PLAIN
 
 
 def looks_like_a_matrix(source: Source) -> bool:
     if format_of(source) is not PLAIN:
         return True
-    head = source.head()
+    head = source.head(HEAD)
+    head = re.sub(rb"\A(\s*[A-Za-z#%/*].*\n)+(?=\s*\S)", b"", head)[:4096]  # Titles and comments.
     return bool(head) and len(head.translate(None, b"0123456789+-.,;eE \t\r\n")) < 0.2 * len(head)

@@ -34,6 +34,8 @@ def read_harwell_boeing(text: str) -> Sparse:
     lines = [line for line in text[header.end() :].split("\n") if line.strip()][bool(counts[3]) :]
     sizes = columns + 1, entries, entries * {"C": 2, "P": 0}.get(field, 1)
     ends = np.cumsum([0, *counts[:3]])
+    if any(line.lstrip().startswith("(") for line in lines[ends[-1] :]):
+        raise FileError("the Harwell-Boeing file holds several matrices; write a file for each")
     starts, indices, values = (
         _numbers(lines[ends[j] : ends[j + 1]], widths[j], size) if size else np.ones(entries)
         for j, size in enumerate(sizes)

@@ -1,13 +1,14 @@
 """Matrix Market files.
 
-SciPy's reader is fast, but takes ``1,5`` and ``1.0D+3`` for 1, and doubles a symmetric matrix that
-lists both triangles. So it gets only large files that a scan has found clean.
+SciPy's reader is fast, but takes ``1,5`` and ``1.0D+3`` for 1, splits an index ``2.0`` in two, and
+doubles a symmetric matrix that lists both triangles. So it gets only large files that a scan has
+found clean.
 """
 
 import io
 import re
 from contextlib import suppress
-from typing import Any, BinaryIO
+from typing import IO, Any
 
 import numpy as np
 import scipy.io
@@ -44,7 +45,7 @@ def _read_clean(source: Source, header: re.Match[bytes]) -> Sparse:
     rows, columns, count = map(int, header.group(2, 3, 4))
     require_size("the matrix", (rows, columns), count, room=source.size // 6)
     with source.open() as file, source.open() as scanned:
-        scanned.seek(header.end() - 1)
+        scanned.seek(header.end())
         with in_background(lambda: _clean_numbers(scanned)) as numbers:
             entries = scipy.io.mmread(source.path if source.data is None else file, spmatrix=False)
             listed, matrix = entries.nnz, sp.csc_array(entries)
@@ -53,17 +54,23 @@ def _read_clean(source: Source, header: re.Match[bytes]) -> Sparse:
     return matrix
 
 
-def _clean_numbers(file: BinaryIO) -> int:
-    """Count the numbers, or return −1 if any has a character or a sign out of place."""
-    count, last = 0, b""
+def _clean_numbers(file: IO[bytes]) -> int:
+    """Count the numbers, or return −1 if any has a character, a sign or a point out of place."""
+    count = 0
     while piece := file.read(_PIECE):
-        codes, last = np.frombuffer(last + piece, np.uint8), piece[-1:]
+        codes = np.frombuffer(b"\n" + piece + file.readline(), np.uint8)
         blank, sign = codes <= ord(" "), (codes == ord("-")) | (codes == ord("+"))
-        digit = (codes - np.uint8(ord("0")) < 10) | (codes == ord("."))
-        known = digit | sign | blank | ((codes | 32) == ord("e"))
-        if not known.all() or (sign[1:] & digit[:-1]).any():
+        point, power = codes == ord("."), (codes | 32) == ord("e")
+        digit = (codes - np.uint8(ord("0")) < 10) | point
+        starts = np.flatnonzero(blank[:-1] > blank[1:])
+        if not (digit | sign | blank | power).all() or (sign[1:] & digit[:-1]).any():
             return -1
-        count += int(np.count_nonzero(blank[:-1] > blank[1:]))
+        # Only each third number is a value, with one point and one exponent at most.
+        for mark in point, power:
+            numbers = np.searchsorted(starts, np.flatnonzero(mark))
+            if (numbers % 3).any() or not np.diff(numbers).all():
+                return -1
+        count += len(starts)
     return count
 
 

@@ -14,7 +14,13 @@ from numpy.lib import format as npy
 
 from largegap.errors import FileError
 from largegap.files.sources import Source
-from largegap.files.variables import MOST_COMPRESSION, Variables, checked_sparse, require_size
+from largegap.files.variables import (
+    MOST_COMPRESSION,
+    NoMatrix,
+    Variables,
+    checked_sparse,
+    require_size,
+)
 from largegap.solvers.interface import Array, Sparse
 
 
@@ -24,7 +30,8 @@ def read_npy(name: str, file: IO[bytes], size: int) -> Array:
     )
     shape, _, dtype = header(file)
     if dtype.hasobject:
-        raise FileError(
+        kind = FileError if b"scipy.sparse" in file.read(4096) else NoMatrix
+        raise kind(
             f"{name} is a pickled object, and pickles are never opened. Save a sparse matrix with "
             "scipy.sparse.save_npz, or the whole model with largegap.save"
         )

@@ -2,9 +2,12 @@
 
 import codecs
 import csv
+import io
 import re
 import unicodedata
-from dataclasses import dataclass
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +23,10 @@ _MARKS = (
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _DECIMAL_OPTION = 'Set decimal="," or "." (--decimal)'
+# "#N/A" and its like are cells that went wrong, not comments.
+_COMMENT = r"[^\S\n]*(%|//|#(?![A-Z/0]{3,}[!?]|N/A|##+[^\S\n]*([,;\t\n]|$)))"
+# A text of more characters than the first is judged by the second.
+_LONG, _SAMPLE = 50_000, 2000
 _Row = tuple[int, list[str]]
 
 
@@ -39,20 +46,37 @@ def decode(data: bytes) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """Numbered lines, and the separator of their cells; None stands for blanks."""
+    """Numbered lines, and the separator of their cells; None stands for blanks.
+
+    Of a long ``text``, the lines are only the first. They show how to read the ``rest``, which
+    NumPy then does a hundred times faster. Where it cannot, the lines are all.
+    """
 
     lines: list[tuple[int, str]]
     separator: str | None
+    rest: Array | None = None
+    text: str = ""
 
     @classmethod
     def parse(cls, text: str) -> "Table":
+        first = re.search(r"(?m)^[ \t]*[-+.\d]", text) if len(text) > _LONG else None
+        if first and (cut := text.find("\n", first.start() + _SAMPLE)) > 0:
+            head, rest = cls._by_lines(text[:cut]), text[cut:]
+            if any(mark in rest for mark in "#%/"):
+                rest = re.sub(rf"\n{_COMMENT}.*", "", rest)
+            delimiter = None if head.separator == "\t" else head.separator
+            with suppress(ValueError, UserWarning), warnings.catch_warnings(action="error"):
+                numbers = np.loadtxt(io.StringIO(rest), delimiter=delimiter, comments=None, ndmin=2)
+                return replace(head, rest=numbers, text=text)
+        return cls._by_lines(text)
+
+    @classmethod
+    def _by_lines(cls, text: str) -> "Table":
         text = unicodedata.normalize("NFKC", re.sub(r"(?<=\d)[\xa0\u202f](?=\d{3})", "'", text))
         lines = [
             (number, line)
             for number, line in enumerate(re.split(r"\r*\n|\r", text), 1)
-            # "#N/A" and its like are cells that went wrong, not comments.
-            if line.strip()
-            and not re.match(r"\s*(%|//|#(?![A-Z/0]{3,}[!?]|N/A|##+\s*([,;\t]|$)))", line)
+            if line.strip() and not re.match(_COMMENT, line)
         ]
         # Titles may hold any punctuation, so only the lines that end in a number have a say.
         body = [line for _, line in lines if re.search(r"[\d.][\"\s,;|]*$", line)][-50:]
@@ -78,14 +102,25 @@ class Table:
         rows = [(number, [cell.strip() for cell in cells(line)]) for number, line in self.lines]
         return [row for row in rows if any(row[1])]
 
-    def counted_vector(self, length: int) -> Array | None:
-        """Return a vector as FreeFEM writes it: its length, and then its entries in any layout."""
-        if not self.lines or self.lines[0][1].strip() != str(length):
+    def counted(self, n: int | None) -> Array | None:
+        """Return an array as FreeFEM writes it: its sizes, and then its entries in any layout.
+
+        One size is the model's ``n``, or without that the array is square.
+        """
+        words = self.lines[0][1].split() if self.lines else []
+        if len(words) not in (1, 2) or not all(word.isdecimal() for word in words):
             return None
-        cells = " ".join(line for _, line in self.lines[1:]).split()
-        if len(cells) != length or not all(numerals.is_number(cell, ".") for cell in cells):
+        rows, columns = *map(int, words), *[1] * (len(words) == 1)
+        if n not in (rows, columns) and not (n is None and rows == columns > 1):
             return None
-        return np.array([[numerals.value(cell, ".")] for cell in cells])
+        lines = [line for _, line in (Table._by_lines(self.text) if self.text else self).lines]
+        fits_as_it_is = len(words) == columns == 2 and n in (2, len(lines))
+        if fits_as_it_is and not (lines[0].endswith("\t") and lines[-1].startswith("\t")):
+            return None
+        cells = re.sub(r"\((\S+),([-+]?)(\S+)\)", _as_complex, " ".join(lines[1:])).split()
+        if len(cells) != rows * columns:
+            return None
+        return np.array(_numbers((self.lines[0][0] + 1, cells), ".")).reshape(rows, columns)
 
     def _may_be_one_column(self) -> bool:
         """Tell whether every comma could be a decimal comma, as in the lines ``1,5`` and ``2``."""
@@ -102,6 +137,8 @@ class Table:
             if numerals.looks_numeric([*filter(None, cells)][-1])
         ]
         if self._may_be_one_column():
+            if self.rest is not None:
+                return Table._by_lines(self.text).decimal_mark(square)
             if len({len(cells) for cells in rows}) > 1 or (square and len(rows) == 1):
                 return ","
             if not square:
@@ -115,6 +152,11 @@ class Table:
 
         ``header`` says whether a first row that reads 0, 1, 2, ... holds column numbers.
         """
+        if self.rest is not None:
+            with suppress(FileError, ValueError):
+                if decimal != ",":
+                    return np.vstack([replace(self, rest=None).matrix(decimal, header), self.rest])
+            return Table._by_lines(self.text).matrix(decimal, header)
         separator = self.separator
         if self._may_be_one_column():
             if decimal is None:
@@ -148,6 +190,10 @@ class Table:
                         + _DECIMAL_OPTION
                     )
         return "."
+
+
+def _as_complex(match: re.Match[str]) -> str:
+    return f"{match[1]}{match[2] or '+'}{match[3]}j"
 
 
 def _without_labels(rows: list[_Row]) -> list[_Row]:

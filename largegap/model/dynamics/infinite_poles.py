@@ -12,8 +12,10 @@ import numpy as np
 from largegap.dense.precision import EPS, NOISE
 from largegap.errors import ModelError, NumericalError
 from largegap.model.dynamics.shifted import ShiftedSolves
+from largegap.model.matrices import Names
 from largegap.solvers.errors import ResidualError
 from largegap.solvers.interface import Array
+from largegap.wording import format_names
 
 # Each factor ``I − T`` shrinks a finite pole's part by its ratio to σ, so few terms will do.
 CLEARANCE, _TERMS = 1e3, 4
@@ -160,9 +162,22 @@ def _improper(powers: Array) -> Exception:
     power = round(float(powers.max()))
     if not power:
         return NumericalError("G has not settled at any frequency that rounding error allows")
-    outputs, inputs = (", ".join(map(str, np.unique(ends))) for ends in np.nonzero(powers > 0.5))
-    return ModelError(
-        f"G is improper: it grows like {'s' if power == 1 else f's^{power}'} at high frequency, "
-        f"from the inputs {inputs} to the outputs {outputs} (counted from 0). No state-space "
-        "model does that. Leave those ports out, or put a low-pass filter ahead of the inputs"
-    )
+    return Improper(power, *map(np.unique, np.nonzero(powers > 0.5)))
+
+
+class Improper(Exception):
+    """G grows like that power of s, to those outputs and from those inputs."""
+
+    def in_words(self, input_names: Names, output_names: Names) -> str:
+        power, outputs, inputs = self.args
+        inputs, outputs = (
+            format_names([names[j] for j in ports]) if names else ", ".join(map(str, ports))
+            for names, ports in ((input_names, inputs), (output_names, outputs))
+        )
+        counted = "" if input_names and output_names else " (counted from 0)"
+        return (
+            f"G is improper: it grows like {'s' if power == 1 else f's^{power}'} at high "
+            f"frequency, from the inputs {inputs} to the outputs {outputs}{counted}. No "
+            "state-space model does that. Leave those ports out, or put a low-pass filter ahead of "
+            "the inputs"
+        )

@@ -1,6 +1,7 @@
 """MATLAB files: versions 4 to 7 through SciPy, and 7.3 through h5py."""
 
 import warnings
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -9,10 +10,17 @@ import scipy.io
 import scipy.sparse as sp
 
 from largegap.errors import FileError
-from largegap.files.formats import matlab_layout
-from largegap.files.formats.matlab_objects import read_objects
+from largegap.files.programs import matlab_layout
+from largegap.files.programs.matlab_objects import read_objects
+from largegap.files.programs.modelica import unpacked_dymola
 from largegap.files.sources import Source
-from largegap.files.variables import MOST_COMPRESSION, Variables, checked_sparse, require_size
+from largegap.files.variables import (
+    MOST_COMPRESSION,
+    Variables,
+    checked_sparse,
+    constant,
+    require_size,
+)
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _DEEPEST_STRUCT = 4
@@ -24,20 +32,23 @@ def read_matlab(source: Source) -> Variables:
         variables, objects = _read_version_7_3(source)
     else:
         variables, objects = _read_earlier_version(source)
-    return variables | read_objects(source, objects)
+    return unpacked_dymola(variables | read_objects(source, objects))
 
 
 def _read_version_7_3(source: Source) -> tuple[Variables, dict[str, str]]:
     import h5py
 
     with source.open() as whole, h5py.File(whole, "r") as file:
-        names = _hdf5_names(file, "", 0)
+        paths = dict(_hdf5_fields(file, "", 0))
         objects = {
-            name: _hdf5_class(file[name])
-            for name in names
-            if "/" not in name and "MATLAB_object_decode" in file[name].attrs
+            name: _hdf5_class(file[path])
+            for name, path in paths.items()
+            if "." not in name and "MATLAB_object_decode" in file[path].attrs
         }
-    return {name.replace("/", "."): partial(_hdf5_matrix, source, name) for name in names}, objects
+    variables: Variables = {
+        name: partial(_hdf5_matrix, source, name, paths[name]) for name in paths
+    }
+    return variables, objects
 
 
 def _read_earlier_version(source: Source) -> tuple[Variables, dict[str, str]]:
@@ -71,36 +82,41 @@ def _collect(variables: Variables, name: str, value: Any) -> None:
             for field in value.dtype.names:
                 _collect(variables, f"{prefix}.{field}", element[field])
     else:
-        variables[name] = lambda: value
+        variables[name] = constant(value)
 
 
-def _hdf5_names(group: Any, prefix: str, depth: int) -> list[str]:
+def _hdf5_fields(group: Any, prefix: str, depth: int) -> Iterator[tuple[str, str]]:
+    """Yield the name and the path of each variable, and of each field of a struct."""
     import h5py
 
-    names = []
     for key in group:
-        # Links could lead to other files, and "#refs#" holds the contents of cell arrays.
+        # Links could lead to other files, and "#refs#" holds the contents of arrays of structs.
         if key.startswith("#") or not isinstance(group.get(key, getlink=True), h5py.HardLink):
             continue
-        node = group[key]
-        if isinstance(node, h5py.Dataset) or "MATLAB_sparse" in node.attrs:
-            names.append(prefix + key)
-        elif depth < _DEEPEST_STRUCT:
-            names += _hdf5_names(node, f"{prefix}{key}/", depth + 1)
-    return names
+        nodes = {prefix + key: (node := group[key])}
+        if depth and getattr(node, "dtype", None) == h5py.ref_dtype and not _hdf5_class(node):
+            references = enumerate(_hdf5_array(key, node).ravel(), 1)
+            nodes = {f"{prefix[:-1]}({j}).{key}": group.file[each] for j, each in references}
+        for name, node in nodes.items():
+            if isinstance(node, h5py.Dataset) or "MATLAB_sparse" in node.attrs:
+                yield name, node.name
+            elif depth < _DEEPEST_STRUCT:
+                yield from _hdf5_fields(node, f"{name}.", depth + 1)
 
 
-def _hdf5_matrix(source: Source, name: str) -> Any:
+def _hdf5_matrix(source: Source, name: str, path: str) -> Any:
     import h5py
 
     with source.open() as whole, h5py.File(whole, "r") as file:
-        node = file[name]
+        node = file[path]
         kind = _hdf5_class(node)
         if not kind:
             raise FileError(
                 f"{name} was not written by MATLAB, so it may or may not be transposed; "
                 "save the model as .npz instead"
             )
+        if kind in ("char", "cell") and not node.attrs.get("MATLAB_empty", 0):
+            return np.array(_hdf5_lines(name, node))
         if not kind.startswith(_NUMERIC_CLASSES):
             return np.array(kind)
         if node.attrs.get("MATLAB_empty", 0):
@@ -114,6 +130,17 @@ def _hdf5_matrix(source: Source, name: str) -> Any:
             return sp.csc_array(shape)
         values, rows = (_hdf5_array(name, node[part]).ravel() for part in ("data", "ir"))
         return checked_sparse(name, sp.csc_array((values, rows.astype(np.int64), starts), shape))
+
+
+def _hdf5_lines(name: str, node: Any) -> list[str]:
+    """Return the rows of a char matrix, or the strings of a cell array."""
+    if _hdf5_class(node) == "cell":
+        cells = [node.file[reference] for reference in _hdf5_array(name, node).ravel()]
+        return ["".join(_hdf5_lines(name, c)) if _hdf5_class(c) == "char" else "" for c in cells]
+    if node.attrs.get("MATLAB_empty", 0):
+        return []
+    rows = np.atleast_2d(_hdf5_array(name, node).T).astype("<u2")
+    return [row.tobytes().decode("utf-16-le", "replace") for row in rows]
 
 
 def _hdf5_array(name: str, dataset: Any) -> Any:

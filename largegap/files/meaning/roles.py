@@ -1,20 +1,24 @@
 """Decide which variable is which matrix. Where two readings are possible, ask."""
 
+import re
 from collections.abc import Collection
+from contextlib import suppress
 from functools import cache
+from itertools import islice
 from typing import Any
 
 import scipy.sparse as sp
 
 from largegap.errors import FileError, ModelError
+from largegap.files.meaning.scopes import CONVENTIONS, Scopes
 from largegap.files.names import ROLES, alias, role_of
 from largegap.files.options import Options
-from largegap.files.variables import OBJECT, Variables
-from largegap.model.matrices import numeric_matrix
+from largegap.files.variables import Unread, Variables, lines_of
+from largegap.model.matrices import dimensions, numeric_matrix
+from largegap.solvers.errors import LargeGapError
 
-# COMSOL's names, in ``mphstate`` and in the eliminated form of ``mphmatrix``. They go together.
-_CONVENTIONS = {"A": "MA", "B": "MB", "E": "Mc"}, {"K": "Kc", "D": "Dc", "E": "Ec"}
 _RIVALS = {"A", "K", "M", "E"}
+_LISTED = 20
 
 
 class Matrices:
@@ -34,87 +38,89 @@ class Matrices:
         }
         self._names = {_role(role): name for role, name in options.names.items()}
         self._chosen = bool(options.form or self._names.keys() & _RIVALS)
-        self._beside, struct = beside, options.struct
-        self._prefix = self._scope() if struct is None else f"{struct}.".lstrip(".")
+        self._beside, self._scopes = beside, Scopes(self._variables, self._names, beside)
+        self._scope = self._scopes.only_model() if options.struct is None else options.struct
+        places = self._scopes.places.items()
+        self._own = {name: leaf for name, (scope, leaf) in places if scope == self._scope}
         self.used: dict[str, str] = {}
-        if struct and not any(name.startswith(self._prefix) for name in variables):
-            raise FileError(f"there is no struct {struct}; {self.listing()}")
+        if options.struct and not self._own:
+            raise FileError(f"there is no struct {options.struct}; {self.listing()}")
         self._implied: dict[str, str] = {}
-        for names in _CONVENTIONS:
+        for names in CONVENTIONS:
             role, leading = next(iter(names.items()))
             if self.has(leading) and self._names.get(role, leading) == leading:
                 self._implied = names
 
-    def has(self, name: str) -> bool:
-        return self._prefix + name in self._variables
+    def _called(self, leaf: str) -> list[str]:
+        return [name for name, own in self._own.items() if own == leaf]
+
+    def has(self, leaf: str) -> bool:
+        return bool(self._called(leaf))
+
+    def has_in_annex(self, leaf: str) -> bool:
+        return any(map(_is_in_annex, self._called(leaf)))
+
+    def field(self, leaf: str) -> Any:
+        """Return the model's own variable of that name, or None."""
+        return next((self.value(name) for name in self._called(leaf)), None)
 
     def value(self, name: str) -> Any:
-        return self._variables[name if name in self._variables else self._prefix + name]()
+        return self._variables[name]()
+
+    def leaf(self, name: str) -> str:
+        return self._scopes.places[name].leaf
+
+    def imply(self, leaves: dict[str, str]) -> None:
+        """From now on, each of these roles has the variable of that name, or none."""
+        self._implied = self._implied | leaves
 
     @property
     def leftovers(self) -> list[str]:
-        """The unused variables that are not those of another struct."""
-        own = [name for name in self.unused if "." not in self._leaf(name) or name in self._beside]
+        """The unused variables that are not those of another model."""
+        others = self._scopes.of_other_models(self._scope)
+        own = [name for name in self.unused if name not in others]
         # A choice by the user has settled which of the usual letters count.
-        return [name for name in own if not (self._chosen and role_of(self._leaf(name)) in _RIVALS)]
-
-    def _leaf(self, name: str) -> str:
-        """The SuiteSparse collection keeps all but A in a struct of their own."""
-        inside = name.startswith(self._prefix)
-        return name.removeprefix(self._prefix).removeprefix("aux.") if inside else "."
+        return [name for name in own if not (self._chosen and role_of(self.leaf(name)) in _RIVALS)]
 
     def listing(self) -> str:
-        names = list(self._variables)
-        return f"the variables are {', '.join(names[:20]) or 'none'}" + ", ..." * (len(names) > 20)
+        """Name the variables, with the size of each numbered one, or why it was not read."""
+        entries = []
+        for name in islice(self._variables, _LISTED):
+            entries.append(name)
+            with suppress(LargeGapError):
+                if name not in self._beside and isinstance(value := self.value(name), Unread):
+                    entries[-1] += f" ({value.reason})"
+                elif re.fullmatch(r"object\d+", name):
+                    entries[-1] += f" ({dimensions(value)})"
+        entries += ["..."] if len(self._variables) > _LISTED else []
+        return f"the variables are {', '.join(entries) or 'none'}"
 
     @property
     def unused(self) -> list[str]:
         return [name for name in self._variables if name not in self.used.values()]
 
-    def _scope(self) -> str:
-        def scopes(*roles: str) -> dict[str, str]:
-            given = [self._names[role] for role in roles if self._names.get(role)]
-            usual = {names[role] for names in _CONVENTIONS for role in roles if role in names}
-            return {
-                name[: name.rfind(".") + 1].removesuffix("aux."): name
-                for name in self._variables
-                if (leaf := name.rpartition(".")[2]) in given
-                or name in given
-                or (
-                    not given
-                    and name not in self._beside
-                    and (role_of(leaf) in roles or leaf in usual)
-                )
-            }
-
-        leading, inputs = scopes("A", "K"), scopes("B")
-        found = set(leading.keys() & inputs.keys() or leading)
-        objects = {scope for scope in found if scope + OBJECT in self._variables}
-        if objects and (plain := found - objects):  # Matrices go first, if they make a model.
-            sizes = {s: [self._variables[d[s]]().shape for d in (leading, inputs)] for s in plain}
-            found = {s for s, (square, ports) in sizes.items() if square[0] == ports[0]} or objects
-        if len(found) > 1:
-            options = ", ".join(repr(scope[:-1]) for scope in sorted(found))
-            raise FileError(
-                f"there are several models; choose with struct= (--struct) from {options}"
-            )
-        return found.pop() if found else ""
-
     def _candidates(self, role: str) -> list[str]:
         if role in self._names:
-            name = self._names[role]
-            keys = f"{self._prefix}{name}", f"{self._prefix}aux.{name}", name
-            found = [key for key in keys if key in self._variables]
-            if name and not found:
+            if not (name := self._names[role]):
+                return []
+            if not (found := self._called(name) or [name] * (name in self._variables)):
                 raise FileError(f"there is no variable {name} to read as {role}; {self.listing()}")
-            return found[:1] if name else []
+            return found[:1]
         if role in self._implied:
-            return [self._prefix + self._implied[role]] * self.has(self._implied[role])
+            return self._called(self._implied[role])[:1]
         taken = {*self._names.values(), *self._beside}
-        free = [name for name in self._variables if not taken & {name, self._leaf(name)}]
-        exact = [name for name in free if self._leaf(name).lower() == role.lower()]
-        exact = [name for name in exact if ".aux." in name] or exact
-        return exact or [name for name in free if alias(self._leaf(name)) == role]
+        free = {name: leaf for name, leaf in self._own.items() if not taken & {name, leaf}}
+        exact = [name for name, leaf in free.items() if leaf.lower() == role.lower()]
+        exact = list(filter(_is_in_annex, exact)) or exact
+        return exact or [name for name, leaf in free.items() if alias(leaf) == role]
+
+    def lines(self, role: str) -> list[str]:
+        """Return the strings of a variable that holds text."""
+        for name in self._candidates(role):
+            if any(lines := lines_of(self.value(name))):
+                self.used[role] = name
+                return lines
+        return []
 
     def find(self, role: str, *shapes: tuple[int | None, int | None]) -> Any:
         """Return the matrix for a role, or None. A shape of None fits any size.
@@ -136,12 +142,12 @@ class Matrices:
         strays = {
             name: value
             for name, value in values.items()
-            if (deliberate and (name.endswith(role) or role in self._names))
+            if (deliberate and (self.leaf(name).endswith(role) or role in self._names))
             or (
                 _is_numeric(value)
                 and not is_scalar(value)
                 and self._in_house_case(name)
-                and self._leaf(name).lower() == role.lower()
+                and self.leaf(name).lower() == role.lower()
             )
         }
         for name, value in (fitting or strays).items():
@@ -162,7 +168,8 @@ class Matrices:
     def _in_house_case(self, name: str) -> bool:
         """Tell whether a name is in the same case as the matrices found so far."""
         return not self.used or any(
-            name[-1].isupper() == other[-1].isupper() for other in self.used.values()
+            self.leaf(name)[-1:].isupper() == self.leaf(other)[-1:].isupper()
+            for other in self.used.values()
         )
 
     def drop(self, *roles: str) -> None:
@@ -182,6 +189,10 @@ class Matrices:
 def option(role: str, name: str | None = None) -> str:
     verb = "choose with" if name else "ignore it with"
     return f"{verb} names={{{role!r}: {name!r}}} (--var {role}={name or ''})"
+
+
+def _is_in_annex(name: str) -> bool:
+    return ".aux." in f".{name}"
 
 
 def _role(name: str) -> str:

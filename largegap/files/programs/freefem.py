@@ -22,6 +22,8 @@ def read_freefem(text: str) -> Sparse:
         (rows, columns, half, entries), first = sizes[:4], 1
     else:
         raise FileError(f"FreeFEM's {header[2]} layout is not read; call A.COO before writing A")
+    if half not in (0, 1):
+        raise FileError(f"FreeFEM's symmetry {half} is not known; assemble the matrix with sym=0")
     table = np.array(re.sub(r"\((\S+),(\S+)\)", r"\1 \2", " ".join(lines[1:])).split(), dtype=float)
     width = 4 if "(" in "".join(lines[1:2]) else 3
     if len(table) != width * entries:
@@ -29,4 +31,4 @@ def read_freefem(text: str) -> Sparse:
     table = table.reshape(entries, width)
     values = table[:, 2] if width == 3 else table[:, 2] + 1j * table[:, 3]
     matrix = from_coordinates(table[:, :2], values, (rows, columns), first)
-    return mirrored(matrix, "hermitian") if half else matrix
+    return mirrored(matrix) if half else matrix

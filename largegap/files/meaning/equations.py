@@ -6,13 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from largegap.errors import FileError, ModelError
-from largegap.files import doubts
+from largegap.files.meaning import triangles
+from largegap.files.meaning.leftovers import Outline, report_leftovers
+from largegap.files.meaning.ports import NodeMap, names_of, selection
+from largegap.files.meaning.roles import Matrices, fits, is_scalar, option, same
 from largegap.files.names import alias
 from largegap.files.options import Options
-from largegap.files.ports import NodeMap, selection
-from largegap.files.roles import Matrices, fits, is_scalar, option, same
-from largegap.model.matrices import dense, numeric_matrix, port_matrix, square_matrix
-from largegap.model.system import System
+from largegap.model.matrices import feedthrough_matrix, numeric_matrix, port_matrix, square_matrix
+from largegap.model.system import System, with_names, with_ports
 
 _CHOOSE_FORM = 'Set form="first-order" or "second-order" (--form)'
 _HINTS = {
@@ -32,24 +33,43 @@ class Builder:
     def __init__(self, matrices: Matrices, options: Options, nodes: NodeMap | None) -> None:
         self._matrices, self._options, self._nodes = matrices, options, nodes
         self._role, self._leading = _leading_matrix(matrices, options.form)
-        self._n = (1, *self._leading.shape)[-1]
+        self._n, self._shape = (1, *self._leading.shape)[-1], (0, 0)
 
     def build(self) -> tuple[System, str]:
         matrices, options, n = self._matrices, self._options, self._n
         _refuse_discrete_time(matrices)
-        second = self._role == "K" and options.form != "first-order" and not self._is_diffusion()
+        second = self._role == "K" and options.form != "first-order"
+        mechss = second and _is_mechss(matrices, n)
+        second = mechss or (second and not self._is_diffusion())
         if self._role == "A" and options.form is None and not matrices.is_named("A"):
             if _has_mass_and_stiffness(matrices, n):
                 raise FileError(f"both A, and M with K, could be the model. {_CHOOSE_FORM}")
-            if matrices.has("aux.M"):
+            if matrices.has_in_annex("M"):
                 raise FileError(f"beside a mass M, this A may be a stiffness. {_CHOOSE_FORM}")
         if options.rayleigh() and not second:
             raise ModelError(
                 "damping goes with a mass M and a stiffness K, and this model is of first order"
             )
-        built = self._second_order() if second else self._first_order()
-        doubts.warn_of_leftovers(matrices, self._leading, "D" if second else "E")
-        return built
+        system, equation = self._second_order(mechss) if second else self._first_order()
+        system = self._named(system)
+        report_leftovers(matrices, Outline(self._leading, "D" if second else "E", self._shape))
+        return system, equation
+
+    def _named(self, system: System) -> System:
+        """A list of another length belongs to other ports."""
+        options, (p, m) = self._options, self._shape
+        inputs, outputs = (
+            self._matrices.lines(role) if ports is None else names_of(ports)
+            for role, ports in (("input_names", options.inputs), ("output_names", options.outputs))
+        )
+        outputs = inputs if options.collocated else outputs
+        inputs, outputs = (
+            [name or f"{letter}{j}" for j, name in enumerate(names)]
+            if len(names) == count
+            else None
+            for names, count, letter in ((inputs, m, "u"), (outputs, p, "y"))
+        )
+        return with_names(system, inputs, outputs, doubled=system.inputs > m)
 
     def _square(self, role: str) -> Any:
         """Return a matrix of the model's size, and pass over anything else."""
@@ -75,7 +95,8 @@ class Builder:
         n, matrices = self._n, self._matrices
         value = matrices.find(role, *[[(n, None), (1, n)], [(None, n), (n, 1)]][axis])
         if value is not None and matrices.has("Null") and n not in value.shape:
-            null = matrices.value("Null")  # COMSOL's basis of the unknowns that are left free.
+            # COMSOL's bases of the unknowns that are left free, and of their equations.
+            null = matrices.field("Nullf" if matrices.has("Nullf") and not axis else "Null")
             value = port_matrix(role, value, null.shape[0], axis)
             value = value @ null if axis else null.T @ value
         return None if value is None else port_matrix(role, value, n, axis)
@@ -99,6 +120,7 @@ class Builder:
         missing = ["B"] * (B is None) + ["C"] * all(C is None for C in outputs)
         if missing:
             raise _missing(self._matrices, *missing)
+        self._shape = max(C.shape[0] for C in outputs if C is not None), B.shape[1]
         return B, outputs
 
     def _first_order(self) -> tuple[System, str]:
@@ -114,10 +136,10 @@ class Builder:
             mass, E = "D", self._square("D")
         B, (C,) = self._ports("C")
         if self._role == "K":
-            A, rate = -numeric_matrix("K", doubts.symmetric(A, rate, mirror)), f"−{rate}"
-            E = doubts.symmetric(E, name(mass, ""), mirror)
+            A, rate = -numeric_matrix("K", triangles.symmetric(A, rate, mirror)), f"−{rate}"
+            E = triangles.symmetric(E, name(mass, ""), mirror)
         else:
-            A, E = doubts.first_order_pair(A, E, (rate, name(mass, "")), mirror)
+            A, E = triangles.first_order_pair(A, E, (rate, name(mass, "")), mirror)
         D = None if mass == "D" else _feedthrough(matrices, (len(C), B.shape[1]))
         J, constraint = matrices.find("J", (None, n)), f"{name('J')}"
         if J is None and (G := _gradient(matrices, n)) is not None:
@@ -141,17 +163,22 @@ class Builder:
     def _output_name(self, role: str) -> str:
         return self._matrices.used.get(role, "Bᵀ" if self._options.collocated else "C")
 
-    def _second_order(self) -> tuple[System, str]:
+    def _second_order(self, mechss: bool) -> tuple[System, str]:
         matrices, options, n, name = self._matrices, self._options, self._n, self._matrices.used.get
         mass, M = "M", matrices.find("M", (n, n))
-        if M is None and (options.form or self._square("D") is not None):  # COMSOL's E.
-            mass, M = "E", self._square("E")
-        damping, D = _damping(matrices, n, "DE" if mass == "M" else "D")
-        if D is None and n > 1 and not matrices.is_named("C") and self._square("C") is not None:
-            damping, D = "C", self._square("C")
-        exported = alias(matrices.used["K"].rpartition(".")[2]) or self._nodes
-        certain = options.form or options.rayleigh() or exported or matrices.is_present("D")
-        if M is None or (D is None and not certain):
+        if mechss:
+            matrices.imply({"Cp": "F", "Cv": "G"})
+            M = sp.eye_array(n) if M is None else M
+            damping, D = "C", matrices.find("C", (n, n))
+        else:
+            if M is None and (options.form or self._square("D") is not None):  # COMSOL's E.
+                mass, M = "E", self._square("E")
+            damping, D = _damping(matrices, n, "DE" if mass == "M" else "D")
+            if D is None and n > 1 and not matrices.is_named("C") and self._square("C") is not None:
+                damping, D = "C", self._square("C")
+        exported = alias(matrices.leaf(matrices.used["K"])) or self._nodes
+        certain = mechss or options.form or options.rayleigh() or exported
+        if M is None or (D is None and not (certain or matrices.is_present("D"))):
             raise Incomplete(
                 f"there is a K but no {'mass M' if M is None else 'damping D'}, so it may be "
                 f"M x' = −K x + B u, or M q'' + K q = B u. {_CHOOSE_FORM}, give "
@@ -162,20 +189,11 @@ class Builder:
                 f"a constraint J on a second-order model is not supported; {option('J')}"
             )
         K, M, D = (
-            doubts.symmetric(X, name(role, ""), options.mirror)
+            triangles.symmetric(X, name(role, ""), options.mirror)
             for role, X in (("K", self._leading), (mass, M), (damping, D))
         )
-        roles = [
-            "Cp" if matrices.is_present("Cp") and not matrices.is_named("C") else "C",
-            "Cv",
-            "Ca",
-        ]
-        if roles[0] == "C" and (
-            damping == "C" or (matrices.has("F") and self._port("C", 1) is None)
-        ):
-            # MATLAB's mechss. Elsewhere F is a load, and so a column.
-            rows = [matrices.has(x) and fits(matrices.value(x), (None, n)) for x in "FG"]
-            roles[:2] = "F" * rows[0], "G" if rows[1] and not matrices.is_present("Cv") else "Cv"
+        by_position = mechss or (matrices.is_present("Cp") and not matrices.is_named("C"))
+        roles = ["Cp" if by_position else "" if damping == "C" else "C", "Cv", "Ca"]
         B, outputs = self._ports(*roles)
         drag = name(damping)
         if rayleigh := options.rayleigh():
@@ -187,24 +205,60 @@ class Builder:
         def terms(*parts: tuple[Any, str]) -> str:
             return " + ".join(text for matrix, text in parts if matrix is not None)
 
-        forces = terms((M, f"{name(mass)} q''"), (D, f"{drag} q'"), (K, f"{name('K')} q"))
+        forces = terms(
+            (M, f"{name(mass, '')} q''".strip()), (D, f"{drag} q'"), (K, f"{name('K')} q")
+        )
         sensed = terms(
             *(
                 (C, self._output_name(role) + " q" + "'" * j)
                 for j, (role, C) in enumerate(zip(roles, outputs, strict=True))
             )
         )
-        if "F" in roles and fits(through := matrices.find("D", system.D.shape), system.D.shape):
-            system = System(system.A, system.B, system.C, system.E, system.D + dense(through))
-            sensed += f" + {name('D')} u" * bool(np.any(dense(through)))
+        own_ports = options.inputs is None and options.outputs is None and not options.collocated
+        through = matrices.find("D", self._shape) if damping == "C" else None
+        if through is not None and own_ports and abs(through).sum():
+            system = _with_feedthrough(system, feedthrough_matrix(through, self._shape))
+            sensed += f" + {name('D')} u"
         equation = f"{forces} = {name('B', 'B')} u, y = {sensed}"
         return system, f"second order (mass, damping, stiffness): {equation}"
+
+
+def _with_feedthrough(system: System, D: Any) -> System:
+    if D.shape != system.D.shape:  # The model is complex.
+        D = np.block([[D.real, -D.imag], [D.imag, D.real]])
+    elif np.iscomplexobj(D):
+        raise FileError("a complex feedthrough beside a real structure is not supported")
+    return with_ports(system, system.B, system.C, system.D + D)
+
+
+def _is_mechss(matrices: Matrices, n: int) -> bool:
+    """There C is the damping, F and G are the outputs, and D is the feedthrough.
+
+    Elsewhere F is a load, and so a column. An empty M is the identity.
+    """
+    M, C, F, G, D = map(matrices.field, "MCFGD")
+
+    def absent(X: Any) -> bool:
+        return X is None or 0 in X.shape
+
+    if M is None or any(map(matrices.is_named, ("C", "Cp", "D"))) or matrices.is_present("Cp"):
+        return False
+    if not (absent(C) or fits(C, (n, n))) or not (fits(F, (None, n)) or fits(G, (None, n))):
+        return False
+    if G is None and fits(D, (n, n)) and not absent(C) and matrices.is_present("B"):
+        if n == 1 or not fits(F, (n, n)):
+            return False
+        raise FileError(
+            f"either C or D could be the damping. If it is D, {option('D', 'D')}; if it is C, as "
+            "in mechss, save G too"
+        )
+    return True
 
 
 def _leading_matrix(matrices: Matrices, form: str | None) -> tuple[str, Any]:
     """Return A, or else K. Beside a matrix K, a scalar A is an area or the like."""
     A = None if form == "second-order" and matrices.is_present("K") else matrices.find("A")
-    if A is not None and form == "second-order" and matrices.has("aux.M"):
+    if A is not None and form == "second-order" and matrices.has_in_annex("M"):
         matrices.used["K"] = matrices.used.pop("A")  # As the SuiteSparse collection has it.
         return "K", A
     if A is not None and not is_scalar(A) and form != "second-order":
@@ -283,8 +337,7 @@ def _damping(matrices: Matrices, n: int, roles: str) -> tuple[str, Any]:
     found = {}
     for role in roles:  # The Oberwolfach collection calls the damping E.
         value = matrices.find(role, (n, n))
-        through = role == "D" and matrices.has("F") and not fits(value, (n, n))  # As in mechss.
-        if value is not None and not through and (fits(value, (n, n)) or abs(value).sum()):
+        if value is not None and (fits(value, (n, n)) or abs(value).sum()):
             found[role] = value
         else:
             matrices.drop(role)

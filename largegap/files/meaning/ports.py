@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largegap.errors import FileError, ModelError
+from largegap.errors import FileError, ModelError, warn_of_file
 from largegap.files.formats.coordinates import label, unlabel
 from largegap.files.options import Ports
+from largegap.files.programs.calculix import Deck, read_deck
 from largegap.solvers.interface import Array
+from largegap.wording import plural
 
 # The numbers are Abaqus's. The names are those of Ansys, Abaqus and Nastran.
 _MOTIONS = "UX UY UZ ROTX ROTY ROTZ", "U1 U2 U3 UR1 UR2 UR3", "T1 T2 T3 R1 R2 R3"
@@ -19,37 +21,62 @@ _DOFS |= {"PRES": 8, "VOLT": 9, "TEMP": 11, "NT": 11}
 _OTHERS = 100
 # Abaqus marks a constraint by 1e36 on the diagonal, and FreeFEM by 1e30.
 _HELD = 1e29
+_LABEL = re.compile(r"\s*(-?\d+)\.(\w+)\s*")
 
 
 class NodeMap(NamedTuple):
-    """The label of each row, the numbers of the names, and all nodes of the mesh, if known."""
+    """The label of each row, the numbers of the names, and what the ``deck`` adds."""
 
     labels: Array
     dofs: dict[str, int] = _DOFS
-    nodes: frozenset[int] | None = None
+    deck: Deck = Deck()
 
     @property
     def thermal(self) -> bool:
         return bool((unlabel(self.labels)[1] == _DOFS["TEMP"]).all())
 
-    def row(self, node: int, name: str) -> int:
+    def rows(self, node: int, name: str) -> Array:
+        """Return the rows whose mean is that degree of freedom."""
         dof = int(name) if name.isdecimal() else self.dofs.get(name.upper())
         if dof is None:
             raise ModelError(
                 f"{name} is no degree of freedom; use a number, or UX, ROTZ, TEMP, ..."
             )
         nodes, dofs = unlabel(self.labels)
-        if (found := np.flatnonzero((nodes == node) & (dofs == dof))).size:
-            return int(found[0])
-        if (free := dofs[nodes == node]).size:
+        free = [j for j in np.unique(dofs[nodes == node]) if (node, j) not in self.deck.held]
+        if dof in free:
+            return self._of_section(
+                np.flatnonzero((nodes == node) & (dofs == dof)), f"{node}.{name}"
+            )
+        if free:
             raise ModelError(
                 f"{name} is constrained at node {node}, or does not exist there; the free degrees "
                 f"of freedom are {', '.join(map(str, free))}"
             )
-        if self.nodes is not None and node in self.nodes:
+        if node in nodes or node in (self.deck.nodes or ()):
             raise ModelError(f"node {node} is constrained: none of its degrees of freedom is free")
-        doubt = ", or fully constrained" * (self.nodes is None and node < int(nodes.max()))
+        doubt = ", or fully constrained" * (self.deck.nodes is None and node < int(nodes.max()))
         raise ModelError(f"node {node} is unknown{doubt}: the export has no equation for it")
+
+    def _of_section(self, rows: Array, port: str) -> Array:
+        """CalculiX expands a beam or a shell into bricks, whose nodes share one label.
+
+        It means the four corners of a beam's section, which come first, or a shell's thickness. A
+        constraint takes one of those rows away, and leaves the others under the label.
+        """
+        most = np.unique(self.labels, return_counts=True)[1].max()
+        whole = (4, 8) if most >= 4 else (2, 3) if most > 1 else (1,)
+        if len(rows) in whole or (self.deck.is_whole and len(rows) < 4):
+            return rows[:4]
+        doubt = (
+            f"{port} has {plural(len(rows), 'row')} in a model of beams or shells, and may be "
+            "constrained or tied. Put the whole deck beside the matrices, or give a row, counted "
+            f"from 0: {', '.join(map(str, rows))}"
+        )
+        if len(rows) > 1:
+            raise ModelError(doubt)
+        warn_of_file(doubt)
+        return rows
 
 
 def read_node_map(text: str, deck: str | None) -> NodeMap:
@@ -70,33 +97,39 @@ def read_node_map(text: str, deck: str | None) -> NodeMap:
         int(name) if name.isdecimal() else dofs.setdefault(name.upper(), _OTHERS + len(dofs))
         for *_, name in rows
     ]
-    return NodeMap(label([int(row[-2]) for row in rows], numbers), dofs, _deck_nodes(deck or ""))
-
-
-def _deck_nodes(deck: str) -> frozenset[int] | None:
-    if re.search(r"(?im)^\*include", deck):
-        return None
-    blocks = re.findall(r"(?ims)^\*node *(?:,[^\n]*)?\n(.*?)(?=^\*[^*]|\Z)", deck)
-    return frozenset(map(int, re.findall(r"(?m)^ *(\d+) *,", "\n".join(blocks)))) or None
+    return NodeMap(label([int(row[-2]) for row in rows], numbers), dofs, read_deck(deck or ""))
 
 
 def selection(kind: str, ports: Ports, stiffness: Any, nodes: NodeMap | None) -> Array:
-    """Return a unit column for each port."""
+    """Return a column for each port."""
     n = stiffness.shape[0]
-    listed: list[Any] = list(np.array(ports, dtype=object).ravel())
-    if not listed:
+    if not (listed := _listed(ports)):
         raise ModelError(f"{kind} is empty")
     columns, diagonal = np.zeros((n, len(listed))), stiffness.diagonal()
     for j, port in enumerate(listed):
-        row = _row(port, n, nodes)
-        if abs(diagonal[row]) > _HELD > np.abs(diagonal).min():
-            raise ModelError(f"the port {port} is constrained, by a penalty of {diagonal[row]:.0e}")
-        columns[row, j] = 1
+        rows = _rows(port, n, nodes)
+        if (penalty := abs(diagonal[rows]).max()) > _HELD > abs(diagonal).min():
+            raise ModelError(f"the port {port} is constrained, by a penalty of {penalty:.0e}")
+        columns[rows, j] = 1 / len(rows)
+        if nodes and kind == "inputs" and _LABEL.fullmatch(str(port)):
+            columns[rows, j] *= nodes.deck.force_share
     return columns
 
 
-def _row(port: Any, n: int, nodes: NodeMap | None) -> int:
-    if isinstance(port, str) and (match := re.fullmatch(r"(-?\d+)\.(\w+)", port.strip())):
+def names_of(ports: Ports) -> list[str]:
+    """A port that was given by its node has that name."""
+    listed = [str(port).strip() for port in _listed(ports)]
+    if not any(map(_LABEL.fullmatch, listed)):
+        return []
+    return [port if _LABEL.fullmatch(port) else f"row {port}" for port in listed]
+
+
+def _listed(ports: Ports) -> list[Any]:
+    return list(np.array(ports, dtype=object).ravel())
+
+
+def _rows(port: Any, n: int, nodes: NodeMap | None) -> Array:
+    if isinstance(port, str) and (match := _LABEL.fullmatch(port)):
         if nodes is None:
             raise ModelError(
                 f"the port {port} needs a map of the nodes (.dof or .mapping), and this model has "
@@ -104,10 +137,10 @@ def _row(port: Any, n: int, nodes: NodeMap | None) -> int:
             )
         if len(nodes.labels) != n:
             raise FileError(f"the map has {len(nodes.labels):,} equations, and the matrices {n:,}")
-        return nodes.row(int(match[1]), match[2])
+        return nodes.rows(int(match[1]), match[2])
     whole = isinstance(port, Integral) and not isinstance(port, bool)
     if not (whole or (isinstance(port, str) and port.strip().isdecimal())):
         raise ModelError(f'a port is a string such as "1204.UZ", or a row number, not {port!r}')
     if not 0 <= int(port) < n:
         raise ModelError(f"there is no row {port}: the rows are 0 to {n - 1}")
-    return int(port)
+    return np.array([int(port)])

@@ -16,7 +16,7 @@ _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
-_COMPLEX = 0x800
+_COMPLEX, _OVERSTATED = 0x800, 64
 _VERSION_4_SIZES = (8, 4, 4, 2, 2, 1)
 
 
@@ -53,7 +53,8 @@ def _elements(
             yield kind & 0xFFFF, data[at + 4 : at + 4 + min(kind >> 16, 4)]
             at += 8
             continue
-        if at + 8 + size > len(data):
+        # Octave overstates an object by the padding of the name of its class.
+        if at + 8 + size > len(data) + (_OVERSTATED if kind == _MATRIX else 0):
             raise ValueError("a header claims more than the file holds")
         yield kind, data[at + 8 : at + 8 + size]
         at += 8 + size + (-size % 8 if padded else 0)

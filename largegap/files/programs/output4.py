@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from largegap.files.formats.coordinates import fortran_floats, from_coordinates
-from largegap.files.variables import Variables
+from largegap.files.variables import Variables, constant
 from largegap.solvers.interface import Array, Sparse
 
 TEXT_HEADER = re.compile(r"\s*\d+ +-?\d+ +\d+ +[1-4][A-Za-z][\w ]{0,15}1P, *\d+[ED]\d+\.\d+")
@@ -125,4 +125,4 @@ def _matrix(runs: list[_Run], shape: tuple[int, int], kind: int) -> Sparse:
 
 
 def _add(variables: Variables, name: str, matrix: Any) -> None:
-    variables[f"{name}_{len(variables) + 1}" if name in variables else name] = lambda: matrix
+    variables[f"{name}_{len(variables) + 1}" if name in variables else name] = constant(matrix)

@@ -1,0 +1,92 @@
+"""Nastran's DMIG cards, in small, large or free fields."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from largegap.errors import FileError
+from largegap.files.formats.coordinates import Labelled, LabelledPorts, fortran_floats, label
+from largegap.files.variables import Unread, Variables, constant
+
+HEADER = re.compile(r"^DMIG[ *,\t]", re.MULTILINE | re.IGNORECASE)
+# Any amount of these may come before the first DMIG card.
+DECK = re.compile(
+    r"^(BEGIN +BULK|CEND|SOL +\w|GRID[ *,\t]|SPOINT|\$)", re.MULTILINE | re.IGNORECASE
+)
+_SQUARE, _SYMMETRIC, _RECTANGULAR = "1", "6", ("2", "9")
+# Cards that place or name the unknowns, or that ask for an analysis, and change no matrix.
+_IRRELEVANT = re.compile(
+    r"GRID|[SE]POINT|CORD\w+|[ABCQU]SET1?|BND\w+|EXTRN|SE\w+|DTI|PLOTEL|EIG\w+|PARAM|BEGIN.*|FREQ\d?"
+)
+_SCALES = ("CK2", "CM2", "CB2", "G")
+
+
+def read_dmig(text: str) -> Variables:
+    matrices: dict[str, list[list[str]]] = defaultdict(list)
+    others: Variables = {}
+    bulk = re.split(r"(?im)^BEGIN +BULK.*", text, maxsplit=1)[-1]
+    for kind, name, *fields in _cards(re.split(r"(?im)^ENDDATA", bulk)[0]):
+        if kind == "DMIG":
+            matrices[name].append(fields)
+        elif not _IRRELEVANT.fullmatch(kind) or (kind == "PARAM" and name in _SCALES):
+            others[kind] = constant(
+                Unread("such cards may change the model, and only DMIG is read")
+            )
+    return {name: partial(_matrix, name, cards) for name, cards in matrices.items()} | others
+
+
+def _cards(text: str) -> Iterator[list[str]]:
+    """Yield the kind and the fields of each card, with those of its continuation lines."""
+    card: list[str] = []
+    for line in text.upper().split("\n"):
+        if not (line := line.partition("$")[0].expandtabs().rstrip()):
+            continue
+        key = line.split(",")[0].strip() if "," in line[:10] else line[:8].strip()
+        if key and key[0] not in "+*":
+            if card:
+                yield card
+            card = [key.rstrip("*")]
+        if card:
+            card += _fields(line, 16 if "*" in key else 8)
+    if card:
+        yield card
+
+
+def _fields(line: str, width: int) -> list[str]:
+    """The last of ten fields marks a continuation. A longer free line is all data."""
+    if "," not in line[:10]:
+        return [line[j : j + width].strip() for j in range(8, 72, width)]
+    fields, count = [field.strip() for field in line.rstrip(", ").split(",")[1:]], 64 // width
+    if len(fields) > count and len(fields) % count == 1:
+        fields.pop()
+    return fields + [""] * (-len(fields) % count if fields else count)
+
+
+def _matrix(name: str, cards: list[list[str]]) -> Labelled | LabelledPorts:
+    headers = [card for card in cards if card[0] == "0"]
+    if len(headers) != 1:
+        raise FileError(f"the DMIG matrix {name} needs one header card, and has {len(headers)}")
+    form, kind, _, polar = (headers[0] + [""] * 4)[1:5]
+    if form not in (_SQUARE, _SYMMETRIC, *_RECTANGULAR):
+        raise FileError(f"the DMIG matrix {name} has the unknown form {form}")
+    entries = [
+        [*card[j : j + 4], *card[:2]]
+        for card in cards
+        if card is not headers[0]
+        for j in range(3, len(card), 4)
+        if any(card[j : j + 4])
+    ]
+    if not all(entry[0] and entry[2] for entry in entries):
+        raise ValueError(f"an entry of {name} is cut short")
+    table = fortran_floats(cell or "0" for entry in entries for cell in entry).reshape(-1, 6)
+    values = table[:, 2]
+    if kind in ("3", "4"):
+        turned = values * np.exp(1j * np.radians(table[:, 3]))
+        values = values + 1j * table[:, 3] if polar in ("", "0") else turned
+    places = label(table[:, 0::4], table[:, 1::4])
+    if form in _RECTANGULAR:
+        return LabelledPorts(places[:, 0], np.unique(places[:, 1], return_inverse=True)[1], values)
+    return Labelled(places, values, form == _SYMMETRIC)
