@@ -21,7 +21,7 @@ tables: .venv-demo/installed
 	.venv-demo/bin/python -m bench tables
 
 SOURCES := pyproject.toml $(shell find largegap solvers problems -name '*.py')
-$(TEST_ENV)/installed: EXTRAS := [test,lint,compiled]
+$(TEST_ENV)/installed: EXTRAS := [test,lint,compiled,matlab]
 
 %/installed: $(SOURCES)
 	test -x $*/bin/pip || $(PYTHON) -m venv $*

@@ -77,7 +77,9 @@ def main() -> None:
     command.set_defaults(run=published)
     command.add_argument("data", type=Path, help="the folder of published models")
 
-    commands.add_parser("reading", parents=[common], help="a large file").set_defaults(run=reading)
+    commands.add_parser("reading", parents=[common], help="large and untidy files").set_defaults(
+        run=reading
+    )
 
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)

@@ -1,6 +1,8 @@
-"""Load a large, clean Matrix Market file, against SciPy's ``mmread``."""
+"""Time and memory of loading: a large clean file against SciPy, and untidy files against clean."""
 
+import tarfile
 import tempfile
+import zipfile
 from argparse import Namespace
 from pathlib import Path
 
@@ -11,20 +13,73 @@ import largegap as lg
 from bench import output
 from bench.jobs import Job, Limits, run_all
 
+_UNRELATED_BYTES = 200_000_000
+
+
+def _with_ports(folder: Path, system: lg.System) -> Path:
+    folder.mkdir()
+    np.save(folder / "B.npy", system.B)
+    np.save(folder / "C.npy", system.C)
+    return folder
+
+
+def _grid(k: int) -> lg.System:
+    system = lg.problems.convection_diffusion(k)
+    system.A.data *= np.random.default_rng(0).uniform(1, 1.01, system.A.nnz)
+    return system
+
+
+def _large(root: Path) -> tuple[Job, Job]:
+    folder = _with_ports(root / "large", system := _grid(1415))
+    scipy.io.mmwrite(folder / "A.mtx", system.A)
+    return Job(str(folder), task="load"), Job(str(folder), task="mmread")
+
+
+def _triplets(root: Path, name: str, title: str) -> Job:
+    system = _grid(155)
+    folder, A = _with_ports(root / name, system), system.A.tocoo()
+    rows = np.c_[A.row + 1, A.col + 1, A.data]
+    np.savetxt(folder / "A.txt", rows, "%d %d %.16e", header=title, comments="")
+    return Job(str(folder), task="load")
+
+
+def _archive(path: Path, files: list[Path]) -> Job:
+    if path.suffix == ".zip":
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as zipped:
+            for file in files:
+                zipped.write(file, file.name)
+    else:
+        with tarfile.open(path, "w:gz") as tarred:
+            for file in files:
+                tarred.add(file, file.name)
+    return Job(str(path), task="load")
+
+
+def _pairs(root: Path) -> dict[str, tuple[Job, Job]]:
+    clean = _triplets(root, "clean", "")
+    own, results = sorted(Path(clean.model).iterdir()), root / "results.rst"
+    results.write_bytes(bytes(_UNRELATED_BYTES))
+    pairs = {
+        "ten million entries, against `mmread`": _large(root),
+        "a title above 120,000 triplets": (_triplets(root, "title", "row column value"), clean),
+        "a comment above them": (_triplets(root, "comment", "% The matrix A, 2 of 3"), clean),
+    }
+    for suffix in "zip", "tar.gz":
+        pairs[f"200 MB of other files in a .{suffix}"] = (
+            _archive(root / f"untidy.{suffix}", [*own, results]),
+            _archive(root / f"clean.{suffix}", own),
+        )
+    return pairs
+
 
 def reading(options: Namespace, limits: Limits) -> None:
-    system = lg.problems.convection_diffusion(1415)  # Ten million entries.
-    system.A.data *= np.random.default_rng(0).uniform(1, 1.01, system.A.nnz)
     with tempfile.TemporaryDirectory() as folder:
-        scipy.io.mmwrite(Path(folder, "A.mtx"), system.A)
-        np.save(Path(folder, "B.npy"), system.B)
-        np.save(Path(folder, "C.npy"), system.C)
-        rows = list(
-            run_all([Job(folder, task=task) for task in ("load", "mmread")], limits).values()
-        )
-    lines = [
-        [row["task"], f"{row['seconds']:.2f}", f"{row['peak_bytes'] / 1e9:.2f}"] for row in rows
-    ]
-    ratios = [f"{rows[0][key] / rows[1][key]:.2f}×" for key in ("seconds", "peak_bytes")]
-    table = output.table(("reader", "seconds", "peak GB"), [*lines, ["ratio", *ratios]])
-    output.write(options.out, "reading", table, rows)
+        pairs = _pairs(Path(folder))
+        rows = run_all([job for pair in pairs.values() for job in pair], limits)
+    lines = []
+    for title, pair in pairs.items():
+        seconds, peaks = ([rows[job][key] for job in pair] for key in ("seconds", "peak_bytes"))
+        time = f"{seconds[0]:.3f}", f"{seconds[0] / seconds[1]:.2f}×"
+        lines.append([title, *time, f"{peaks[0] / 1e6:.0f}", f"{peaks[0] / peaks[1]:.2f}×"])
+    table = output.table(("case", "seconds", "ratio", "peak MB", "ratio"), lines)
+    output.write(options.out, "reading", table, list(rows.values()))

@@ -4,20 +4,36 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from .auto import Auto
 from .availability import problem_with
 from .errors import SolveError
 from .fill import predict, require_fit
-from .interface import Array, Pencil, Sparse, is_symmetric
+from .interface import Array, Backend, Pencil, Sparse, is_symmetric
+from .libraries.pardiso import Pardiso
 from .libraries.rslab import Rslab
+from .libraries.superlu import SuperLU
+from .libraries.umfpack import Umfpack
+from .registry import resolve
 
 # Assembly and factorization leave this relative error in an entry.
 ROUNDING = 16 * float(np.finfo(float).eps)
 # Up to this many operations for each entry, a factorization costs less than a search for poles.
 _CHEAP = 6e4
+# Any process has these bytes to spare.
+_LITTLE = 1e8
 
 
 def is_cheap(pencil: Pencil) -> bool:
     return predict(pencil).operations <= _CHEAP * pencil.entries
+
+
+def may_factorize(pencil: Pencil, backend: str | Backend) -> bool:
+    """Tell whether this process can be asked for a factorization of that pattern.
+
+    Whoever chose multigrid, several machines or a solver of their own may have no room for one.
+    """
+    local = isinstance(resolve(backend), Auto | Pardiso | Rslab | SuperLU | Umfpack)
+    return local or predict(pencil).bytes() <= _LITTLE
 
 
 def is_definite(matrix: Sparse, factorize: bool = True) -> bool:

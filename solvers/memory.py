@@ -1,9 +1,11 @@
-"""How much memory this process may still take."""
+"""How much memory, and how many cores, this process may take."""
 
 import ctypes
 import math
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -24,20 +26,35 @@ _UNLIMITED = 2**60
 
 
 def available_bytes() -> int:
-    """Return the least that free memory, any enclosing cgroup and ``ulimit -v`` leave."""
+    """Return the least that free memory, any enclosing cgroup and ``ulimit`` leave."""
     return max(0, int(min(psutil.virtual_memory().available, address_space(), *_cgroup_room())))
 
 
 def address_space() -> float:
-    """Return what ``ulimit -v`` leaves. Reserved memory counts against it, used or not."""
+    """Return what ``ulimit -v`` and ``-d`` leave. Reserved memory counts, used or not."""
     if sys.platform != "linux":
         return math.inf
     import resource
 
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if limit == resource.RLIM_INFINITY:
-        return math.inf
-    return float(limit - psutil.Process().memory_info().vms)
+    limits = {"vms": resource.RLIMIT_AS, "data": resource.RLIMIT_DATA}
+    rooms = [
+        limit - getattr(psutil.Process().memory_info(), usage)
+        for usage, kind in limits.items()
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY
+    ]
+    return float(min(rooms, default=math.inf))
+
+
+@cache
+def processor_quota() -> float:
+    """Return how many cores' time the enclosing cgroups allow."""
+    quotas = [math.inf]
+    for version, group in _groups("cpu"):
+        with suppress(OSError, ValueError):  # A container hides that level, or it says "max".
+            files = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if version else ("cpu.max",)
+            quota, period = map(int, " ".join((group / f).read_text() for f in files).split())
+            quotas += [quota / period] if quota > 0 else []
+    return min(quotas)
 
 
 def return_freed_memory() -> None:
@@ -46,27 +63,30 @@ def return_freed_memory() -> None:
         getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 
 
-def _cgroup_room() -> Iterator[int]:
-    """Slurm and systemd set the limit on a nested group, so look at each from ours to the root."""
+def _groups(controller: str) -> Iterator[tuple[str, Path]]:
+    """Slurm and systemd set a limit on a nested group, so yield each from ours to the root."""
     try:
         memberships = [line.split(":", 2)[1:] for line in _MEMBERSHIP.read_text().splitlines()]
     except OSError:
         return
     for controllers, path in memberships:
-        for version in _VERSIONS.keys() & controllers.split(","):
+        for version in {"", controller} & set(controllers.split(",")):
             group = Path(path.lstrip("/"))
             for level in group, *group.parents:
-                try:
-                    yield from _room(_CGROUPS / version / level, *_VERSIONS[version])
-                except (OSError, ValueError):  # A container hides that level, or it says "max".
-                    continue
+                yield version, _CGROUPS / version / level
 
 
-def _room(group: Path, limit: str, usage: str, cache: tuple[str, ...]) -> Iterator[int]:
+def _cgroup_room() -> Iterator[int]:
+    for version, group in _groups("memory"):
+        with suppress(OSError, ValueError):
+            yield from _room(group, *_VERSIONS[version])
+
+
+def _room(group: Path, limit: str, usage: str, cached: tuple[str, ...]) -> Iterator[int]:
     if (most := int((group / limit).read_text())) >= _UNLIMITED:
         return
     try:
         counts = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
-        yield most - int((group / usage).read_text()) + sum(int(counts.get(k, 0)) for k in cache)
+        yield most - int((group / usage).read_text()) + sum(int(counts.get(k, 0)) for k in cached)
     except OSError:
         yield most - psutil.Process().memory_info().rss

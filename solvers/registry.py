@@ -27,7 +27,7 @@ _BUILT_IN: dict[str, Backend] = {
 }
 _INSTALL = {
     "rslab": "run `pip install rslab`",
-    "amg": "run `pip install pyamg`, which on Linux on ARM needs a compiler",
+    "amg": "run `pip install pyamg`, which on Linux and Windows on ARM needs a compiler",
     "umfpack": "on Debian, run `scripts/install-extra umfpack` in the source folder",
     "pardiso": 'on x86-64, run `pip install ".[pardiso]"` in the source folder',
     "mumps": "on Debian, run `scripts/install-extra mumps` in the source folder",

@@ -1,5 +1,6 @@
 """Use more cores, and leave the process as it was found."""
 
+import math
 import os
 import sys
 import threading
@@ -16,7 +17,7 @@ from scipy.linalg.blas import dgemm
 from threadpoolctl import ThreadpoolController
 
 from .errors import OutOfMemoryError
-from .memory import address_space
+from .memory import address_space, processor_quota
 
 T = TypeVar("T")
 
@@ -29,9 +30,14 @@ _allowed: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def cores() -> int:
-    """Return how many threads to use: as many as were asked for, or as this process has cores."""
+    """Return how many threads to use: as many as were asked for, or as this process may have."""
+    if asked := _allowed.get():
+        return asked
     own = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    return _allowed.get() or own
+    outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    if outermost.isdecimal() and int(outermost):
+        own = min(own, int(outermost))
+    return math.ceil(min(own, processor_quota()))
 
 
 @contextmanager

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
-from scipy.optimize import brentq
 
 from largegap.dense.discrepancy import frequency_grid
 from largegap.dense.feedback import small_loop
@@ -31,6 +30,8 @@ class Margins(NamedTuple):
 
 def margins(plant: StateSpace, controller: StateSpace) -> Margins:
     """A change c makes the loop unstable where ``c K G`` has the eigenvalue 1 on the axis."""
+    from scipy.optimize import brentq
+
     closed = la.eigvals(small_loop(plant, controller).A)
     if (closed.real >= 0).any():
         return Margins((1.0, 1.0), 0.0, 0.0)

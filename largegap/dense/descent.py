@@ -12,7 +12,6 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg as la
-from scipy.optimize import minimize
 
 from largegap.budget import out_of_time
 from largegap.dense.gramians import balance
@@ -73,6 +72,8 @@ def _batch(
 
     options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "maxcor": _STEPS, "ftol": 1e-9}
     x = np.zeros(len(unit_A) + unit_B.size)
+    from scipy.optimize import minimize
+
     found = minimize(objective, x, jac=True, method="L-BFGS-B", options=options, callback=_on_time)
     return model(found.x)
 

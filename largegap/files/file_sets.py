@@ -40,6 +40,7 @@ class FileSet:
             self._raw |= self._parsed(found.container)
         self._own = [name for name in self._raw if name not in found.beside]
         self._first: int | None = None
+        self.unread = {name: raw for name, raw in self._raw.items() if isinstance(raw, Unread)}
 
     def variables(self) -> Variables:
         return {
@@ -129,18 +130,15 @@ class FileSet:
     def _from_table(self, table: Table, name: str) -> Any:
         role, header = self._role(name), self._options.header
         leads = self._with_roles("AK")[:1] in ([], [name])
-        if (array := table.counted(None if leads else self._leading.size)) is not None:
+        n = None if leads else self._leading.size
+        if (array := table.counted(n)) is not None:
             return array
         numbers = self._numbers(table, name)
-        # With a row for each unknown, it may as well be three ports.
-        if leads or role in _SQUARE or self._leading.size not in numbers.shape:
-            numbers, shape = tables.without_sizes(numbers, header)
-            if shape:
-                matrix, first = tables.as_sized(
-                    numbers, shape, None if leads else self._leading.first
-                )
-                self._first = first if leads else self._first
-                return matrix
+        numbers, shape = tables.without_sizes(numbers, n, header)
+        if shape:
+            matrix, first = tables.as_sized(numbers, shape, None if leads else self._leading.first)
+            self._first = first if leads else self._first
+            return matrix
         if leads:
             matrix, self._first = tables.as_leading(numbers)
             return matrix

@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from largegap.errors import FileError, warn_of_file
+from largegap.errors import FileError, ModelError, warn_of_file
 from largegap.files.file_sets import FileSet
 from largegap.files.locating import locate
 from largegap.files.meaning.equations import Builder, Incomplete
@@ -79,7 +79,8 @@ def load(
     decimal
         The decimal mark of text files, ``"."`` or ``","``.
     header
-        Whether a first row of text that reads 0, 1, 2, ... holds column numbers.
+        Whether a first row of text that reads 0, 1, 2, ... holds column numbers; or above a list
+        of entries, whether it holds the sizes.
     inputs, outputs
         Forces, and displacements, in the place of B and C. Each is ``"1204.UZ"`` or ``"1204.3"``
         for a node and a degree of freedom, or an integer for a row, counted from 0.
@@ -119,13 +120,16 @@ def read(path: str | PathLike[str], options: Options) -> Reading:
         files = FileSet(found, options)
         if ours := _is_ours(variables := files.variables()):  # It holds just what was meant.
             options = replace(options, mirror=False, ignore=[*options.ignore, "V", "W"])
-        matrices = Matrices(variables, options, found.beside)
         nodes = files.node_map
+        unread = "".join(f". {name} is not read: {it.reason}" for name, it in files.unread.items())
         outcome: System | Incomplete
         try:
+            matrices = Matrices(variables, options, found.beside)
             outcome, equation = Builder(matrices, options, nodes).build()
         except Incomplete as error:
-            outcome, equation = Incomplete(f"{path}: {error}"), "not yet a whole model"
+            outcome, equation = Incomplete(f"{path}: {error}{unread}"), "not yet a whole model"
+        except (FileError, ModelError) as error:
+            raise type(error)(f"{error}{unread}") from error
         listed = matrices.used.values() or [n for n in matrices.unused if n not in found.beside]
         used = {}
         for name in listed:

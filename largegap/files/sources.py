@@ -20,7 +20,7 @@ MOST_BYTES = 8_000_000_000
 _MOST_MEMBERS = 10_000
 # The bytes that tell a file's format, and how many of those are kept for a tar file's members.
 HEAD, _KEPT_HEADS = 65536, 1 << 24
-_GZIP, _PIECE = b"\x1f\x8b", 1 << 24
+_GZIP, _PIECE = b"\x1f\x8b", 1 << 22
 
 
 class Member(NamedTuple):

@@ -28,16 +28,23 @@ class Leading(NamedTuple):
     first: int | None
 
 
-def without_sizes(table: Array, header: bool | None) -> tuple[Array, tuple[int, int] | None]:
-    """Take a first line ``rows columns count`` off a list of entries, and return those sizes."""
+def without_sizes(
+    table: Array, n: int | None, header: bool | None
+) -> tuple[Array, tuple[int, int] | None]:
+    """Take a first line ``rows columns count`` off a list of entries, and return those sizes.
+
+    One of them is ``n``, unless this is the matrix that sets it.
+    """
     if header is False or len(table) < 2 or table.shape == (3, 3) or not has_indices(table, 2):
         return table, None
     (*sizes, count), rest = table[0].tolist(), table[1:]
     largest = rest[:, :2].max(axis=0)
     if count % 1 or count < 1 or (largest > sizes).any() or rest[:, :2].min() < 0:
         return table, None
+    if n not in sizes and (n or sizes[0] != sizes[1]):
+        return table, None
     # As an entry it would come twice, or lie outside all the others.
-    odd = (largest < sizes).all() or (rest[:, :2] == sizes).all(axis=1).any()
+    odd = (largest < sizes).any() or (rest[:, :2] == sizes).all(axis=1).any()
     if header or (odd and count == len(rest)):
         return rest, (int(sizes[0]), int(sizes[1]))
     in_order = (np.diff(table[:, 0]) <= 0).all() or (np.diff(table[:, 1]) <= 0).all()

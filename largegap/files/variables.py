@@ -34,6 +34,10 @@ class Unread:
     reason: str
     shape, ndim, dtype = (), 0, np.dtype(str)
 
+    def __call__(self) -> "Unread":
+        """It is its own reader, so that it can be told without reading anything."""
+        return self
+
 
 def constant(value: Any) -> Callable[[], Any]:
     return lambda: value

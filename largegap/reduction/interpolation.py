@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from largegap.dense.statespace import StateSpace
 from largegap.model.ports import Ports
@@ -41,6 +40,8 @@ class Interpolation(NamedTuple):
         new, old = (data.with_conjugates().shifts for data in (self, other))
         scale = np.maximum(abs(new)[:, None], abs(old))
         moves = abs(new[:, None] - old) / np.where(scale > 0, scale, 1)
+        from scipy.optimize import linear_sum_assignment
+
         return float(moves[linear_sum_assignment(moves)].max())
 
     def real_columns(self, columns: Array) -> Array:

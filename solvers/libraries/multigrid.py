@@ -1,18 +1,13 @@
 """Preconditioners for GMRES: a multigrid cycle, and a block form of it for saddle points."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..interface import Array, Factors, Pencil, Sparse
 from .superlu import SuperLU
-
-with suppress(ImportError):  # It has no wheel for Linux on ARM; the amg backend then says so.
-    import pyamg
-    from pyamg.relaxation.relaxation import gauss_seidel
 
 Operator = Callable[[Array], Array]
 
@@ -30,6 +25,10 @@ class Hierarchy:
     def __init__(
         self, matrix: Sparse, near_null_space: Array | None = None, coarsest: int = _COARSEST
     ) -> None:
+        import pyamg
+        from pyamg.relaxation.relaxation import gauss_seidel
+
+        self._smooth = partial(gauss_seidel, sweep="symmetric")
         matrix = _upwinded(sp.csr_array(matrix))
         matrix.indices, matrix.indptr = sp.safely_cast_index_arrays(matrix, msg="PyAMG")
         positive = matrix.data[matrix.data > 0].sum() - matrix.diagonal().sum()
@@ -71,13 +70,13 @@ class Hierarchy:
         way_down = []
         for A, P, R in self._transposed if transpose else self._levels:
             x = np.zeros_like(rhs)
-            gauss_seidel(A, x, rhs, sweep="symmetric")
+            self._smooth(A, x, rhs)
             way_down.append((A, P, x, rhs))
             rhs = R @ (rhs - A @ x)
         coarse = self._coarse_lu.solve(rhs[:, None], transpose)[:, 0]
         for A, P, x, rhs in reversed(way_down):
             x += P @ coarse
-            gauss_seidel(A, x, rhs, sweep="symmetric")
+            self._smooth(A, x, rhs)
             coarse = x
         return np.asarray(coarse)
 

@@ -19,9 +19,10 @@ import scipy.sparse as sp
 
 from ..errors import OutOfMemoryError, SingularShiftError, SolveError
 from ..fill import require_fit, shortage
-from ..interface import Array, Pencil, Sparse
+from ..interface import Array, Factors, Pencil, Sparse
 from ..threads import cores, survive_forks
 from .ordering import OrderedPencil, Scaled, nested_dissection
+from .superlu import SuperLU
 
 # Matrix types, by whether the matrix is symmetric and whether it is complex.
 _KINDS = {(False, False): 11, (False, True): 13, (True, False): -2, (True, True): 6}
@@ -93,18 +94,21 @@ class _Solver:
     def safer(self) -> "_Solver | None":
         return None if self._matching else _Solver(self._original, matching=True)
 
-    def factorize(self, shift: complex) -> "_Factors":
+    def factorize(self, shift: complex) -> Factors:
         require_fit(self._original, shift, self.name, halved=self._pencil.triangle)
         try:
             return self._factorize(shift, self._matching)
         except OutOfMemoryError as error:
             raise shortage(self._original, shift, self.name) from error
         except SingularShiftError:
-            if self._matching:
-                raise
-        factors = self._factorize(shift, matching=True)
-        self._matching = True
-        return factors
+            pass
+        if not self._matching:
+            with suppress(SingularShiftError):
+                factors = self._factorize(shift, matching=True)
+                self._matching = True
+                return factors
+        # It takes a pivot below 1e-13 for zero. Only free pivoting tells that from a small one.
+        return SuperLU()(self._original).factorize(shift)
 
     def _factorize(self, shift: complex, matching: bool) -> "_Factors":
         matrix, scaled = self._pencil.at(shift)

@@ -95,3 +95,39 @@ def put(folder, files):
         else:
             (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
     return folder
+
+
+def table(X, separator=" "):
+    return "".join(separator.join(map(repr, row)) + "\n" for row in X.tolist())
+
+
+def openfast(A, B, C, D, rotating="F"):
+    def rows(title, names):
+        lines = [f"{j + 1:8} 0.0E+00 {rotating} 0 {name}\n" for j, name in enumerate(names)]
+        return (
+            f"Order of {title}:\n Row Operating Point Description\n ---- ----\n{''.join(lines)}\n"
+        )
+
+    text = f"  Rotor Speed: 1.2 rad/s\n  Number of continuous states: {len(A)}\n\n"
+    text += rows("continuous states", ["ED mode, m"] * len(A))
+    text += rows("inputs", [f"ED force {j}, N" for j in range(B.shape[1])])
+    text += rows("outputs", [f"ED sway {j}, (m)" for j in range(len(C))])
+    text += "Jacobian matrices:\n\ndUdu: 1 x 1\n 1.0\n\nLinearized state matrices:\n\n"
+    for name, X in zip("ABCD", (A, B, C, D), strict=True):
+        text += f"{name}: {len(X)} x {X.shape[1]}\n{table(X)}"
+    return text
+
+
+def openmodelica(A, B, C, D, language="mo"):
+    matrices = dict(zip("ABCD", (A, B, C, D), strict=True))
+    if language == "py":
+        text = "".join(f"    {name} = {X.tolist()}\n" for name, X in matrices.items())
+        return f"def linearized_model():\n{text}    inputVars = ['heat']\n    outputVars = ['T']\n"
+    rows = {name: table(X, ", ").strip().replace("\n", ";\n\t") for name, X in matrices.items()}
+    if language == "m":
+        text = "".join(f"  {name} =\t[{X}];\n" for name, X in rows.items())
+        names = "  inputVars = {'heat'};\n  outputVars = {'T'};\n  Ts = 0.5; % stop time\n"
+        return f"function [A, B, C, D] = linearized_model()\n{text}{names}end\n"
+    text = "".join(f"  parameter Real {name}[n, n] =\n\t[{X}];\n" for name, X in rows.items())
+    names = "  Real 'u_heat' = u[1];\n  Real 'y_T' = y[1];\n"
+    return f"model linearized_model\n{text}{names}equation\nend linearized_model;\n"

@@ -14,7 +14,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import largegap as lg
-from largegap.solvers import memory, threads
+from largegap.solvers import definite, memory, threads
 
 ROOT = Path(__file__).parents[2]
 LINUX = pytest.mark.skipif(sys.platform != "linux", reason="needs fork, signals or ulimit -v")
@@ -157,3 +157,44 @@ def test_one_thread_means_no_work_in_the_background(grid, monkeypatch):
     assert lg.gap_irka(lg.problems.convection_diffusion(50), 4, threads=1).converged
     with pytest.raises(lg.ModelError, match="threads must be"):
         lg.reduce(grid, 4, threads=0)
+
+
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        ("0::", {"job/cpu.max": "50000 100000", "job/step/cpu.max": "max 100000"}),
+        ("2:cpu,cpuacct:", {"cpu/job/cpu.cfs_quota_us": "50", "cpu/job/cpu.cfs_period_us": "100"}),
+    ],
+)
+def test_a_quota_of_processor_time_limits_the_threads(line, files, tmp_path, monkeypatch):
+    for name, text in (files | {"self": f"{line}/job/step"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "self")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(threads, "processor_quota", memory.processor_quota.__wrapped__)
+    assert (memory.processor_quota.__wrapped__(), threads.cores()) == (0.5, 1)
+
+
+def test_the_variable_of_openmp_limits_the_threads(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1,4")
+    assert threads.cores() == 1
+    with threads.allowing(3):
+        assert threads.cores() == 3
+
+
+def test_importing_loads_no_library_that_may_not_be_needed():
+    done = python("-c", "import sys, largegap; print(*sys.modules)")
+    assert not {"scipy.optimize", "pyamg", "h5py", "matplotlib"} & set(done.stdout.split())
+
+
+def test_whoever_chose_multigrid_gets_no_large_factorization(require_backend, monkeypatch):
+    monkeypatch.setattr(definite, "_LITTLE", 0)
+    monkeypatch.setattr(definite, "Rslab", type("Rslab", (), {"__init__": pytest.fail}))
+    plant = lg.problems.reaction_diffusion(30)
+    assert lg.check_loop(plant, 0 * plant.D.T, solver=require_backend("amg")).stable is False
+
+
+def test_pardiso_does_not_take_a_small_pivot_for_zero(require_backend, data):
+    result = lg.reduce(lg.load(data("peec")), 20, solver=require_backend("pardiso"))
+    assert result.gap_estimate < 0.0081

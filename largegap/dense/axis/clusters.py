@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
-from scipy.cluster.hierarchy import linkage, to_tree
 from scipy.linalg.lapack import ztrsen, ztrsyl
 
 from largegap.dense.modes import LEAST_DAMPING, cosines, couplings, with_conjugates
@@ -141,9 +140,10 @@ def _multiple_poles(
     reaching = poles.real >= -NOISE * max(size, rounding.fastest)
     if len(poles) < 2 or not reaching.any():
         return
-    nodes = [
-        (to_tree(linkage(abs(poles[:, None] - poles)[np.triu_indices(len(poles), 1)])), np.inf)
-    ]
+    from scipy.cluster.hierarchy import linkage, to_tree
+
+    distances = abs(poles[:, None] - poles)[np.triu_indices(len(poles), 1)]
+    nodes = [(to_tree(linkage(distances)), np.inf)]
     while nodes:
         node, room = nodes.pop()
         members = np.array(node.pre_order())

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection
-from contextlib import suppress
 from functools import cache
 from itertools import islice
 from typing import Any
@@ -13,9 +12,8 @@ from largegap.errors import FileError, ModelError
 from largegap.files.meaning.scopes import CONVENTIONS, Scopes
 from largegap.files.names import ROLES, alias, role_of
 from largegap.files.options import Options
-from largegap.files.variables import Unread, Variables, lines_of
+from largegap.files.variables import Variables, lines_of
 from largegap.model.matrices import dimensions, numeric_matrix
-from largegap.solvers.errors import LargeGapError
 
 _RIVALS = {"A", "K", "M", "E"}
 _LISTED = 20
@@ -83,15 +81,11 @@ class Matrices:
         return [name for name in own if not (self._chosen and role_of(self.leaf(name)) in _RIVALS)]
 
     def listing(self) -> str:
-        """Name the variables, with the size of each numbered one, or why it was not read."""
-        entries = []
-        for name in islice(self._variables, _LISTED):
-            entries.append(name)
-            with suppress(LargeGapError):
-                if name not in self._beside and isinstance(value := self.value(name), Unread):
-                    entries[-1] += f" ({value.reason})"
-                elif re.fullmatch(r"object\d+", name):
-                    entries[-1] += f" ({dimensions(value)})"
+        """Name the variables. Those that have only a number get their size."""
+        entries = [
+            f"{name} ({dimensions(self.value(name))})" if re.fullmatch(r"object\d+", name) else name
+            for name in islice(self._variables, _LISTED)
+        ]
         entries += ["..."] if len(self._variables) > _LISTED else []
         return f"the variables are {', '.join(entries) or 'none'}"
 

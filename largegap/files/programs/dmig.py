@@ -9,7 +9,7 @@ import numpy as np
 
 from largegap.errors import FileError
 from largegap.files.formats.coordinates import Labelled, LabelledPorts, fortran_floats, label
-from largegap.files.variables import Unread, Variables, constant
+from largegap.files.variables import Unread, Variables
 
 HEADER = re.compile(r"^DMIG[ *,\t]", re.MULTILINE | re.IGNORECASE)
 # Any amount of these may come before the first DMIG card.
@@ -32,9 +32,7 @@ def read_dmig(text: str) -> Variables:
         if kind == "DMIG":
             matrices[name].append(fields)
         elif not _IRRELEVANT.fullmatch(kind) or (kind == "PARAM" and name in _SCALES):
-            others[kind] = constant(
-                Unread("such cards may change the model, and only DMIG is read")
-            )
+            others[kind] = Unread("such cards may change the model, and only DMIG is read")
     return {name: partial(_matrix, name, cards) for name, cards in matrices.items()} | others
 
 

@@ -36,7 +36,13 @@ def read_matlab(source: Source) -> Variables:
 
 
 def _read_version_7_3(source: Source) -> tuple[Variables, dict[str, str]]:
-    import h5py
+    try:
+        import h5py
+    except ImportError as error:
+        raise FileError(
+            "a MATLAB file of version 7.3 needs the hdf5 extra; in the source folder run "
+            '`pip install ".[hdf5]"`, or save the file with -v7'
+        ) from error
 
     with source.open() as whole, h5py.File(whole, "r") as file:
         paths = dict(_hdf5_fields(file, "", 0))

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from largegap.errors import ModelError
 from largegap.files.sources import Source
-from largegap.files.variables import OBJECT, Unread, Variables, checked_sparse, constant
+from largegap.files.variables import OBJECT, Unread, Variables, checked_sparse
 
 # ``dss`` makes an ``ss``.
 _STATE_SPACE = ("ss", "sparss", "mechss")
@@ -24,7 +24,7 @@ def read_objects(source: Source, classes: dict[str, str]) -> Variables:
         if kind not in _STATE_SPACE + _OTHER_MODELS:
             continue
         if isinstance(fields := _fields(source, name, kind), Unread):
-            variables[name] = constant(fields)
+            variables[name] = fields
             continue
         del variables[name]
         variables[f"{name}.{OBJECT}"] = partial(np.array, kind)

@@ -36,14 +36,12 @@ def read_lin(text: str) -> Variables:
         )
     for kind in "discrete", "constraint":
         if _figure(head, f"Number of {kind} states"):
-            variables[f"{kind}_states"] = constant(Unread("the matrices leave those states out"))
+            variables[f"{kind}_states"] = Unread("the matrices leave those states out")
     rotating = any(flag == "T" for flag, _ in _table(head, "continuous states"))
     if rotating and _figure(head, "Rotor Speed"):
-        variables["azimuth"] = constant(
-            Unread(
-                "some states turn with the rotor, so the matrices hold at this azimuth only, and "
-                "their poles are not the turbine's. Average them in multi-blade coordinates first"
-            )
+        variables["azimuth"] = Unread(
+            "some states turn with the rotor, so the matrices hold at this azimuth only, and "
+            "their poles are not the turbine's. Average them in multi-blade coordinates first"
         )
     return variables
 

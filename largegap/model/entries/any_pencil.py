@@ -19,7 +19,6 @@ from largegap.model.projections.resolvent import OfResolvent
 from largegap.model.system import System
 from largegap.solvers.cache import FactorizationCache
 from largegap.solvers.constraints import independent_rows, saddle_point_pencil
-from largegap.solvers.definite import is_cheap
 from largegap.solvers.interface import Pencil
 from largegap.solvers.tall.space import Space
 
@@ -56,7 +55,7 @@ def opened(system: System, solving: Solving) -> Model:
         dynamics,
         Region.of_estimate(dynamics.scales.fastest),
         system.D,
-        lambda: energy_of(given, dynamics.scales.start, is_cheap(pencil)),
+        lambda: energy_of(given, dynamics.scales.start, pencil, solving),
         input_rates=dynamics.input_rates,
     )
     return Model(

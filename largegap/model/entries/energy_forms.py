@@ -8,19 +8,23 @@ import scipy.sparse as sp
 
 from largegap.dense.precision import EPS
 from largegap.model.algebra import row_sizes, scaled
+from largegap.model.contract import Solving
 from largegap.model.dynamics.second_order import Structure
 from largegap.model.entries.equations import Equations
 from largegap.model.entries.scaling import symmetrizing
 from largegap.model.fences.energy import Energy
-from largegap.solvers.interface import Array
+from largegap.solvers.definite import is_cheap, may_factorize
+from largegap.solvers.interface import Array, Pencil
 
 
-def energy_of(model: Equations, rate: float, factorize: bool) -> Energy | None:
+def energy_of(model: Equations, rate: float, pencil: Pencil, solving: Solving) -> Energy | None:
     """Return an energy that the model does not feed by itself, if one can be found.
 
-    ``rate`` is a typical one.
+    ``rate`` is a typical one, and ``pencil`` is what the model factorizes.
     """
-    forms = _candidates(_substituted(model, rate), factorize)
+    forms = _candidates(
+        _substituted(model, rate), may_factorize(pencil, solving.solver), is_cheap(pencil)
+    )
     return next((form for form in forms if form.dissipative), None)
 
 
@@ -41,9 +45,13 @@ def _substituted(model: Equations, rate: float) -> Equations:
     return replace(rest, A=sp.csc_array(rest.A - change), B=rest.B - into @ B, C=rest.C - C @ out)
 
 
-def _candidates(model: Equations, factorize: bool) -> Iterator[Energy]:
+def _candidates(model: Equations, allowed: bool, cheap: bool) -> Iterator[Energy]:
+    """A first-order model is soon searched, so its energy is worth only a cheap factorization."""
+    factorize = allowed and cheap
     if structure := _second_order(model):
-        yield Energy(_weighted(structure, symmetrizing(structure.M, structure.K)))
+        yield Energy(
+            _weighted(structure, symmetrizing(structure.M, structure.K)), factorize=allowed
+        )
         return
     outputs = np.vstack([0 * model.C, model.C])
     structure = Structure(sp.csc_array(model.A.shape), -model.A, model.E, model.B, outputs)

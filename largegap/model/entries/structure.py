@@ -25,6 +25,7 @@ from largegap.model.projections.modal import Modal, Traits
 from largegap.model.system import System
 from largegap.solvers.cache import FactorizationCache
 from largegap.solvers.constraints import independent_rows, saddle_point_pencil
+from largegap.solvers.definite import may_factorize
 from largegap.solvers.interface import Array, Pencil, Sparse, is_symmetric
 from largegap.solvers.quadratic import Quadratic
 
@@ -56,7 +57,9 @@ def _as_structure(system: System, layout: Layout, solving: Solving) -> Model:
         raise Unsuited
     if not is_balanced(abs(K) + typical * abs(D)):
         raise Unsuited
-    energy, J = Energy(own), independent_rows(J @ sp.diags_array(root))
+    J = independent_rows(J @ sp.diags_array(root))
+    pencil = _quadratic(given, J @ sp.diags_array(1 / root))
+    energy = Energy(own, factorize=may_factorize(pencil, solving.solver))
     passive = is_symmetric(D) and energy.passive
     if not (spread or passive) or J.shape[0] >= len(root):
         raise Unsuited
@@ -64,7 +67,6 @@ def _as_structure(system: System, layout: Layout, solving: Solving) -> Model:
     stiffest = np.sqrt((spread or 1) * row_sizes(K).max())
     fastest = max(stiffest + (spread or 1) * row_sizes(D).max(), typical)
     scales = TimeScales(OFF_POLE * typical / len(root), fastest)
-    pencil = _quadratic(given, J @ sp.diags_array(1 / root))
     cache = FactorizationCache(pencil, solving.solver, solving.cache_bytes)
     dynamics = SecondOrder(own, system.D, root, scales, typical, cache, solving)
     f, held = dynamics.frequency, pinned(J)

@@ -23,7 +23,6 @@ from largegap.model.projections.rounding import CANCELLATION
 from largegap.model.system import System
 from largegap.solvers.cache import FactorizationCache
 from largegap.solvers.constraints import independent_rows, saddle_point_pencil
-from largegap.solvers.definite import is_cheap
 from largegap.solvers.interface import Array, Sparse
 from largegap.solvers.tall.space import Space
 
@@ -55,7 +54,7 @@ def opened(system: System, solving: Solving) -> Model:
         dynamics,
         region,
         system.D,
-        lambda: energy_of(given, scales.start, is_cheap(pencil)),
+        lambda: energy_of(given, scales.start, pencil, solving),
         symmetric=symmetric,
     )
     return Model(

@@ -113,5 +113,7 @@ class Energy:
     def _is_definite(self, square: float) -> bool:
         if square not in self._definite_with:
             K, _, M = self.structure[:3]
-            self._definite_with[square] = is_definite(K + square * M if square else K)
+            self._definite_with[square] = is_definite(
+                K + square * M if square else K, self._factorize
+            )
         return self._definite_with[square]
