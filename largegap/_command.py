@@ -1,4 +1,4 @@
-"""End the ``largegap`` command with one line on Ctrl-C, even while it is still importing.
+"""End the ``largegap`` command with one line on Ctrl-C or a lack of memory, even while importing.
 
 A ``KeyboardInterrupt`` would not do: in a finalizer or an import it turns into a traceback.
 """
@@ -53,7 +53,20 @@ def _is_running() -> bool:
     return Path(arguments[0]).name in ("largegap", "largegap.exe")
 
 
+def _require_room() -> None:
+    """OpenBLAS takes buffers for each thread as it loads, and waits for ever without room."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Each computation keeps it to one anyway.
+    if sys.platform == "linux":
+        import resource
+
+        for kind, least in (resource.RLIMIT_AS, 400e6), (resource.RLIMIT_DATA, 200e6):
+            if 0 <= resource.getrlimit(kind)[0] < least:
+                say("error", f"out of memory: its libraries alone need {least / 1e6:.0f} MB")
+                os._exit(FAILED)
+
+
 if _is_running():
+    _require_room()
     sys.excepthook = _uncaught
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _interrupt)

@@ -54,17 +54,24 @@ class Auto:
         return _Solver(pencil, memory)
 
 
+def _works(backend: Backend) -> bool:
+    try:
+        return not problem_with(backend)
+    except OutOfMemoryError:  # Another may need less.
+        return False
+
+
 def _direct(pencil: Pencil) -> tuple[str, Backend]:
     fill = predict(pencil)
     operations = fill.operations / (_FLAT_DISCOUNT if fill.flat else 1)
     if pencil.entries > superlu.MOST_ENTRIES:
         operations = math.inf
-    if operations > _PARDISO_FROM and not problem_with(Pardiso()):
+    if operations > _PARDISO_FROM and _works(Pardiso()):
         return "pardiso", Pardiso()
     work = max(operations, fill.operations * pencil.symmetric)  # LDLᵀ pays on a flat mesh too.
-    if work > _RSLAB_FROM and rslab.takes(pencil) and not problem_with(Rslab()):
+    if work > _RSLAB_FROM and rslab.takes(pencil) and _works(Rslab()):
         return "rslab", Rslab()
-    if operations > _UMFPACK_FROM and not problem_with(Umfpack()):
+    if operations > _UMFPACK_FROM and _works(Umfpack()):
         return "umfpack", Umfpack()
     return "superlu", SuperLU()
 
@@ -116,7 +123,7 @@ class _Solver:
         successor._failed = self._failed | {self.name}
         if predict(self._pencil).bytes(1j) <= self._memory:
             for name, backend in _DIRECT.items():
-                if name not in successor._failed and not problem_with(backend):
+                if name not in successor._failed and _works(backend):
                     successor._use(backend, f"{self.name} failed")
                     return successor
         return None

@@ -20,6 +20,8 @@ def problem_with(backend: Backend) -> str | None:
         release(solver)
     except OutOfMemoryError:
         raise
+    except MemoryError as error:
+        raise OutOfMemoryError(f"out of memory: {error}") from error
     except Exception as error:
         return f"{type(error).__name__}: {error}".splitlines()[0]
     return None if np.allclose(pencil.at(1.0) @ x, rhs) else "it solves a 2 x 2 system wrongly"

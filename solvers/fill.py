@@ -1,5 +1,7 @@
 """Predict the size of a sparse LU factorization, before paying for an ordering."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -27,6 +29,8 @@ _NETWORK = 5.0
 _RESERVED, _HEADROOM = 2.0, 60e6
 # The system's own OpenBLAS wants this much more, and waits for it for ever.
 _SYSTEM_BLAS = 140e6
+# What METIS takes for each edge and vertex, with all its coarser graphs.
+_METIS_BYTES = 100
 
 
 class Fill(NamedTuple):
@@ -107,11 +111,28 @@ def _level_width(graph: Sparse) -> int:
     return max(1, int(np.searchsorted(rank[parents[order[1:]]], half)) - half)
 
 
+@contextmanager
+def running_metis(graph: Sparse) -> Iterator[None]:
+    """It prints a report of its own if it runs out of memory, so see to that beforehand."""
+    needed = _METIS_BYTES * (graph.nnz + graph.shape[0])
+    short = OutOfMemoryError(
+        f"out of memory: ordering {graph.shape[0]:,} unknowns needs about {needed / 1e9:.2g} GB, "
+        f"and {available_bytes() / 1e9:.2g} GB is free; allow more"
+    )
+    if needed > available_bytes():
+        raise short
+    try:
+        yield
+    except RuntimeError as error:
+        raise short from error
+
+
 def _bisection_width(graph: Sparse) -> int:
     try:
         import pymetis
     except ImportError:
         return int(graph.shape[0])
     neighbours = pymetis.CSRAdjacency(graph.indptr.astype(int), graph.indices.astype(int))
-    side = np.array(pymetis.part_graph(2, neighbours)[1], dtype=float)
+    with running_metis(graph):
+        side = np.array(pymetis.part_graph(2, neighbours)[1], dtype=float)
     return max(1, int(np.count_nonzero((graph @ side > 0) & (side == 0))))

@@ -18,6 +18,7 @@ from largegap.files.meaning.ports import NodeMap, read_node_map
 from largegap.files.meaning.roles import fits
 from largegap.files.names import role_of
 from largegap.files.options import Options
+from largegap.files.programs.calculix import Deck, read_deck
 from largegap.files.sources import Source
 from largegap.files.variables import NoMatrix, Unread, Variables, reading
 from largegap.solvers.interface import Array
@@ -25,6 +26,7 @@ from largegap.solvers.interface import Array
 # Two exports of one matrix agree to this, in each entry.
 _SAME = 1e-10
 _PORTS = ("B", "C", "Cp", "Cv", "Ca")
+_SPREADSHEETS = (".xls", ".xlsx", ".ods")
 _SQUARE = ("A", "E", "M", "K")
 
 
@@ -40,14 +42,19 @@ class FileSet:
             self._raw |= self._parsed(found.container)
         self._own = [name for name in self._raw if name not in found.beside]
         self._first: int | None = None
+        self._folder = found.folder
         self.unread = {name: raw for name, raw in self._raw.items() if isinstance(raw, Unread)}
 
     def variables(self) -> Variables:
-        return {
+        variables: Variables = {
             name: partial(self._matrix, name)
             for name in self._raw
             if name not in self._files or self._role(name) not in ("map", "deck")
         }
+        for keyword, doubt in self._deck.doubts if "sti" in self._own else ():
+            if "DAMPING" not in keyword or not self._options.rayleigh():
+                variables[keyword] = Unread(doubt)
+        return variables
 
     @cached_property
     def node_map(self) -> NodeMap | None:
@@ -56,9 +63,16 @@ class FileSet:
         }
         if source := texts.get("map"):
             with reading(source.path):
-                deck = text_of(texts["deck"]) if "deck" in texts else None
-                return read_node_map(text_of(source.expanded()), deck)
+                return read_node_map(text_of(source.expanded()), self._deck)
         return NodeMap(self._labels) if self._labels.size else None
+
+    @cached_property
+    def _deck(self) -> Deck:
+        def beside(name: str) -> str | None:
+            return next((text_of(file) for file in self._folder if file.name == name), None)
+
+        decks = [self._files[name][0] for name in self._own if self._role(name) == "deck"]
+        return read_deck(text_of(decks[0]), beside) if decks else Deck()
 
     def _role(self, name: str) -> str | None:
         return self._named.get(name) or role_of(name)
@@ -108,6 +122,8 @@ class FileSet:
     def _from_file(self, name: str, source: Source) -> Any:
         role = self._role(name)
         with reading(source.path):
+            if role and source.path.suffix.lower() in _SPREADSHEETS:
+                raise FileError("a spreadsheet is not read; save it as CSV")
             if role in ("input_names", "output_names"):
                 return np.array(text_of(source.expanded()).strip("\n").split("\n"))
             content = self._parsed(source)
@@ -133,7 +149,8 @@ class FileSet:
         n = None if leads else self._leading.size
         if (array := table.counted(n)) is not None:
             return array
-        numbers = self._numbers(table, name)
+        titles = "\n".join(line for _, line in table.lines[:3])
+        numbers = tables.in_order_of_titles(self._numbers(table, name), titles)
         numbers, shape = tables.without_sizes(numbers, n, header)
         if shape:
             matrix, first = tables.as_sized(numbers, shape, None if leads else self._leading.first)
@@ -149,7 +166,6 @@ class FileSet:
         matrix = tables.as_other(numbers, role, self._leading, labelled)
         if role not in _PORTS or not isinstance(matrix, np.ndarray):
             return matrix
-        titles = "\n".join(line for _, line in table.lines[:3])
         return tables.without_numbering(
             matrix, role, self._leading.size, titles, self._options.numbered
         )

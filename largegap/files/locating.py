@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -27,6 +27,7 @@ class Found(NamedTuple):
     files: Files
     beside: Files
     title: str
+    folder: Sequence[Source] = ()
 
 
 def locate(path: Path, given: Given, opened: ExitStack) -> Found:
@@ -112,7 +113,7 @@ def _sets(files: list[Source], given: Given, bases: tuple[str, ...] = ()) -> lis
         (own,) = models.values()
         own |= _ports(rest, {role_of(name) for name in own})
         own |= {name: [file] for file in rest if (name := _as_given(file, given))}
-    return [Found(None, own, _beside(rest, own, []), base) for base, own in models.items()]
+    return [Found(None, own, _beside(rest, own, []), base, files) for base, own in models.items()]
 
 
 def _as_given(file: Source, given: Given) -> str | None:

@@ -7,9 +7,11 @@ from largegap.files.variables import FORMAT_NAME
 ROLES = ("A", "B", "C", "D", "E", "G", "J", "M", "K", "Cp", "Cv", "Ca", "Ts", "dt")
 # The names that finite-element programs, and their users, give to these matrices.
 _ALIASES = {
-    "K": r"sti|stif+(ness)?\d*|k(xx|aax?|gg)",
-    "M": r"mas|mass\d*|m(xx|aax?|gg)",
-    "D": r"damp(ing)?\d*|dmpv\d*|b(xx|aax?|gg)",
+    "K": r"sti|stif+(ness)?\d*|k(xx|aax?|2?gg|hh|dd)",
+    "M": r"mas|mass\d*|m(xx|aax?|2?gg|hh|dd)",
+    "D": r"damp(ing)?\d*|dmpv\d*|b(xx|aax?|2?gg|hh|dd)",
+    "Cv": r"c_?vel(ocity)?",
+    "Ca": r"c_?acc(el(eration)?)?",
     "Ts": r"sampl(e|ing)_?(time|period|interval)|t_s|t_?sam(ple)?",
     "input_names": r"in(put)?_?(names?|labels)",
     "output_names": r"out(put)?_?(names?|labels)",
@@ -19,7 +21,7 @@ _ALIASES = {
 _WORD = re.compile(r"stiff?(ness)?|mass|damp(ing)?", re.IGNORECASE)
 _FILLER = re.compile(r"matrix|sparse|^[._-]+|[._-]+$", re.IGNORECASE)
 _SUFFIX = re.compile(
-    r"(\.(mtx|mmf?|csv|tsv|txt|dat|npy|npz|mat|matrix|hb|rb|rsa|rua|op4|pch|bin|petsc))?(\.gz)?$",
+    r"(\.(mtx|mmf?|csv|tsv|txt|dat|npy|npz|mat|matrix|hb|rb|rsa|rua|op4|pch|bin|petsc|xlsx?|ods))?(\.gz)?$",
     re.IGNORECASE,
 )
 

@@ -28,6 +28,12 @@ class Leading(NamedTuple):
     first: int | None
 
 
+def in_order_of_titles(table: Array, titles: str) -> Array:
+    """Put the rows first in a list of entries whose titles have the columns first."""
+    swapped = re.search(r"(?im)^\W*(col\w*|j)\W+(row\w*|i)\W+\w+\W*$", titles)
+    return table[:, [1, 0, 2]] if swapped and has_indices(table, 2) else table
+
+
 def without_sizes(
     table: Array, n: int | None, header: bool | None
 ) -> tuple[Array, tuple[int, int] | None]:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
+from ..fill import running_metis
 from ..interface import Array, Pencil, Sparse, multipliers
 
 
@@ -31,7 +32,8 @@ def _positions(graph: Sparse) -> Array:
         return spilu(matrix, 1.0, 1, permc_spec="MMD_AT_PLUS_A", options=options).perm_c
     index = pymetis.zero_copy_dtype()
     neighbours = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
-    return np.asarray(pymetis.nested_dissection(neighbours)[1])
+    with running_metis(graph):
+        return np.asarray(pymetis.nested_dissection(neighbours)[1])
 
 
 def _postpone_multipliers(position: Array, graph: Sparse, late: Array) -> None:

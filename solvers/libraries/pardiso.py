@@ -20,6 +20,7 @@ import scipy.sparse as sp
 from ..errors import OutOfMemoryError, SingularShiftError, SolveError
 from ..fill import require_fit, shortage
 from ..interface import Array, Factors, Pencil, Sparse
+from ..memory import address_space
 from ..threads import cores, survive_forks
 from .ordering import OrderedPencil, Scaled, nested_dissection
 from .superlu import SuperLU
@@ -34,12 +35,16 @@ _METIS, _BUNCH_KAUFMAN = 2, 20
 _OUT_OF_MEMORY, _ZERO_PIVOT = (-2, -9), (-4, -7)
 # A residual that iterative refinement can still remove.
 _HARMLESS = 1e-2
+# MKL ends the process if it cannot map its libraries.
+_OWN_BYTES = 6e8
 # Where conda and oneAPI keep the library.
 _LAYOUTS = ("lib/libmkl_rt.*", "lib/intel64/libmkl_rt.*", "Library/bin/mkl_rt*.dll", "bin/mkl_rt*")
 
 
 @cache
 def _library() -> Any:
+    if address_space() < _OWN_BYTES:
+        raise MemoryError(f"MKL itself needs {_OWN_BYTES / 1e9:.2g} GB of what ulimit allows")
     for path in _places():
         with suppress(OSError):
             library = ctypes.CDLL(path)

@@ -65,7 +65,8 @@ def test_a_port_on_a_beam_or_a_shell_is_what_calculix_means(kind, tmp_path):
         ("static", "*STATIC\n*CLOAD\n5,2,1.\n*NODE PRINT,NSET=ALL\nU"),
         ("job", "*FREQUENCY,SOLVER=MATRIXSTORAGE"),
     ):
-        folder = put(tmp_path / name, {"part.inp": f"{DECKS[kind]}*STEP\n{step}\n*END STEP\n"})
+        deck = f"*INCLUDE, INPUT=all.msh\n*STEP\n{step}\n*END STEP\n"
+        folder = put(tmp_path / name, {"part.inp": deck, "all.msh": DECKS[kind]})
         subprocess.run(["ccx", "-i", "part"], cwd=folder, capture_output=True, timeout=60)
     static = float(
         re.search(r"(?m)^ +5 +\S+ +(\S+)", (tmp_path / "static/part.dat").read_text())[1]
@@ -139,6 +140,13 @@ def test_abaqus_loads_go_by_node_and_each_case_is_an_input(tmp_path):
         ("abaqus", {"job_DMPS1.mtx": abaqus(0.04 * K)}, "DMPS1 .* structural damping"),
         ("abaqus", {"job_extra.mtx": abaqus(2 * K)}, "extra .* could be a damping"),
         ("abaqus", {"other.mtx": matrix_market(2 * K)[:-40]}, "other .* cannot be read"),
+        ("calculix", {"job.inp": "*DAMPING,ALPHA=1.,BETA=0.\n"}, "DAMPING .* not exported"),
+        ("calculix", {"job.inp": "*TRANSFORM,NSET=A\n0,1,0,0,0,1\n"}, "TRANSFORM .* local axes"),
+        (
+            "dmig",
+            {"job.pch": "K2GG=2.*KAAX\nBEGIN BULK\n" + MAPS["dmig"]["job.pch"]},
+            "CASE .* scales",
+        ),
         ("dmig", {"viscous.mtx": matrix_market(D)}, "viscous .* could be a damping"),
         ("dmig", {"job.pch": MAPS["dmig"]["job.pch"] + "SPC1,1,3,10\n"}, "SPC1 .* may change"),
         ("dmig", {"job.pch": MAPS["dmig"]["job.pch"] + dmig(K, "K4AA")}, "K4AA .* structural"),
@@ -159,6 +167,7 @@ def test_what_an_export_leaves_over_is_named(program, extra, words, tmp_path):
         ({f"p_{name}": X for name, X in PLAIN.items()} | {"dt": 0.1}, "dt .* a sample time"),
         (PLAIN | {"mass": M.diagonal()}, "mass .* 1 x 8 is not the size"),
         (PLAIN | {"InputDelay": 0.2}, "InputDelay .* a time delay"),
+        ({f"{name}1": X for name, X in PLAIN.items()} | {"D": 0.2}, "D .* a feedthrough"),
         (PLAIN | {"Dmat": 0.2}, "Dmat .* a feedthrough"),
     ],
 )
@@ -176,6 +185,21 @@ def test_a_size_line_is_no_entry(first, tmp_path):
     assert response(put(tmp_path, files)) == HEAT
     with pytest.raises(lg.FileError, match="size line that promises 30"):
         lg.load(put(tmp_path, {"A.txt": listed(-K, 30)}))
+
+
+def test_titles_tell_the_columns_of_a_list_and_the_row_numbers_of_r(tmp_path):
+    numbered = "".join(f'"{j}",{x}\n' for j, x in enumerate(PLAIN["B"][:, 0], 1))
+    files = {
+        "A.txt": f"col row value\n{triplets(A.T)}",
+        "B.csv": f'"","V1"\n{numbered}',
+        "C.txt": C,
+    }
+    assert response(put(tmp_path, files)) == HEAT
+
+
+def test_half_of_a_diffusion_is_named(tmp_path):
+    with pytest.warns(lg.FileWarning, match="one triangle of A"):
+        lg.load(put(tmp_path, {"A.txt": triplets(np.triu(-K))} | PORTS))
 
 
 def test_dmig_in_long_lines_behind_a_long_deck(tmp_path):

@@ -128,6 +128,20 @@ def test_a_cap_on_address_space_ends_well_or_with_one_line(gigabytes, data):
 
 @LINUX
 @pytest.mark.slow
+@pytest.mark.parametrize("kind", ["RLIMIT_AS", "RLIMIT_DATA"])
+def test_a_model_that_does_not_fit_ends_with_one_line(backend, kind, tmp_path):
+    import resource
+
+    lg.save(tmp_path / "m.npz", lg.problems.convection_diffusion(60, dim=3))
+    done = python(
+        *("-m", "largegap", "reduce", tmp_path / "m.npz", "--order", 6, "--solver", backend),
+        preexec_fn=lambda: resource.setrlimit(getattr(resource, kind), (450_000_000,) * 2),
+    )
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1), done.stderr
+
+
+@LINUX
+@pytest.mark.slow
 def test_ctrl_c_during_the_imports_leaves_no_traceback(tmp_path):
     process = subprocess.Popen(
         [sys.executable, "-m", "largegap", "demo", "--out", tmp_path],

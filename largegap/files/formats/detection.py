@@ -46,6 +46,10 @@ def _npy(source: Source) -> Any:
         return read_npy(source.name, file, source.size)
 
 
+def _octave_binary(_: Source) -> Any:
+    raise FileError("Octave's own binary formats are not read; save it with -v7")
+
+
 def _plain(source: Source) -> Any:
     if "\0" in (text := text_of(source)):
         raise FileError(
@@ -74,6 +78,8 @@ def format_of(source: Source) -> Format:
     if head.startswith(petsc.MAGIC):
         several = petsc.holds_several(head, source.size)
         return Format("PETSc", lambda source: petsc.read_petsc(source.read()), several)
+    if head.startswith(b"Octave-1-") or (head.startswith(b"\x89HDF") and b"OCTAVE_NEW" in head):
+        return Format("MATLAB", _octave_binary, True)
     if head.startswith(b"\x93NUMPY"):
         return Format("NumPy", _npy)
     if output4.is_binary(head):

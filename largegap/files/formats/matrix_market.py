@@ -19,7 +19,7 @@ from largegap.files.formats.coordinates import from_coordinates, mirrored
 from largegap.files.formats.text import decode
 from largegap.files.sources import Source
 from largegap.files.variables import require_size
-from largegap.solvers.interface import Sparse
+from largegap.solvers.interface import Array, Sparse
 from largegap.solvers.threads import in_background
 
 BANNER = re.compile(r"\A\s*%%matrixmarket", re.IGNORECASE)
@@ -57,21 +57,29 @@ def _read_clean(source: Source, header: re.Match[bytes]) -> Sparse:
 def _clean_numbers(file: IO[bytes]) -> int:
     """Count the numbers, or return −1 if any has a character, a sign or a point out of place."""
     count = 0
-    while piece := file.read(_PIECE):
-        codes = np.frombuffer(b"\n" + piece + file.readline(), np.uint8)
-        blank, sign = codes <= ord(" "), (codes == ord("-")) | (codes == ord("+"))
-        point, power = codes == ord("."), (codes | 32) == ord("e")
-        digit = (codes - np.uint8(ord("0")) < 10) | point
-        starts = np.flatnonzero(blank[:-1] > blank[1:])
-        if not (digit | sign | blank | power).all() or (sign[1:] & digit[:-1]).any():
+    while piece := file.read(_PIECE) + file.readline():
+        codes = np.frombuffer(piece, np.uint8)
+        blank, end = _bits(codes <= ord(" ")), _bits((codes == ord("\n")) | (codes == ord("\r")))
+        point, power = _bits(codes == ord(".")), _bits((codes | 32) == ord("e"))
+        digit = _bits(codes - np.uint8(ord("0")) < 10)
+        sign = _bits((codes == ord("-")) | (codes == ord("+")))
+        word = digit | sign | point | power
+        if (word | blank).bit_count() != len(codes) or sign & (digit | point) << 1:
             return -1
-        # Only each third number is a value, with one point and one exponent at most.
-        for mark in point, power:
-            numbers = np.searchsorted(starts, np.flatnonzero(mark))
-            if (numbers % 3).any() or not np.diff(numbers).all():
-                return -1
-        count += len(starts)
+        # The carry of a sum runs along the digits behind a mark, to the character after them. Only
+        # the last number of a line may have marks.
+        run, inside = digit | sign, blank & ~end & ~(end >> 1)
+        if (run + (point << 1)) & (inside | point) or (run + (power << 1)) & (
+            inside | point | power
+        ):
+            return -1
+        count += (word & ~(word << 1)).bit_count()
     return count
+
+
+def _bits(flags: Array) -> int:
+    """Return a whole number with a bit for each character, the first one lowest."""
+    return int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little")
 
 
 def _read_any(text: str) -> Any:

@@ -204,8 +204,9 @@ def _without_labels(rows: list[_Row]) -> list[_Row]:
 
     if rows and not any(numerals.looks_numeric(cell) for _, cells in rows for cell in cells):
         _numbers(rows[-1], ".")
-    while len(rows) > 1 and is_title(rows[0][1]):
-        rows = rows[1:]
+    untitled = False  # R and pandas give the column of row numbers no title.
+    while len(rows) > 1 and is_title(title := rows[0][1]):
+        rows, untitled = rows[1:], not title[0] and all(title[1:]) and len(title) == len(rows[1][1])
     if not rows:
         return rows
     width = max(len(cells) for _, cells in rows)
@@ -215,7 +216,7 @@ def _without_labels(rows: list[_Row]) -> list[_Row]:
     first = [cells[0] for _, cells in rows]
     if len(rows) > 1 and not first[0] and _counts(first[1:]) and _counts(rows[0][1][1:]):
         return [(number, cells[1:]) for number, cells in rows[1:]]  # The index that pandas writes.
-    if len(used) > 1 and all(numerals.is_label(cell) for cell in first):
+    if len(used) > 1 and (all(map(numerals.is_label, first)) or (untitled and _counts(first))):
         return [(number, cells[1:]) for number, cells in rows]
     return rows
 

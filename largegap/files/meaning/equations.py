@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from largegap.errors import FileError, ModelError
+from largegap.errors import FileError, ModelError, warn_of_file
 from largegap.files.meaning import triangles
 from largegap.files.meaning.leftovers import Outline, report_leftovers
 from largegap.files.meaning.ports import NodeMap, names_of, selection
@@ -33,11 +33,19 @@ class Builder:
     def __init__(self, matrices: Matrices, options: Options, nodes: NodeMap | None) -> None:
         self._matrices, self._options, self._nodes = matrices, options, nodes
         self._role, self._leading = _leading_matrix(matrices, options.form)
+        if self._leading.ndim > 2:
+            raise FileError(f"{self._role} is an array of several models; save one of them")
         self._n, self._shape = (1, *self._leading.shape)[-1], (0, 0)
 
     def build(self) -> tuple[System, str]:
         matrices, options, n = self._matrices, self._options, self._n
         _refuse_discrete_time(matrices)
+        ported = options.inputs is not None or options.outputs is not None
+        if ported and (matrices.is_present("input_names") or matrices.is_present("output_names")):
+            warn_of_file(
+                "inputs= and outputs= are rows of the states, and take the place of the file's "
+                "named ports. They do not choose among those"
+            )
         second = self._role == "K" and options.form != "first-order"
         mechss = second and _is_mechss(matrices, n)
         second = mechss or (second and not self._is_diffusion())
@@ -56,20 +64,22 @@ class Builder:
         return system, equation
 
     def _named(self, system: System) -> System:
-        """A list of another length belongs to other ports."""
         options, (p, m) = self._options, self._shape
         inputs, outputs = (
             self._matrices.lines(role) if ports is None else names_of(ports)
             for role, ports in (("input_names", options.inputs), ("output_names", options.outputs))
         )
         outputs = inputs if options.collocated else outputs
-        inputs, outputs = (
-            [name or f"{letter}{j}" for j, name in enumerate(names)]
-            if len(names) == count
-            else None
-            for names, count, letter in ((inputs, m, "u"), (outputs, p, "y"))
+
+        def filled(names: list[str], count: int, letter: str) -> list[str] | None:
+            if names and len(names) != count:
+                warn_of_file(f"{len(names)} names are not used, since they are for {count} ports")
+                return None
+            return [name or f"{letter}{j}" for j, name in enumerate(names)] or None
+
+        return with_names(
+            system, filled(inputs, m, "u"), filled(outputs, p, "y"), doubled=system.inputs > m
         )
-        return with_names(system, inputs, outputs, doubled=system.inputs > m)
 
     def _square(self, role: str) -> Any:
         """Return a matrix of the model's size, and pass over anything else."""
@@ -196,10 +206,9 @@ class Builder:
         roles = ["Cp" if by_position else "" if damping == "C" else "C", "Cv", "Ca"]
         B, outputs = self._ports(*roles)
         drag = name(damping)
-        if rayleigh := options.rayleigh():
+        if rayleigh := options.rayleigh():  # It takes the place of the file's.
             M, K = (sp.csc_array(square_matrix(role, X, n)) for role, X in (("M", M), ("K", K)))
             D, drag = rayleigh[0] * M + rayleigh[1] * K, "({:g} M + {:g} K)".format(*rayleigh)
-            matrices.drop(damping)
         system = System.second_order(M, D, K, B, *outputs)
 
         def terms(*parts: tuple[Any, str]) -> str:

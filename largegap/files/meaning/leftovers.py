@@ -17,7 +17,7 @@ from largegap.solvers.interface import is_symmetric
 # A matrix with this many times the entries of A or K is a result, such as a Gramian's factor.
 _DENSER = 10
 _TIME_STEP = re.compile(r"(?i)time_?step|delta_?t|fs|sampl\w*(rate|freq\w*)|(is_?)?discrete\w*")
-_FEEDTHROUGH = re.compile(r"D(mat\w*|_\w+)|(?i:feed_?(through|forward)\w*|direct\w*)")
+_FEEDTHROUGH = re.compile(r"D(mat\w*|_\w+|\w{0,2})|(?i:feed_?(through|forward)\w*|direct\w*)")
 _MEANINGS = {"E": "a mass", "M": "a mass", "D": "a damping", "K": "a stiffness"}
 # What a model cannot take, by its name.
 _UNSUPPORTED = {
@@ -32,7 +32,7 @@ class Outline(NamedTuple):
 
     leading: Any
     square: str
-    ports: tuple[int, ...]
+    ports: tuple[int, int]
 
 
 def report_leftovers(matrices: Matrices, outline: Outline) -> None:

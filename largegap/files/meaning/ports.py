@@ -9,7 +9,7 @@ import numpy as np
 from largegap.errors import FileError, ModelError, warn_of_file
 from largegap.files.formats.coordinates import label, unlabel
 from largegap.files.options import Ports
-from largegap.files.programs.calculix import Deck, read_deck
+from largegap.files.programs.calculix import Deck
 from largegap.solvers.interface import Array
 from largegap.wording import plural
 
@@ -68,10 +68,11 @@ class NodeMap(NamedTuple):
         whole = (4, 8) if most >= 4 else (2, 3) if most > 1 else (1,)
         if len(rows) in whole or (self.deck.is_whole and len(rows) < 4):
             return rows[:4]
+        advice = "Give" if self.deck.nodes else "Put the whole deck beside the matrices, or give"
         doubt = (
             f"{port} has {plural(len(rows), 'row')} in a model of beams or shells, and may be "
-            "constrained or tied. Put the whole deck beside the matrices, or give a row, counted "
-            f"from 0: {', '.join(map(str, rows))}"
+            f"constrained or tied. {advice} a row, counted from 0: "
+            f"{', '.join(map(str, rows))}"
         )
         if len(rows) > 1:
             raise ModelError(doubt)
@@ -79,7 +80,7 @@ class NodeMap(NamedTuple):
         return rows
 
 
-def read_node_map(text: str, deck: str | None) -> NodeMap:
+def read_node_map(text: str, deck: Deck) -> NodeMap:
     """Read CalculiX's lines ``node.dof``, or Ansys's ``equation node name``."""
     rows = [
         re.split(r"[\s.,;]+", line.strip().strip(",;"))
@@ -97,7 +98,7 @@ def read_node_map(text: str, deck: str | None) -> NodeMap:
         int(name) if name.isdecimal() else dofs.setdefault(name.upper(), _OTHERS + len(dofs))
         for *_, name in rows
     ]
-    return NodeMap(label([int(row[-2]) for row in rows], numbers), dofs, read_deck(deck or ""))
+    return NodeMap(label([int(row[-2]) for row in rows], numbers), dofs, deck)
 
 
 def selection(kind: str, ports: Ports, stiffness: Any, nodes: NodeMap | None) -> Array:

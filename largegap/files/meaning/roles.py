@@ -29,7 +29,7 @@ class Matrices:
         self, variables: Variables, options: Options, beside: Collection[str] = ()
     ) -> None:
         ignored = {options.ignore} if isinstance(options.ignore, str) else set(options.ignore)
-        self._variables = {
+        self._variables: Variables = {
             name: cache(read)
             for name, read in variables.items()
             if not ignored & {name, name.rpartition(".")[2]}

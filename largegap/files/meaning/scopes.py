@@ -8,8 +8,13 @@ from largegap.errors import FileError
 from largegap.files.names import role_of
 from largegap.files.variables import OBJECT, Variables
 
-# COMSOL's names, in ``mphstate`` and in the eliminated form of ``mphmatrix``. They go together.
-CONVENTIONS = {"A": "MA", "B": "MB", "E": "Mc"}, {"K": "Kc", "D": "Dc", "E": "Ec"}
+# COMSOL's names, in ``mphstate`` and in the eliminated form of ``mphmatrix``. Then those of
+# M-M.E.S.S. The names of each go together.
+CONVENTIONS = (
+    {"A": "MA", "B": "MB", "E": "Mc"},
+    {"K": "Kc", "D": "Dc", "E": "Ec"},
+    {"A": "A_", "E": "E_"},
+)
 # The SuiteSparse collection and Octave's objects keep part of a model in a struct of its own.
 _ANNEX = re.compile(r"(^|\.)(aux|lti)$")
 _AFFIXED = (

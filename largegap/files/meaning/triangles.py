@@ -40,6 +40,8 @@ def first_order_pair(
     if mirror is not None:
         return symmetric(A, names[0], mirror), symmetric(E, names[1], mirror)
     if not is_one_triangle(E):
+        if E is None and _is_half_a_mesh(A):
+            _warn_as_meant(names[:1])
         return A, E
     leaf, pattern = names[1].rpartition(".")[2], sp.csc_array(A != 0)
     meshed = fits(A, E.shape) and sp.issparse(E) and not (pattern != pattern.T).nnz
@@ -48,8 +50,20 @@ def first_order_pair(
     else:
         kept = names if sp.issparse(E) and is_one_triangle(A) else ()
     if kept:
-        warn_of_file(
-            f"only one triangle of {' and '.join(kept)} is filled, and that is taken as meant. Set "
-            "mirror=True if it is symmetric, or False to confirm (--mirror, --no-mirror)"
-        )
+        _warn_as_meant(kept)
     return A, E
+
+
+def _is_half_a_mesh(A: Any) -> bool:
+    """Mirrored, the inner rows of a diffusion add up to zero. As they are, they do not."""
+    if not (sp.issparse(A) and is_one_triangle(A)):
+        return False
+    own, whole = (abs(X.sum(axis=1)) < 1e-6 * abs(X).sum(axis=1) for X in (A, mirrored(A)))
+    return bool(whole.mean() > 0.5 > own.mean())
+
+
+def _warn_as_meant(names: tuple[str, ...]) -> None:
+    warn_of_file(
+        f"only one triangle of {' and '.join(names)} is filled, and that is taken as meant. Set "
+        "mirror=True if it is symmetric, or False to confirm (--mirror, --no-mirror)"
+    )

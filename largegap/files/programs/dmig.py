@@ -21,13 +21,15 @@ _SQUARE, _SYMMETRIC, _RECTANGULAR = "1", "6", ("2", "9")
 _IRRELEVANT = re.compile(
     r"GRID|[SE]POINT|CORD\w+|[ABCQU]SET1?|BND\w+|EXTRN|SE\w+|DTI|PLOTEL|EIG\w+|PARAM|BEGIN.*|FREQ\d?"
 )
-_SCALES = ("CK2", "CM2", "CB2", "G")
+_SCALES = ("CK2", "CM2", "CB2", "G", "ALPHA1", "ALPHA2")
 
 
 def read_dmig(text: str) -> Variables:
     matrices: dict[str, list[list[str]]] = defaultdict(list)
     others: Variables = {}
-    bulk = re.split(r"(?im)^BEGIN +BULK.*", text, maxsplit=1)[-1]
+    *control, bulk = re.split(r"(?im)^BEGIN +BULK.*", text, maxsplit=1)
+    if re.search(r"(?im)^ *[KMB]2(GG|PP) *=[^$\n]*[*,]", "".join(control)):
+        others["CASE"] = Unread("the case control scales or adds up the matrices")
     for kind, name, *fields in _cards(re.split(r"(?im)^ENDDATA", bulk)[0]):
         if kind == "DMIG":
             matrices[name].append(fields)

@@ -24,6 +24,8 @@ def read_openmodelica(text: str) -> Variables:
         if text[literal.end() :].partition("\n")[0].strip()[:1] not in ("", ";", "#", "%"):
             raise FileError(f"{match[1]} is a formula, and none is evaluated")
         variables[match[1]] = partial(_matrix, match[1], literal[0])
+    if re.search(r"(?m)^\s*[ABCD](\(.*\)|\[.*\]\[.*\]) *[-+*]?=", text):
+        raise FileError("a matrix is changed after it is defined, and no code is run")
     if variables and "D" not in variables:
         raise ValueError("it ends before D")
     for side, letter in ("input", "u"), ("output", "y"):

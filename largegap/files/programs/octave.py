@@ -11,16 +11,14 @@ import scipy.sparse as sp
 
 from largegap.errors import FileError
 from largegap.files.formats.coordinates import from_coordinates
-from largegap.files.variables import Unread, Variables, require_size
+from largegap.files.variables import Variables, require_size
 
 HEADER = re.compile(r"^[#%] name: *(\S+) *\n\s*[#%] type: *(?:global )?(.+?) *\n", re.MULTILINE)
 _NUMERIC = re.compile(
     r"(sparse )?(float |u?int\d+ |bool ?)?(complex )?(diagonal )?(matrix|scalar|)"
 )
 _TEXT = re.compile(r"(null_)?(sq_)?string")
-_NO_MATRIX = re.compile(
-    r"function handle|inline function|(double_|ov_)?range|null_matrix|onCleanup"
-)
+_NO_MATRIX = re.compile(r"function handle|inline function|object|null_matrix|onCleanup")
 _SIZE = re.compile(r"(?m)^[#%] (\w+): *(\d+)\s*$")
 
 
@@ -92,8 +90,12 @@ def _value(name: str, node: _Node) -> Any:
         return np.concatenate([_value(name, child) for child in children])
     if kind == "cell" or _NO_MATRIX.fullmatch(kind):
         return np.array(kind)
+    if kind.endswith("range"):
+        first, limit, step = map(float, _words(body).split()[:3])
+        require_size(name, [count := max(0, int((limit - first) / step + 1 + 1e-9))])
+        return first + step * np.arange(count)[None]
     if not _NUMERIC.fullmatch(kind):
-        return Unread(f"it is a {kind}, which is not read; save it as sparse({name})")
+        raise FileError(f"{name} is a {kind}, which is not read; save it as sparse({name})")
     sizes, words, shape = _sizes(body), _words(body), _shape(body)
     if "complex" in kind:
         words = re.sub(r"[(),]", " ", words)

@@ -20,9 +20,9 @@ _PLAUSIBLE = 1e4
 
 
 class Header(NamedTuple):
-    """An object's shape and count of entries, and where its ``index`` arrays and values begin."""
+    """An object's shape and count of entries, and where its indices and values begin."""
 
-    index: np.dtype[Any]
+    integer: np.dtype[Any]
     shape: tuple[int, int]
     entries: int
     indices_at: int
@@ -65,6 +65,8 @@ def read_petsc(data: bytes) -> Variables:
         raise ValueError("its size does not suit its headers, for double precision")
     objects = [_matrix(header, part, scalar) for header, part in parts]
     names = [f"object{j + 1}" for j in range(len(objects))] if objects[1:] else [""]
+    if len(objects) == 3 and all(header.shape[1] == 1 for header, _ in parts[1:]):
+        objects[2] = objects[2].T  # Vectors, in the order B and C.
     if len(objects) in (3, 4):
         (n, _), (_, m), (p, _) = (shapes := [X.shape for X in objects])[:3]
         if shapes == [(n, n), (n, m), (p, n), (p, m)][: len(shapes)] and max(m, p) < n:
@@ -89,7 +91,7 @@ def _matrix(header: Header, data: memoryview, scalar: np.dtype[Any]) -> Any:
     values = values.astype(scalar.newbyteorder("="))
     if header.indices_at == header.values_at:
         return values.reshape(header.shape)
-    indices = np.frombuffer(data[header.indices_at : header.values_at], header.index)
+    indices = np.frombuffer(data[header.indices_at : header.values_at], header.integer)
     lengths, columns = np.split(indices.astype(np.int64), [header.shape[0]])
     if lengths.sum() != header.entries:
         raise FileError("the lengths of its rows do not add up: it is truncated or damaged")
