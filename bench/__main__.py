@@ -4,9 +4,11 @@ import argparse
 import os
 from pathlib import Path
 
+from bench import variations
 from bench.adequacy import adequacy
 from bench.axis import axis
 from bench.backends import compare_backends
+from bench.cliffs import cliffs
 from bench.headline import cases, headline
 from bench.jobs import Limits
 from bench.models import FAMILIES
@@ -50,6 +52,13 @@ def main() -> None:
     command.add_argument(
         "--cases", nargs="+", choices=[*cases("", Path(), ""), "scaling"], help="default: all"
     )
+
+    command = commands.add_parser("cliffs", parents=[common], help="the slowest variations")
+    command.set_defaults(run=cliffs)
+    add = command.add_argument
+    add("--sizes", nargs="+", type=int, default=[5000, 50000], help="how many states")
+    add("--families", nargs="+", choices=variations.FAMILIES, default=[*variations.FAMILIES])
+    add("--variations", nargs="+", choices=variations.VARIATIONS, default=[*variations.VARIATIONS])
 
     commands.add_parser("tables", parents=[common], help="the paper's tables").set_defaults(
         run=tables

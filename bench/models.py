@@ -1,4 +1,4 @@
-"""Models by name: ``FAMILY:SIZE``, or the path of a file."""
+"""Models by name: ``FAMILY:SIZE``, ``varied:FAMILY:STATES:VARIATION``, or the path of a file."""
 
 from collections.abc import Callable
 
@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import largegap as lg
+from bench.variations import varied
 from largegap import problems
 
 
@@ -30,4 +31,7 @@ FAMILIES: dict[str, Callable[[float], lg.System]] = {
 
 def build(name: str) -> lg.System:
     family, _, size = name.partition(":")
+    if family == "varied":
+        kind, states, variation = size.split(":")
+        return varied(kind, int(states), variation)
     return FAMILIES[family](float(size)) if family in FAMILIES else lg.load(name)

@@ -117,7 +117,7 @@ def running_metis(graph: Sparse) -> Iterator[None]:
     needed = _METIS_BYTES * (graph.nnz + graph.shape[0])
     short = OutOfMemoryError(
         f"out of memory: ordering {graph.shape[0]:,} unknowns needs about {needed / 1e9:.2g} GB, "
-        f"and {available_bytes() / 1e9:.2g} GB is free; allow more"
+        f"and {available_bytes() / 1e9:.2g} GB is free; allow more, or use the amg solver"
     )
     if needed > available_bytes():
         raise short

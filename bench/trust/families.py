@@ -1,6 +1,7 @@
 """Families of models of any size, each with a twin that knows all its modes in closed form."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,14 @@ from bench.vehicles import vehicle
 from largegap.dense.statespace import StateSpace
 from largegap.solvers.interface import Array, Sparse
 
+Shapes = Callable[[], Array]
+
 
 class Member(NamedTuple):
+    """The twin takes dense work, so it is made only when it is asked for."""
+
     system: lg.System
-    twin: Twin
+    twin: Callable[[], Twin]
 
 
 def _between(rng: Generator, low: float, high: float) -> float:
@@ -37,6 +42,10 @@ def _sines(n: int) -> Array:
     """The eigenvectors of every symmetric tridiagonal matrix with constant diagonals."""
     steps = np.arange(1, n + 1)
     return np.sqrt(2 / (n + 1)) * np.sin(np.outer(steps, steps) * np.pi / (n + 1))
+
+
+def _plate_shapes(k: int) -> Array:
+    return np.kron(_sines(k), _sines(k))
 
 
 def _diagonal(matrix: Sparse, shapes: Array, others: Array | None = None) -> Array:
@@ -110,15 +119,18 @@ def _real_form(twin: Twin) -> Twin:
 def resonators(rng: Generator, states: int) -> Member:
     """A chain of coupled cavities with a Q of 1e4 to 1e8, in complex amplitudes."""
     n, carrier, coupling = states // 2, _between(rng, 1e4, 1e8), _between(rng, 5, 200)
-    hopping, shapes = _tridiagonal(n, coupling, carrier, coupling), _sines(n)
+    hopping, identity = _tridiagonal(n, coupling, carrier, coupling), sp.eye_array(n)
     B, C = _points(rng, np.arange(n // 2, n // 2 + 12), n)
-    band = 2 * coupling * np.cos(np.arange(1, n + 1) * np.pi / (n + 1))
-    twin = _first_order(1j * (carrier + band) - 1, shapes.T @ B, C @ shapes, carrier)
-    identity = sp.eye_array(n)
-    return Member(lg.System(1j * hopping - identity, B, C, E=identity), _real_form(twin))
+
+    def twin() -> Twin:
+        band, shapes = 2 * coupling * np.cos(np.arange(1, n + 1) * np.pi / (n + 1)), _sines(n)
+        poles = 1j * (carrier + band) - 1
+        return _real_form(_first_order(poles, shapes.T @ B, C @ shapes, carrier))
+
+    return Member(lg.System(1j * hopping - identity, B, C, E=identity), twin)
 
 
-def _pinned_beam(elements: int, load: float) -> tuple[Sparse, Sparse, Array, Array]:
+def _pinned_beam(elements: int, load: float) -> tuple[Sparse, Sparse, Shapes, Array]:
     """Return M, K, the mode shapes and the deflections' rows, under a share of Euler's load."""
     h = 1 / elements
     units = np.outer([1, h, 1, h], [1, h, 1, h])
@@ -135,28 +147,37 @@ def _pinned_beam(elements: int, load: float) -> tuple[Sparse, Sparse, Array, Arr
         ]
         for part in (np.multiply(mass, h / 420), stiffness)
     )
-    # For each wave number, the deflections are a sine and the slopes a cosine.
+    return M, K, partial(_beam_shapes, M, K, free), np.flatnonzero(free % 2 == 0)
+
+
+def _beam_shapes(M: Sparse, K: Sparse, free: Array) -> Array:
+    """For each wave number, the deflections are a sine and the slopes a cosine."""
+    elements = len(free) // 2
     angles = np.outer(np.arange(elements + 1), np.arange(elements + 1)) * np.pi / elements
     waves = np.zeros((2, 2 * elements + 2, elements + 1))
-    waves[0, ::2], waves[1, 1::2] = np.sin(angles), np.cos(angles) / h
+    waves[0, ::2], waves[1, 1::2] = np.sin(angles), np.cos(angles) / (1 / elements)
     pairs = waves[:, free, 1:-1]
     masses, stiffnesses = (
         np.transpose([[_diagonal(X, a, b) for a in pairs] for b in pairs]) for X in (M, K)
     )
     mixes = np.array([la.eigh(k, m)[1] for k, m in zip(stiffnesses, masses, strict=True)])
     shapes = np.hstack([*np.einsum("aik,kab->bik", pairs, mixes), waves[1][free][:, [0, -1]]])
-    return M, K, shapes / np.sqrt(_diagonal(M, shapes)), np.flatnonzero(free % 2 == 0)
+    return shapes / np.sqrt(_diagonal(M, shapes))
 
 
 def _structure(
-    rng: Generator, M: Sparse, K: Sparse, shapes: Array, nodes: Array, factors: tuple[float, float]
+    rng: Generator, M: Sparse, K: Sparse, modes: Shapes, nodes: Array, factors: tuple[float, float]
 ) -> Member:
     """Give a structure Rayleigh damping, a force, and a sensor of position or of rate."""
-    (a, b), squares = factors, _diagonal(K, shapes)
+    a, b = factors
     B, C = _points(rng, nodes, M.shape[0])
     rate = rng.random() < 0.3
     zero = (1, 0) if rate else (0, 1)
-    twin = _second_order(a + b * squares, squares, shapes.T @ B, C @ shapes, zero)
+
+    def twin() -> Twin:
+        squares = _diagonal(K, shapes := modes())
+        return _second_order(a + b * squares, squares, shapes.T @ B, C @ shapes, zero)
+
     sensor = {"Cv": C} if rate else {"C": C}
     return Member(lg.System.second_order(M, a * M + b * K, K, B, **sensor), twin)
 
@@ -184,35 +205,41 @@ def plates(rng: Generator, states: int) -> Member:
     k = int(np.ceil(np.sqrt(states / 2)))
     line = _tridiagonal(k, -1, 2, -1) * (k + 1) ** 2 / 2
     laplacian = sp.kronsum(line, line * rng.choice([1, rng.uniform(0.4, 0.9)]))
-    shapes, every = np.kron(_sines(k), _sines(k)), np.arange(k * k)
+    shapes, every = partial(_plate_shapes, k), np.arange(k * k)
     M = sp.eye_array(k * k)
     return _structure(rng, M, laplacian @ laplacian, shapes, every, _rayleigh(rng))
 
 
 def rotors(rng: Generator, states: int) -> Member:
     """A spinning shaft. Its internal damping feeds each whirl that is slower than the spin."""
-    M, K, shapes, nodes = _pinned_beam(states // 8, 0)
+    M, K, modes, nodes = _pinned_beam(states // 8, 0)
     spin, outer, inner = rng.uniform(3, 30), _between(rng, 0.02, 0.5), _between(rng, 3e-4, 3e-3)
     drag, twist = outer - 1j * spin * rng.uniform(0.02, 0.3), 1 - 1j * spin * inner
     B, C = _points(rng, nodes, M.shape[0])
-    squares = _diagonal(K, shapes)
-    twin = _second_order(drag + inner * squares, twist * squares, shapes.T @ B, C @ shapes)
-    system = lg.System.second_order(M, drag * M + inner * K, twist * K, B, C)
-    return Member(system, _real_form(twin))
+
+    def twin() -> Twin:
+        squares = _diagonal(K, shapes := modes())
+        ports = shapes.T @ B, C @ shapes
+        return _real_form(_second_order(drag + inner * squares, twist * squares, *ports))
+
+    return Member(lg.System.second_order(M, drag * M + inner * K, twist * K, B, C), twin)
 
 
 def lines(rng: Generator, states: int) -> Member:
     """A transmission line with little loss, shorted at both ends: all its poles hug the axis."""
     n, impedance = states // 2, _between(rng, 1, 300)
     leak, drop = _between(rng, 0.03, 1), _between(rng, 0.03, 1)
-    links, shapes = _difference(n) * (n + 1), _sines(n)
+    links = _difference(n) * (n + 1)
     E = sp.diags_array(np.r_[np.full(n, 1 / impedance), np.full(n + 1, impedance)])
     losses = sp.diags_array(np.r_[np.full(n, leak), np.full(n + 1, drop)]) @ E
     A = sp.block_array([[None, -links.T], [links, None]]) - losses
     B, C = _points(rng, np.arange(n), 2 * n + 1)
-    squares = _diagonal(links.T @ links, shapes) + leak * drop
-    ports = impedance * shapes.T @ B[:n], C[:, :n] @ shapes
-    twin = _second_order(np.full(n, leak + drop), squares, *ports, (1, drop))
+
+    def twin() -> Twin:
+        squares = _diagonal(links.T @ links, shapes := _sines(n)) + leak * drop
+        ports = impedance * shapes.T @ B[:n], C[:, :n] @ shapes
+        return _second_order(np.full(n, leak + drop), squares, *ports, (1, drop))
+
     return Member(lg.System(A, B, C, E=E), twin)
 
 
@@ -233,7 +260,7 @@ def _transport(rng: Generator, n: int, speed: float, reaction: float) -> Member:
         return np.reshape(values, (-1, 1, 1))
 
     poles = middle + 2 * np.sqrt(below * above) * np.cos(np.arange(1, n + 1) * np.pi / (n + 1))
-    twin = Twin(poles + 0j, response, poles[poles > 0] + 0j, 10 + 5 * speed)
+    twin = partial(Twin, poles + 0j, response, poles[poles > 0] + 0j, 10 + 5 * speed)
     return Member(lg.System(_tridiagonal(n, below, middle, above), B, C, E=sp.eye_array(n)), twin)
 
 
@@ -255,10 +282,13 @@ def reactions(rng: Generator, states: int) -> Member:
     stiffness, mass = _tridiagonal(k, -1, 2, -1) * (k + 1) ** 2, _tridiagonal(k, 1, 4, 1) / 6
     aspect, E = rng.choice([1, rng.uniform(0.4, 0.9)]), sp.kron(mass, mass)
     A = _between(rng, 10, 250) * E - sp.kron(stiffness, mass) - aspect * sp.kron(mass, stiffness)
-    shapes = np.kron(_sines(k), _sines(k))
-    shapes /= np.sqrt(_diagonal(E, shapes))
     B, C = _points(rng, np.arange(k * k), k * k, rng.integers(1, 3))
-    twin = _first_order(_diagonal(A, shapes), shapes.T @ B, C @ shapes, 30.0)
+
+    def twin() -> Twin:
+        shapes = _plate_shapes(k)
+        shapes /= np.sqrt(_diagonal(E, shapes))
+        return _first_order(_diagonal(A, shapes), shapes.T @ B, C @ shapes, 30.0)
+
     return Member(lg.System(A, B, C, E=E), twin)
 
 
@@ -271,10 +301,13 @@ def flows(rng: Generator, states: int) -> Member:
     curl = sp.vstack([aspect * sp.kron(faces, D), -sp.kron(D, faces)])
     E = sp.eye_array(n := J.shape[1])
     A = rng.uniform(0, 45) * E - curl @ curl.T - J.T @ J
-    shapes = curl @ np.kron(_sines(k - 1), _sines(k - 1))
-    shapes /= la.norm(shapes, axis=0)
     B, C = _points(rng, np.arange(n), n)
-    twin = _first_order(_diagonal(A, shapes), shapes.T @ B, C @ shapes, 30.0)
+
+    def twin() -> Twin:
+        shapes = curl @ _plate_shapes(k - 1)
+        shapes /= la.norm(shapes, axis=0)
+        return _first_order(_diagonal(A, shapes), shapes.T @ B, C @ shapes, 30.0)
+
     return Member(lg.System(A, B, C, E=E, J=J[1:]), twin)
 
 
@@ -283,11 +316,14 @@ def copies(rng: Generator, states: int) -> Member:
     count = int(rng.integers(2, 4))
     n, each = states // count + 1, np.eye(count)
     A = _tridiagonal(n, 1, -2, 1) * (n + 1) ** 2 + rng.uniform(5, 20) * sp.eye_array(n)
-    (B, C), shapes = _points(rng, np.arange(n), n), _sines(n)
-    poles = np.tile(_diagonal(A, shapes), count)
-    twin = _first_order(poles, np.kron(each, shapes.T @ B), np.kron(each, C @ shapes), 20.0)
-    A, B, C = sp.kron(each, A), np.kron(each, B), np.kron(each, C)
-    return Member(lg.System(A, B, C, E=sp.eye_array(n * count)), twin)
+    B, C = _points(rng, np.arange(n), n)
+
+    def twin() -> Twin:
+        poles = np.tile(_diagonal(A, shapes := _sines(n)), count)
+        return _first_order(poles, np.kron(each, shapes.T @ B), np.kron(each, C @ shapes), 20.0)
+
+    parts = sp.kron(each, A), np.kron(each, B), np.kron(each, C)
+    return Member(lg.System(*parts, E=sp.eye_array(n * count)), twin)
 
 
 def platoons(rng: Generator, states: int) -> Member:
@@ -296,11 +332,14 @@ def platoons(rng: Generator, states: int) -> Member:
     follow, closing = rng.uniform(0.2, 0.9) * drag * np.sqrt(anchor), _between(rng, 0.01, 1)
     identity = sp.eye_array(n)
     gaps = identity - sp.eye_array(n, k=1) - sp.eye_array(n, k=1 - n)
-    waves = np.exp(2j * np.pi * np.outer(np.arange(n), np.arange(n)) / n)
     B, C = _points(rng, np.arange(n // 2, n // 2 + 12), n)
-    lags = 1 - waves[1]
-    modes = drag + closing * lags, anchor + follow * lags
-    twin = _second_order(*modes, waves.conj().T @ B / n, C @ waves)
+
+    def twin() -> Twin:
+        waves = np.exp(2j * np.pi * np.outer(np.arange(n), np.arange(n)) / n)
+        lags = 1 - waves[1]
+        modes = drag + closing * lags, anchor + follow * lags
+        return _second_order(*modes, waves.conj().T @ B / n, C @ waves)
+
     D, K = drag * identity + closing * gaps, anchor * identity + follow * gaps
     return Member(lg.System.second_order(identity, D, K, B, C), twin)
 
@@ -309,10 +348,7 @@ def chemistry(rng: Generator, states: int) -> Member:
     """An activator and an inhibitor that diffuse on a plate, and oscillate or form patterns."""
     k = int(np.ceil(np.sqrt(states / 2)))
     line = _tridiagonal(k, -1, 2, -1) * (k + 1) ** 2
-    laplacian, shapes = (
-        sp.kronsum(line, rng.uniform(0.4, 0.9) * line),
-        np.kron(_sines(k), _sines(k)),
-    )
+    laplacian = sp.kronsum(line, rng.uniform(0.4, 0.9) * line)
     feed, spread = (
         rng.uniform(1.5, 3),
         _between(rng, 2e-3, 2e-2) * np.array([1, _between(rng, 0.3, 8)]),
@@ -321,9 +357,13 @@ def chemistry(rng: Generator, states: int) -> Member:
     kinetics = np.array([[rate - 1, feed**2], [-rate, -(feed**2)]])
     A = sp.kron(kinetics, sp.eye_array(k * k)) - sp.kron(np.diag(spread), laplacian)
     B, C = _points(rng, np.arange(k * k), k * k)
-    own = kinetics.diagonal()[:, None] - np.outer(spread, _diagonal(laplacian, shapes))
-    modes = -own.sum(axis=0), own.prod(axis=0) + rate * feed**2
-    twin = _second_order(*modes, shapes.T @ B, C @ shapes, (0, -rate))
+
+    def twin() -> Twin:
+        shapes = _plate_shapes(k)
+        own = kinetics.diagonal()[:, None] - np.outer(spread, _diagonal(laplacian, shapes))
+        modes = -own.sum(axis=0), own.prod(axis=0) + rate * feed**2
+        return _second_order(*modes, shapes.T @ B, C @ shapes, (0, -rate))
+
     return Member(lg.System(A, np.r_[B, 0 * B], np.c_[0 * C, C], E=sp.eye_array(2 * k * k)), twin)
 
 
@@ -333,7 +373,7 @@ def irregular(rng: Generator, states: int) -> Member:
     system = plants.random_plant(rng, kind, int(rng.integers(30, 230)))
     poles, response = dense_response(*plants.explicit(system))
     rigid = abs(poles) < 1e-5
-    return Member(system, Twin(poles, response, poles[(poles.real > 0) & ~rigid], 5.0))
+    return Member(system, partial(Twin, poles, response, poles[(poles.real > 0) & ~rigid], 5.0))
 
 
 def vehicles(rng: Generator, states: int) -> Member:
@@ -358,7 +398,7 @@ def vehicles(rng: Generator, states: int) -> Member:
         modes, np.where(abs(blocks.poles.real) < 1e-9, 1j * blocks.poles.imag, blocks.poles)
     ]
     A, B, C, _ = joined(blocks.whole, plate, B, shapes)
-    twin = SmallTwin(small._replace(A=small.A.toarray()), poles, 1.0)
+    twin = partial(SmallTwin, small._replace(A=small.A.toarray()), poles, 1.0)
     return Member(lg.System(A, B, C, E=sp.eye_array(len(B))), twin)
 
 

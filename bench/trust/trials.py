@@ -31,11 +31,13 @@ class Trial:
 
     def __init__(self, family: str, seed: int) -> None:
         self._rng = rng = np.random.default_rng([zlib.crc32(family.encode()), seed])
-        plain, self.twin = FAMILIES[family](rng, int(rng.integers(2100, 2800)))
+        plain, twin = FAMILIES[family](rng, int(rng.integers(2100, 2800)))
+        self.twin = twin()
         # Few textbook controllers hold a chain of integrators, so a small twin always gets ours.
         poles, self._designs = self.twin.poles, seed % 3 == 2 or isinstance(self.twin, SmallTwin)
         if self._designs and np.count_nonzero(poles.imag > -20 * poles.real) > _MOST_SHARP:
-            plain, self.twin = FAMILIES[family](rng, _SMALLER)
+            plain, twin = FAMILIES[family](rng, _SMALLER)
+            self.twin = twin()
         self.system, self.speed, form = rewritten(rng, plain)
         self._about = {"family": family, "seed": seed, "states": self.system.order, "form": form}
 

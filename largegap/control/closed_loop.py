@@ -112,4 +112,5 @@ def _solved(matrix: Array, rhs: Array) -> Array:
     try:
         return np.linalg.solve(matrix / sizes, rhs / sizes)
     except np.linalg.LinAlgError:
-        return np.linalg.solve(matrix / sizes + EPS * np.eye(len(matrix)), rhs / sizes)
+        left, values, right = la.svd(matrix / sizes)
+        return right.conj().T / np.maximum(values, EPS) @ (left.conj().T @ (rhs / sizes))

@@ -105,3 +105,33 @@ def with_conjugates(values: Iterable[complex]) -> Array:
     """Return all poles of a real model from those with ``Im ≥ 0``, rightmost first."""
     upper = np.array(list(values), complex)
     return rightmost_first(np.r_[upper, upper[upper.imag > 0].conj()])
+
+
+class Dominance:
+    """The modes of a stable model, by their H2 norm for each state that they take.
+
+    Those beside the ``spurious`` poles are left out.
+    """
+
+    def __init__(self, model: StateSpace, spurious: Array) -> None:
+        self._model = model
+        self._poles, self._left, self._right = la.eig(model.A, left=True)
+        into, out = self._left.conj().T @ model.B, model.C @ self._right
+        cosines = np.maximum(abs((self._left.conj() * self._right).sum(axis=0)), EPS)
+        sizes = la.norm(into, axis=1) * la.norm(out, axis=0) / cosines
+        own = (abs(self._poles[:, None] - spurious) > abs(spurious.real) / 2).all(axis=1)
+        upper = np.flatnonzero(own & (self._poles.imag >= 0) & (self._poles.real < 0))
+        self._ranked = upper[np.argsort(-sizes[upper] / np.sqrt(-self._poles.real[upper]))]
+
+    def strongest(self, order: int) -> StateSpace | None:
+        """Return None if no choice of them fills that order."""
+        V, W = list[Array](), list[Array]()
+        for j in self._ranked:
+            parts = (np.real, np.imag) if self._poles[j].imag else (np.real,)
+            if len(V) + len(parts) <= order:
+                V += [part(self._right[:, j]) for part in parts]
+                W += [part(self._left[:, j]) for part in parts]
+        if len(V) < order:
+            return None
+        right, left = np.transpose(V), np.transpose(W)
+        return self._model.project(right, left @ np.linalg.pinv(right.T @ left))

@@ -1,15 +1,19 @@
 """Small models in standard form, and their triangular form for cheap shifted solves."""
 
 from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 from scipy.linalg.blas import ztrsm, ztrsv
-from scipy.linalg.lapack import dgebal
+from scipy.linalg.lapack import dgebal, ztrtri
 
 from largegap.dense.precision import EPS
 from largegap.solvers.interface import Array
+
+# Past this many points it pays to find the modes, in which a response costs O(n).
+_MANY_POINTS, _LEAST_COSINE = 60, 0.01
 
 
 class StateSpace(NamedTuple):
@@ -112,6 +116,7 @@ class Triangular:
         other.model, other.poles = self.model.dual(), self.poles[::-1]
         other.T, other.Z = np.asfortranarray(self.T.T[::-1, ::-1]), self.Z.conj()[:, ::-1]
         other.B, other.C, other._shifted = self.C.T[::-1], self.B.T[:, ::-1], -other.T
+        vars(other).pop("_modes", None)
         return other
 
     def solve(self, shift: complex, rhs: Array, transpose: bool = False) -> Array:
@@ -124,8 +129,22 @@ class Triangular:
             return np.asarray(ztrsv(self._shifted, rhs, trans=int(transpose)))
         return np.asarray(ztrsm(1.0, self._shifted, rhs, trans_a=int(transpose)))
 
+    @cached_property
+    def _modes(self) -> tuple[Array, Array] | None:
+        """The eigenvectors of T and their inverse, if they lose no more than two digits."""
+        poles, X = la.eig(self.T, check_finite=False)
+        if not np.array_equal(poles, self.T.diagonal()) or abs(X.diagonal()).min() < _LEAST_COSINE:
+            return None
+        inverse = ztrtri(X)[0]
+        return (X, inverse) if abs(inverse).max() < 1 / _LEAST_COSINE else None
+
     def response(self, points: Array) -> Array:
         """Return ``G(s) − D`` at each point, with shape (points, outputs, inputs)."""
+        if len(points) > _MANY_POINTS and (modes := self._modes):
+            into, out = modes[1] @ self.B, self.C @ modes[0]
+            distances = points[:, None] - self.T.diagonal()
+            if distances.all():
+                return np.asarray((out / distances[:, None]) @ into)
         if len(self.C) < self.B.shape[1]:
             return np.array([self.solve(s, self.C.T, True).T @ self.B for s in points])
         return np.array([self.C @ self.solve(s, self.B) for s in points])

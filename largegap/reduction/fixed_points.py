@@ -75,8 +75,10 @@ class Settings:
 
 
 def selections(reference: Reference, order: int) -> Iterator[StateSpace]:
-    """Yield truncations of G_F: the balanced one, then some with its last states exchanged."""
-    yield reference.factors.select(slice(order))
+    """Yield truncations of G_F: the best, the balanced one, and some with other last states."""
+    yield (best := reference.start_for(order))
+    if not np.array_equal(best.A, (balanced := reference.factors.select(slice(order))).A):
+        yield balanced
     for dropped, added in ([1], [0]), ([1], [1]), ([1, 2], [0, 1]), ([2, 3], [0, 1]):
         if max(dropped) <= order and order + max(added) < reference.model.order:
             kept = np.delete(np.arange(order), np.negative(dropped))

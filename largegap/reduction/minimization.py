@@ -57,8 +57,9 @@ def smallest_gap(workspace: Workspace, order: int, settings: Settings) -> Candid
 
     best = settled(workspace, order, find)
     # A fixed point that met its check vouches for the surrogate. One that missed may be degenerate.
-    # It does not vouch for the reference, where that has lost modes.
-    checked = first.converged and not workspace.reference.hidden.size
+    # It does not vouch for the reference, where that has lost modes or has spread them.
+    reference = workspace.reference
+    checked = first.converged and not (reference.hidden.size or reference.remainder.most)
     return best if checked else cross_checked(workspace, best)
 
 

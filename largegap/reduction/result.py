@@ -1,5 +1,6 @@
 """What a reduction returns."""
 
+import math
 import pickle
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -75,6 +76,9 @@ class Result:
         check on the full model, ``max_gap`` was out of reach, or the time ran out.
     gap_estimate
         An estimate of the H2-gap to the full model, taken on the surrogate.
+    gap_range
+        The least and the greatest gap that the surrogate's error allows. It is wide only where many
+        lightly damped modes were left unresolved, and the estimate is then its geometric mean.
     shifts, right_directions, left_directions
         The mirrored closed-loop poles σⱼ (for IRKA, the mirrored poles), with bⱼ and cⱼ as rows.
     history
@@ -112,6 +116,7 @@ class Result:
     V: Array | None = None
     W: Array | None = None
     shortfalls: tuple[Shortfall, ...] = ()
+    gap_range: tuple[float, float] = field(default=(0.0, math.inf), kw_only=True)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"

@@ -26,6 +26,8 @@ from largegap.wording import format_poles, plural
 
 # A lost mode that matters puts the H∞-gap at 1 or more.
 _LARGE_GAP = 0.5
+# A range whose ends are further apart than this gets a remark.
+_WIDE = 1.1
 
 
 def lost_unstable_poles(reference: Reference, candidate: Candidate) -> int:
@@ -77,10 +79,15 @@ def search_notes(reference: Reference) -> Iterator[Note]:
         yield Shortfall.POLES_LEFT_OUT.note(poles=format_poles(reference.missed))
 
 
-def _remarks(workspace: Workspace) -> Iterator[str]:
+def _remarks(workspace: Workspace, gap_range: tuple[float, float]) -> Iterator[str]:
     """Yield what is worth knowing, but is no fault."""
     hidden = workspace.reference.hidden
     yield from workspace.model.original.remarks
+    if workspace.reference.remainder.most and gap_range[1] > _WIDE * gap_range[0]:
+        yield (
+            "The reduced model has settled, but its H2-gap is only known to be from {:.2g} to "
+            "{:.2g}: many lightly damped modes that were not resolved add to it."
+        ).format(*gap_range)
     if (marginal := hidden[hidden.real == 0]).size:
         yield (
             f"The model has marginal poles at {format_poles(marginal)} that its inputs or outputs "
@@ -104,26 +111,39 @@ def as_result(
     data = mirrored_poles(model if method == "irka" else coprime.numerator(model)).with_conjugates()
     exact = reference.kept(model.order).made_exact(model)
     V, W = _bases(workspace, candidate, exact) if bases else (None, None)
+    estimate, gap_range = _gap(workspace, candidate.gap)
     ports = Ports() if reference.weights else workspace.ports  # A shaped plant stays narrow.
     result = Result(
         as_system(ports.wide_plant(exact.model), *ports.names),
         method,
         NOT_CONVERGED.isdisjoint(kinds(notes)),
-        math.hypot(candidate.gap, reference.error.h2) if limit_reached() else candidate.gap,
+        estimate,
         *data.widened(ports),
         candidate.history,
         reference.unstable,
-        (*(note.text for note in notes), *_remarks(workspace)),
+        (*(note.text for note in notes), *_remarks(workspace, gap_range)),
         _stats(workspace, candidate),
         hinf_bound=_hinf_bound(reference, model) if method == "lqg-bt" else None,
         V=V,
         W=W,
         shortfalls=kinds(notes),
+        gap_range=gap_range,
         _reference=reference,
         _ports=workspace.ports,
         _origin=Origin(workspace.model.original.system, workspace.model.solving),
     )
     return result, notes
+
+
+def _gap(workspace: Workspace, gap: float) -> tuple[float, tuple[float, float]]:
+    """Return the estimate and its range, from the gap to the reference."""
+    reference = workspace.reference
+    if reference.remainder.most:
+        low, high = reference.remainder.range_of(gap)
+        return max(math.sqrt(low * high), gap), (low, high)
+    error = workspace.pace.effect(reference.error.h2, gap) if gap else reference.error.h2
+    estimate = math.hypot(gap, reference.error.h2) if limit_reached() else gap
+    return estimate, (max(gap - error, 0.0), max(gap + error, estimate))
 
 
 def _hinf_bound(reference: Reference, model: StateSpace) -> float:

@@ -25,6 +25,7 @@ def as_data(system: System, result: Result, design: Design | None = None) -> dic
         "converged": bool(result.converged),
         "sweeps": len(result.history),
         "gap_estimate": result.gap_estimate,
+        "gap_range": [_finite(end) for end in result.gap_range],
         "hinf_bound": result.hinf_bound,
         **asdict(result.stats),
         "shortfalls": names(result.shortfalls),

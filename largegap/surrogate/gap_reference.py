@@ -2,7 +2,7 @@
 
 import logging
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg as la
@@ -13,11 +13,12 @@ from largegap.dense.axis.clusters import Cluster, listed
 from largegap.dense.axis.keeping import Kept
 from largegap.dense.discrepancy import Size
 from largegap.dense.gramians import balance
-from largegap.dense.modes import Part
+from largegap.dense.modes import Dominance, Part
 from largegap.dense.norms import H2Distance, h2_norm, hinf_norm
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import ModelError, NumericalError
 from largegap.model.opening import SMALL
+from largegap.surrogate.lumps import Lumps, Remainder
 from largegap.surrogate.marginal_modes import with_marginal_states
 from largegap.surrogate.surrogate import Surrogate
 from largegap.surrogate.unstable_modes import established, is_found_stable, is_lacking, trusted_part
@@ -52,10 +53,12 @@ class Reference:
         The undamped poles, with any that only stands in for many of the model's own; and whether
         those are more than a surrogate resolves, or than a controller can have states.
     error
-        The estimated gap to the full model.
+        The estimated gap from the surrogate to the full model.
+    remainder
+        What the modes behind the ``lumps`` add to any gap. Those are spread in ``model``.
     """
 
-    def __init__(self, surrogate: Surrogate) -> None:
+    def __init__(self, surrogate: Surrogate, lumps: Lumps | None = None) -> None:
         log.info("balancing the surrogate")
         self.search, self.weights = surrogate.unstable, surrogate.weights
         self.whole, self.rounds = surrogate.scaled_form, len(surrogate.changes)
@@ -83,9 +86,13 @@ class Reference:
         self.has_countless_modes = self.undamped > SMALL or (
             loose and (self.undamped > 0 or surrogate.is_full_of_undamped())
         )
+        self.remainder = lumps.remainder if lumps else Remainder()
+        self._spread_poles = lumps.poles if lumps else np.empty(0)
+        if lumps:
+            part = part._replace(model=lumps.spread(part))
         if self.weights:
             rows = (0, 0), (self.weights.post.order, self.weights.pre.order)
-            part = Part(self.weights.shaped(self.open_loop), *(np.pad(X, rows) for X in part[1:]))
+            part = Part(self.weights.shaped(part.model), *(np.pad(X, rows) for X in part[1:]))
         factors, V, W = coprime.factorize(part.model)
         self._form = Triangular(factors)
         balanced = balance(self._form)
@@ -123,7 +130,8 @@ class Reference:
             clusters = []
         elif order >= count + self.growing + self.undamped:
             clusters += self._pairs
-        return self._kept.setdefault(len(clusters), Kept(lambda: self.model_form, clusters))
+        form = partial(getattr, self, "model_form")
+        return self._kept.setdefault(len(clusters), Kept(form, clusters))
 
     def h2_gap(self, reduced: StateSpace) -> float:
         """Return the H2-gap to a model with the same D; infinite if it has no coprime factors."""
@@ -141,6 +149,21 @@ class Reference:
 
     def hinf_gap(self, reduced: StateSpace) -> float:
         return hinf_norm(self._form.model.minus(coprime.factorize(reduced).factors))
+
+    def start_for(self, order: int) -> StateSpace:
+        """Return the better truncation of G_F: the balanced one, or that to its strongest modes.
+
+        Balancing goes by a mode's peak, and the H2-gap by its area.
+        """
+        balanced = self.factors.select(slice(order))
+        modal = self._modes.strongest(order) if order < self.factors.order else None
+        if modal and self.h2_distance(modal) < self.h2_distance(balanced):
+            return modal
+        return balanced
+
+    @cached_property
+    def _modes(self) -> Dominance:
+        return Dominance(self.factors, self._spread_poles)
 
     def best_gaps(self, order: int) -> Size:
         """Return what an order can reach: LQG-BT's H2-gap, and the lower bound on the H∞-gap."""

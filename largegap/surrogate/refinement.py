@@ -15,6 +15,7 @@ from largegap.model.ports import Ports
 from largegap.model.system import System, require_system
 from largegap.surrogate.error_estimate import ROUNDING
 from largegap.surrogate.gap_reference import Reference
+from largegap.surrogate.lumps import Lumps
 from largegap.surrogate.surrogate import Surrogate
 
 log = logging.getLogger(__name__)
@@ -25,6 +26,7 @@ _FIRST_LOOK = 1e-3
 _STEADY = 0.01
 # A surrogate may hold this many undamped poles for each state of the reduced model.
 _TO_CHOOSE_FROM = 4
+_CHEAP = 100
 
 Look = Callable[[Surrogate], None]
 
@@ -37,12 +39,12 @@ class Workspace:
         self.model, self.surrogate, self.started = surrogate.model, surrogate, started
         self.pace = surrogate.projection.pace
         surrogate.refine(_FIRST_LOOK, self.pace.next_stage(0))
-        self._steady_gap = math.inf
+        self._steady_gap = self._tolerable = math.inf
         self.reference = Reference(surrogate)
 
     def reweigh(self, weights: Weights) -> None:
         self.surrogate.reweigh(weights)
-        self.reference, self._steady_gap = Reference(self.surrogate), math.inf
+        self.reference, self._steady_gap = Reference(self.surrogate, self._lumps()), math.inf
 
     def is_stale(self) -> bool:
         """Tell whether later rounds changed the surrogate by more than the reference's error."""
@@ -52,7 +54,7 @@ class Workspace:
     def refresh(self) -> None:
         """Bring the reference up to a surrogate that has grown."""
         if self.surrogate.order != len(self.reference.V):
-            self.reference = Reference(self.surrogate)
+            self.reference = Reference(self.surrogate, self._lumps())
 
     def sharpen(self, goal: Size) -> bool:
         """Make the reference that accurate if possible, and tell whether it changed."""
@@ -65,20 +67,39 @@ class Workspace:
         if surrogate.order == len(reference.V):
             reference.error = surrogate.error  # Even fresh shifts had nothing to add.
             return False
-        self.reference = Reference(surrogate)
+        self.reference = Reference(surrogate, self._lumps())
         return True
 
     def prepare_order(self, order: int) -> None:
-        """Refine until the surrogate's error is small beside the gap that this order can reach."""
+        """Refine until the surrogate's error is small beside the gap that this order can reach.
+
+        With lumps, it is enough that a stage of growth leads to no better model of that order.
+        """
         self.surrogate.most_undamped = max(self.surrogate.most_undamped, _TO_CHOOSE_FROM * order)
         gaps, share = self.reference.best_gaps(order), self.pace.share
+        self._tolerable = share.h2 * gaps.h2
+        if not self.reference.remainder.most and (lumps := self._lumps()):
+            self.reference = Reference(self.surrogate, lumps)
+            gaps = self.reference.best_gaps(order)
         while gaps.h2 < self._steady_gap:
-            staged = self.pace.next_stage(self.surrogate.order) < math.inf
-            if not self.sharpen(Size(share.h2 * gaps.h2, share.hinf * gaps.hinf)):
+            staged, old = self.pace.next_stage(self.surrogate.order) < math.inf, self.reference
+            self._tolerable = share.h2 * gaps.h2
+            if not self.sharpen(Size(self._tolerable, share.hinf * gaps.hinf)):
                 return
-            before, gaps = gaps, self.reference.best_gaps(order)
+            new = self.reference
+            before, gaps = gaps, new.best_gaps(order)
             if staged and abs(gaps.h2 - before.h2) < _STEADY * gaps.h2:
                 self._steady_gap = gaps.h2 / 2
+            elif new.remainder.most and order < min(old.model.order, new.model.order):
+                earlier, now = (new.h2_distance(each.start_for(order)) for each in (old, new))
+                if earlier < (1 + _STEADY) * now:
+                    self._steady_gap = now / 2
+
+    def _lumps(self) -> Lumps | None:
+        """They are left as they are while they do not matter, or are still cheap to resolve."""
+        if self.surrogate.order >= _CHEAP and self.surrogate.error.h2 > self._tolerable:
+            return self.surrogate.lumps()
+        return None
 
     def resolves(self, gap: float) -> bool:
         """Tell whether the reference is accurate enough for this H2-gap, or as rounding allows."""

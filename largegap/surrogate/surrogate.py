@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from largegap.solvers.tall.blocks import BATCH, bands
 from largegap.stability.findings import Findings
 from largegap.stability.search import RESOLUTION, PoleSearch
 from largegap.surrogate.error_estimate import GROWTH, LEAST_GROWTH, ErrorEstimate
+from largegap.surrogate.lumps import Lumps, find_lumps
 from largegap.surrogate.unstable_modes import (
     has_weak_marginal_pole,
     is_doubtful,
@@ -89,6 +90,13 @@ class Surrogate:
             seen = np.linalg.norm(form.C[:, loose], axis=0)
             return Size(max(error.h2, float(np.sqrt(2 * driven @ seen))), max(error.hinf, 1.0))
         return error
+
+    def lumps(self) -> Lumps | None:
+        """Return its unconverged sharp modes, if it has any."""
+        if self.exact:
+            return None
+        novelty = partial(self.projection.novelty, orders=self._last_round)
+        return find_lumps(self.form, novelty, self.weights)
 
     def has_time_for(self, order: float) -> bool:
         """Tell whether a surrogate of that order could still be made into a result."""
@@ -175,7 +183,7 @@ class Surrogate:
             self.projection.sample(self._samples())
         self._update()
         self._estimate.record(self.form, old, solves)
-        self._earlier_poles = old.poles
+        self._earlier_poles, self._last_round = old.poles, (before, self.order)
         log.info(
             "surrogate of order %d, relative error %.1e", self.order, self._estimate.relative[-1]
         )

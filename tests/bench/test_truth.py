@@ -14,7 +14,8 @@ from bench.trust.truth import loop_of
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_twin_has_the_response_and_the_limits_of_its_model(family):
     rng = np.random.default_rng(1)
-    system, twin = FAMILIES[family](rng, 64)
+    system, make_twin = FAMILIES[family](rng, 64)
+    twin = make_twin()
     point = (0.3 + 1j) * twin.rate
     expected = transfer(system, point)
     assert la.norm(twin.response(np.array([point]))[0] - expected) < 1e-8 * la.norm(expected)

@@ -9,6 +9,7 @@ import subprocess
 import tarfile
 import warnings
 import zipfile
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -367,6 +368,8 @@ def test_real_exports(data):
 
 
 def test_matlab_objects(data):
+    if not (find_spec("matio") or os.environ.get("CI")):
+        pytest.skip("the matlab extra is not installed")
     path = data("").with_name("exports") / "matlab/System.mat"
     with pytest.raises(lg.FileError, match=r"several models.*'CTsys', 'sys'"):
         lg.load(path)

@@ -203,6 +203,11 @@ class Basis(ABC):
         X = blocks[0] if len(blocks) == 1 else np.vstack(blocks)
         return self.weighted(X, transpose=True) if left else X
 
+    def novelty(self, X: Array, orders: tuple[int, int]) -> Array:
+        squares = sum(np.split(abs(self.part(len(X)).V @ X) ** 2, self.blocks), np.zeros(1))
+        first, last = (order // self.blocks for order in orders)
+        return np.asarray(squares[first:last].sum(axis=0) / squares.sum(axis=0))
+
     def restrict(self, rhs: Array) -> Array:
         """Return a full-size right-hand side as one of the standard form."""
         blocks = np.split(self.weighted(rhs), self.blocks)

@@ -1,0 +1,82 @@
+"""Unconverged, lightly damped modes of a surrogate, each of which stands for many true ones.
+
+Such a lump has the weight of them all in one sharp peak, and a reduction would choose it first.
+Spread over the band that it stands for, it gives the same response away from that band. What the
+true peaks there add to a gap is then the same for every reduced model, and is kept apart.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.dense.modes import Part, on_axis
+from largegap.dense.precision import ROOT_EPS
+from largegap.dense.statespace import StateSpace, Triangular
+from largegap.dense.weights import Weights, response
+from largegap.solvers.interface import Array
+
+# A mode with this share of its square in the newest vectors is wholly unconverged.
+_NEW = 0.01
+
+
+class Remainder(NamedTuple):
+    """What the lumps add to an H2-gap, in quadrature: once ``spread``, and at ``most``."""
+
+    spread: float = 0.0
+    most: float = 0.0
+
+    def range_of(self, gap: float) -> tuple[float, float]:
+        """Return bounds on the true gap, from that to the model whose lumps are spread."""
+        least = math.sqrt(max(gap**2 - self.spread**2, 0.0)) if self.spread else gap
+        return least, max(gap, math.hypot(least, self.most))
+
+
+class Lumps(NamedTuple):
+    """``damping`` is what spreads them, as a change of A, and leads to those ``poles``."""
+
+    damping: Array
+    poles: Array
+    remainder: Remainder
+
+    def spread(self, part: Part) -> StateSpace:
+        return part.model._replace(A=part.model.A - part.W.T @ self.damping @ part.V)
+
+
+def find_lumps(
+    form: Triangular, novelty: Callable[[Array], Array], weights: Weights | None
+) -> Lumps | None:
+    """``novelty`` gives the share of each column's square that lies in the newest vectors."""
+    upper, ports = form.poles[form.poles.imag > 0], sum(form.model.D.shape)
+    if len(upper) < 2 or not (-upper.real < _spacing(upper, ports)).any():
+        return None
+    poles, right = la.eig(form.model.A)
+    left, pairs = np.linalg.pinv(right), np.flatnonzero(poles.imag > 0)
+    off_axis = ~on_axis(poles)[pairs]
+    poles, right, left = poles[pairs], right[:, pairs], left[pairs]
+    into, out = left @ form.model.B, (form.model.C @ right).T
+    if weights:
+        into = np.einsum("ji,jik->jk", into, response(weights.pre, 1j * poles.imag))
+        out = np.einsum("jik,jk->ji", response(weights.post, 1j * poles.imag), out)
+    decays, residues = -poles.real, la.norm(into, axis=1) * la.norm(out, axis=1)
+    widths = np.minimum(1, novelty(right) / _NEW) * _spacing(poles, ports)
+    # Feedback widens a peak to the hypotenuse, and that is the width that the gap sees.
+    lumps = (widths > np.hypot(decays, residues)) & (decays > 0) & off_axis
+    lumps &= la.norm(left, axis=1) < 1 / ROOT_EPS
+    if not lumps.any():
+        return None
+    widths, decays, residues = widths[lumps], decays[lumps], residues[lumps]
+
+    def added(decays: Array) -> float:
+        return float(np.sqrt(2 * (residues**2 / (np.hypot(decays, residues) + decays)).sum()))
+
+    damping = 2 * (right[:, lumps] * (widths - decays) @ left[lumps]).real
+    return Lumps(damping, 1j * poles[lumps].imag - widths, Remainder(added(widths), added(decays)))
+
+
+def _spacing(poles: Array, ports: int) -> Array:
+    """Return the band that each stands for. Every port brings modes of its own into it."""
+    apart = np.sort(abs(poles.imag[:, None] - poles.imag), axis=1)[:, min(ports, len(poles) - 1)]
+    return np.asarray(np.minimum(apart, poles.imag / 2))
