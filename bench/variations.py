@@ -11,6 +11,7 @@ from scipy.sparse.linalg import eigsh
 import largegap as lg
 from bench import rewritings
 from bench.trust import families
+from largegap.solvers.constraints import saddle_point_pencil
 from largegap.solvers.interface import Array, Sparse
 
 Variation = Callable[[Generator, lg.System], lg.System]
@@ -99,7 +100,12 @@ def _with_a_filter(rng: Generator, system: lg.System) -> lg.System:
 
 
 def _shuffled(rng: Generator, system: lg.System) -> lg.System:
-    return rewritings.shuffled(rng, rewritings.as_one_pencil(rng, system))
+    if system.J is not None:
+        pencil = saddle_point_pencil(system.A, system.E, system.J)
+        extra = (0, pencil.constraints)
+        B, C = np.pad(system.B, (extra, (0, 0))), np.pad(system.C, ((0, 0), extra))
+        system = lg.System(pencil.A, B, C, pencil.E)
+    return rewritings.shuffled(rng, system)
 
 
 VARIATIONS: dict[str, Variation] = {

@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from largegap.calls import running
-from largegap.control.closed_loop import ClosedLoop
 from largegap.dense.modes import with_conjugates
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import constant
 from largegap.errors import ModelError
-from largegap.model.contract import Model, Solving
+from largegap.model.contract import MISS_OF_PREPARATION, Model, Solving
 from largegap.model.matrices import dense, real_matrix
-from largegap.model.opening import ambiguities, open_model
+from largegap.model.opening import ClosedLoop, ambiguities, open_model
 from largegap.model.ports import Ports
 from largegap.model.system import System, require_system
 from largegap.shortfall import Note, Shortfall, kinds, prose, time_notes
@@ -27,9 +26,6 @@ from largegap.surrogate.standard_form import standard_form
 from largegap.wording import format_poles, plural
 
 log = logging.getLogger(__name__)
-
-# The prepared model may miss the user's own matrices by this share of G.
-_MISS_LIMIT = 1e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,10 +126,10 @@ def examine_loop(
 ) -> LoopCheck:
     """Unless it is ``listing`` the poles that grow, the search ends at the first."""
     log.info("searching the closed loop for unstable poles")
-    loop, bound = ClosedLoop(model, controller), model.fence.bound(controller)
+    loop, bound = ClosedLoop.of(model, controller), model.fence.bound(controller)
     start = loop.scales.start
     miss = model.original.miss(model.dynamics, start, loop.response(start))
-    if miss > _MISS_LIMIT:
+    if miss > MISS_OF_PREPARATION:
         return undecided([Shortfall.INACCURATE_SOLVES.note(miss=miss)])
     search = PoleSearch(loop, bound.modulus)
     search.cover([start, *at_hand], until_unstable=True)

@@ -10,7 +10,6 @@ import numpy as np
 
 from largegap.budget import keeping_back, out_of_time
 from largegap.calls import running
-from largegap.control.closed_loop import ClosedLoop
 from largegap.control.loop_check import small_controller
 from largegap.control.stepping import NODES, Stepper, corrections, exact, implicit
 from largegap.dense.feedback import signal_maps, small_loop
@@ -20,7 +19,7 @@ from largegap.dense.weights import constant
 from largegap.errors import ModelError, require_positive
 from largegap.model.contract import Solving
 from largegap.model.matrices import dense, real_matrix
-from largegap.model.opening import ambiguities, is_small, open_model
+from largegap.model.opening import ClosedLoop, ambiguities, is_small, open_model
 from largegap.model.system import System, require_system
 from largegap.shortfall import Note, Shortfall, kinds, time_notes, warn_of
 from largegap.solvers.interface import Array, Backend
@@ -140,7 +139,7 @@ def _opened(
         yield _Dynamics([exact(small)], small.D, [])
         return
     with open_model(system, Solving(solver)) as model:
-        loop = ClosedLoop(model, K)
+        loop = ClosedLoop.of(model, K)
         with keeping_back(share=0.5):
             fast, notes = _fast_growth(loop, model.fence.bound(K).modulus, times)
         parts = [implicit(loop.solve, loop.mass, *loop.ports, loop.space)]

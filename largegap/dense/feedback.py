@@ -43,6 +43,23 @@ def small_loop(plant: StateSpace, controller: StateSpace) -> StateSpace:
     return StateSpace(A, np.vstack([plant.B @ D[p:], into]), C, D)
 
 
+def closed_on(model: StateSpace, other: StateSpace) -> StateSpace:
+    """Return what is left once ``other`` leads from the model's last outputs to its last inputs.
+
+    Its states are the model's, and then the other's.
+    """
+    (A, B, C, D), (m, p) = model, other.D.shape
+    K = absorbing(other, D[-p:, -m:])
+    # From the states and the inputs that are left, to the last outputs, and on to the last inputs.
+    y = np.hstack([C[-p:], np.zeros((p, K.order)), D[-p:, :-m]])
+    u = K.D @ y + np.hstack([np.zeros((m, len(A))), K.C, np.zeros((m, B.shape[1] - m))])
+    rates = np.hstack([la.block_diag(A, K.A), np.pad(B[:, :-m], ((0, K.order), (0, 0)))])
+    rates += np.vstack([B[:, -m:] @ u, K.B @ y])
+    outputs = np.hstack([C[:-p], np.zeros((len(C) - p, K.order)), D[:-p, :-m]]) + D[:-p, -m:] @ u
+    n = len(rates)
+    return StateSpace(rates[:, :n], rates[:, n:], outputs[:, :n], outputs[:, n:])
+
+
 def coupled(K: StateSpace, into: Array, out: Array) -> StateSpace:
     """Return K in states that couple it alike both ways, to a plant with ports of these sizes."""
     if not K.order:

@@ -22,6 +22,8 @@ SHARP = 1e-2
 OFF_POLE = 1.07
 # A search needs this much room around the poles that rounding has moved.
 ROOM = 10.0
+# A prepared model may miss the user's own matrices by this share of G.
+MISS_OF_PREPARATION = 1e-4
 
 
 class TimeScales(NamedTuple):

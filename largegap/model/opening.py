@@ -1,12 +1,15 @@
 """Choose the parts of a model."""
 
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
+from functools import partial
 
 from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError
 from largegap.model.algebra import row_sizes
+from largegap.model.border import opener
 from largegap.model.contract import Model, Solving, Unsuited
+from largegap.model.dynamics.closed_loop import ClosedLoop as ClosedLoop
 from largegap.model.dynamics.infinite_poles import Improper
 from largegap.model.entries import ambiguity, any_pencil, dirichlet, structure, symmetric_mass
 from largegap.model.matrices import dense
@@ -18,8 +21,20 @@ from largegap.solvers.threads import allowing
 
 Opener = Callable[[System, Solving], Model]
 
+
+def _as_core(system: System, solving: Solving) -> Model:
+    with suppress(Unsuited):
+        return structure.as_structure(system, solving)
+    return symmetric_mass.opened(system, solving)
+
+
 # The first that suits is taken. The last assumes nothing.
-_FOR_MATRICES: list[Opener] = [structure.opened, symmetric_mass.opened, any_pencil.opened]
+_FOR_MATRICES: list[Opener] = [
+    partial(opener.opened, open_core=_as_core),
+    structure.opened,
+    symmetric_mass.opened,
+    any_pencil.opened,
+]
 _FOR_OPERATORS: list[Opener] = [kinds.symmetric_mass, kinds.any_pencil]
 # Up to this many states the whole model is cheaper than choosing part of it.
 SMALL = 200
@@ -43,9 +58,9 @@ def open_model(system: System, solving: Solving) -> Iterator[Model]:
 
 def _first_to_suit(openers: list[Opener], system: System, solving: Solving) -> Model:
     *special, general = openers
-    for opener in [] if solving.general else special:
+    for each in [] if solving.general else special:
         try:
-            return opener(system, solving)
+            return each(system, solving)
         except Unsuited:
             continue
     return general(system, solving)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from largegap.model.algebra import Units, scaled
+from largegap.model.entries.alignment import aligned
 from largegap.model.entries.equations import Equations
 from largegap.model.entries.scaling import symmetrizing
 from largegap.solvers.interface import Array, Sparse, is_symmetric
@@ -17,10 +19,12 @@ class Layout(NamedTuple):
     """The model with the states ``[q; q']`` and ``E = diag(I, M)``.
 
     The user's equations are ``mixing`` times these, in the user's order; None if they are the same.
+    Or these are the user's in other ``units``, which are in the user's order too.
     """
 
     equations: Equations
     mixing: Sparse | None
+    units: Units | None = None
 
 
 def recognized(model: Equations) -> Layout | None:
@@ -44,8 +48,47 @@ def recognized(model: Equations) -> Layout | None:
         )
         mixing = sp.block_array([[N, None], [mixed, sp.diags_array(1 / scale)]], format="csr")
         back = np.argsort(rows)
-        return Layout(equations, mixing[back][:, back])
-    return None
+        if is_symmetric(M):
+            return Layout(equations, mixing[back][:, back])
+    return _in_any_order(model)
+
+
+def kinematic_equations(model: Equations) -> tuple[Array, Array, Array]:
+    """Return the rows that read ``α q' = β v``, with the q and the v of each."""
+    counts = (np.bincount(X.indices[X.data != 0], minlength=model.size) for X in (model.A, model.E))
+    rows = np.flatnonzero((next(counts) == 1) & (next(counts) == 1) & ~model.B.any(axis=1))
+    if not rows.size:
+        return rows, rows, rows
+    q, v = (sp.csr_array(X[rows] != 0).indices for X in (model.E, model.A))
+    return rows[q != v], q[q != v], v[q != v]
+
+
+def _in_any_order(model: Equations) -> Layout | None:
+    """The states and the equations may each have any place, and any unit."""
+    moving, q, v = kinematic_equations(model)
+    half, every = len(moving), np.arange(model.size)
+    if model.J.shape[0] or 2 * half != model.size or len(np.union1d(q, v)) != model.size:
+        return None
+    forces = np.setdiff1d(every, moving)
+    if model.E[forces][:, q].count_nonzero():
+        return None
+    alpha, beta = model.E[moving, q], model.A[moving, v]
+    springs = model.select(forces, q)
+    masses = sp.csc_array(model.E[forces][:, v] @ sp.diags_array(alpha / beta))
+    springs = aligned(replace(springs, E=masses, rows=forces))
+    weights = symmetrizing(springs.E, springs.A) * np.where(springs.E.diagonal() < 0, -1, 1)
+    own = Units(np.r_[1 / alpha, weights], np.r_[np.ones(half), alpha / beta])
+    parts = model.select(np.r_[moving, springs.rows], np.r_[q, v])
+    A, identity = scaled(parts.A, *own), sp.eye_array(half)
+    equations = replace(
+        parts,
+        A=sp.vstack([sp.eye_array(half, 2 * half, k=half), A[half:]], format="csc"),
+        E=sp.block_diag([identity, sp.diags_array(weights) @ springs.E], format="csc"),
+        B=own.rows[:, None] * parts.B,
+        C=parts.C * own.columns,
+    )
+    places = np.argsort(parts.rows), np.argsort(parts.columns)
+    return Layout(equations, None, Units(own.rows[places[0]], own.columns[places[1]]))
 
 
 def _orders(model: Equations) -> Iterator[tuple[Array, Array]]:

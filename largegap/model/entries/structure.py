@@ -45,6 +45,13 @@ def opened(system: System, solving: Solving) -> Model:
         return any_pencil.opened(system, solving)
 
 
+def as_structure(system: System, solving: Solving) -> Model:
+    """Open it so, or not at all."""
+    if not (layout := recognized(Equations.of(system))):
+        raise Unsuited
+    return _as_structure(system, layout, solving)
+
+
 def _as_structure(system: System, layout: Layout, solving: Solving) -> Model:
     dirichlet, penalized = _with_penalties(layout.equations, system)
     parts, J = _without_multipliers(dirichlet.equations)
@@ -71,6 +78,11 @@ def _as_structure(system: System, layout: Layout, solving: Solving) -> Model:
     dynamics = SecondOrder(own, system.D, root, scales, typical, cache, solving)
     f, held = dynamics.frequency, pinned(J)
     units = Units(np.r_[f / root, root], np.r_[root / f, root])
+    if layout.units:
+        units = Units(
+            units.rows * layout.units.rows[parts.rows],
+            units.columns * layout.units.columns[parts.columns],
+        )
     original = placed(system, dirichlet, parts, units, np.r_[held, len(root) + held])
     if layout.mixing is not None:
         original = _Mixed(**vars(original), mixing=layout.mixing)

@@ -9,6 +9,7 @@ from largegap.dense.axis.clusters import Rounding
 from largegap.dense.modes import LEAST_DAMPING, cosines, eigenvectors
 from largegap.dense.precision import EPS, NOISE, ROOT_EPS
 from largegap.dense.statespace import Triangular
+from largegap.model.contract import Resolvent
 from largegap.model.dynamics.shifted import ShiftedSolves
 from largegap.solvers.definite import ROUNDING
 from largegap.solvers.interface import Array
@@ -27,7 +28,7 @@ def least_errors(poles: Array, resolution: float) -> Array:
 
 
 def measured(
-    dynamics: ShiftedSolves, resolution: float, lift: Callable[[Array, bool], Array]
+    dynamics: Resolvent, resolution: float, lift: Callable[[Array, bool], Array]
 ) -> Rounding:
     """Return the rounding error of a projection, as the model's own entries show it."""
 
@@ -41,7 +42,7 @@ def measured(
 
 
 def pole_errors(
-    dynamics: ShiftedSolves,
+    dynamics: Resolvent,
     form: Triangular,
     resolution: float,
     lift: Callable[[Array, bool], Array],
@@ -58,7 +59,7 @@ def pole_errors(
     return errors
 
 
-def _bounds(dynamics: ShiftedSolves, poles: Array, right: Array, left: Array) -> Array:
+def _bounds(dynamics: Resolvent, poles: Array, right: Array, left: Array) -> Array:
     """Bound the errors of poles with these eigenvectors, whatever the units.
 
     One part is what rounding each entry of A and E can do. The other is what the computation did,

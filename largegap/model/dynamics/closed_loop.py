@@ -8,7 +8,7 @@ import scipy.linalg as la
 from largegap.dense.feedback import absorbing, coupled, signal_maps
 from largegap.dense.precision import EPS, NOISE
 from largegap.dense.statespace import StateSpace
-from largegap.model.contract import Model
+from largegap.model.contract import Dynamics, Model
 from largegap.solvers.errors import ResidualError
 from largegap.solvers.interface import Array
 
@@ -20,17 +20,20 @@ class ClosedLoop:
     Where processes share the states, the first holds the controller's.
     """
 
-    def __init__(self, model: Model, controller: StateSpace) -> None:
-        self._plant = plant = model.dynamics
-        self.controller = coupled(absorbing(controller, plant.D), *model.fence.couplings())
+    def __init__(self, plant: Dynamics, controller: StateSpace) -> None:
+        """The controller has absorbed the plant's feedthrough."""
+        self._plant, self.controller = plant, controller
         self.real = not any(map(np.iscomplexobj, controller))
         self._border = 0 if plant.space.ranks.own else controller.order
-        self.space, self.scales = (
-            plant.space.with_rows(plant.space.rows + self._border),
-            plant.scales,
-        )
+        self.space = plant.space.with_rows(plant.space.rows + self._border)
+        self.scales = plant.scales
         self.response = lru_cache(3)(self._response)
         self.at_each, self.actual_shift = plant.at_each, plant.actual_shift
+
+    @staticmethod
+    def of(model: Model, controller: StateSpace) -> "ClosedLoop":
+        plant = model.dynamics
+        return ClosedLoop(plant, coupled(absorbing(controller, plant.D), *model.fence.couplings()))
 
     def _split(self, X: Array) -> tuple[Array, Array]:
         x, z = np.split(X, [self._plant.space.rows])

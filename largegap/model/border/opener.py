@@ -1,0 +1,63 @@
+"""Open a core, and put its border back."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.dense.statespace import StateSpace
+from largegap.model.border.finding import cut
+from largegap.model.border.parts import Bordered, BorderedEquations, BorderedFence
+from largegap.model.border.projection import BorderedProjection
+from largegap.model.contract import MISS_OF_PREPARATION, Dynamics, Model, Solving, Unsuited
+from largegap.model.original import UserEquations
+from largegap.model.system import System
+from largegap.solvers.interface import Array
+
+
+def opened(
+    system: System, solving: Solving, open_core: Callable[[System, Solving], Model]
+) -> Model:
+    """The core must have no infinite poles, and so no feedthrough."""
+    found = cut(system)
+    core = open_core(found.core, solving)
+    assert isinstance(core.original, UserEquations)
+    try:
+        scale = _units(core.dynamics, found.border)
+        border = found.border.scaled(scale)
+        dynamics = Bordered(core.dynamics, border)
+        original = BorderedEquations.of(system, core.original, found, scale)
+        # Later checks see only the core's equations, so the cut itself is checked here.
+        start = dynamics.scales.start
+        if (
+            not original.miss(dynamics, start, dynamics.solve(start, dynamics.B))
+            <= MISS_OF_PREPARATION
+        ):
+            raise Unsuited
+    except BaseException:
+        core.dynamics.close()
+        raise
+    return Model(
+        dynamics,
+        lambda rider: BorderedProjection(core, dynamics, border, found.one_way),
+        BorderedFence(core.fence, dynamics, border, found.one_way),
+        original,
+        solving,
+    )
+
+
+def _units(core: Dynamics, border: StateSpace) -> Array:
+    """Return units in which each state is driven against seen as much as the core is.
+
+    For that the core is taken to be one state, with the border's own rate.
+    """
+    (p, m), (A, B, C, D) = core.D.shape, border
+    rate = abs(la.eigvals(A)).max() or core.scales.start
+    into, out = core.space.norms(core.B)[None], core.space.norms(core.C.T)[:, None]
+    whole = np.block([[np.zeros((1, 1)), into @ C[:m]], [B[:, :p] @ out, A]])
+    inverse = la.inv(rate * (1 + 1j) * np.eye(len(whole)) - whole)
+    driven = la.norm(inverse @ np.vstack([into @ D[:m, p:], B[:, p:]]), axis=1)
+    seen = la.norm(np.hstack([D[m:, :p] @ out, C[m:]]) @ inverse, axis=0)
+    if not (driven.all() and seen.all()):
+        raise Unsuited
+    return np.asarray(np.exp2(np.round(np.log2(driven / seen * seen[0] / driven[0])[1:] / 2)))

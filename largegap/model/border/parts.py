@@ -1,0 +1,113 @@
+"""The dynamics, the fence and the user's equations of a core with a border."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from largegap.dense.feedback import closed_on
+from largegap.dense.statespace import StateSpace
+from largegap.dense.weights import constant
+from largegap.model.border.finding import Cut
+from largegap.model.contract import Bound, Dynamics, Fence
+from largegap.model.dynamics.closed_loop import ClosedLoop
+from largegap.model.original import Held, UserEquations
+from largegap.model.system import System
+from largegap.solvers.cache import SolveStats
+from largegap.solvers.interface import Array
+from largegap.solvers.operators import scattered
+from largegap.solvers.tall.space import Space
+
+
+class Bordered(ClosedLoop):
+    """``Dynamics`` whose states are the core's, and then the border's."""
+
+    def __init__(self, core: Dynamics, border: StateSpace) -> None:
+        (p, m), (A, B, C, D) = core.D.shape, border
+        super().__init__(core, StateSpace(A, B[:, :p], C[:m], D[:m, :p]))
+        self.B = np.vstack([core.B @ D[:m, p:], B[:, p:]])
+        self.C, self.D = np.hstack([D[m:, :p] @ core.C, C[m:]]), D[m:, p:]
+        self.close = core.close
+
+    @property
+    def stats(self) -> SolveStats:
+        return self._plant.stats
+
+    @property
+    def shifts(self) -> list[complex]:
+        return self._plant.shifts
+
+    def transfer(self, point: complex) -> Array:
+        return np.asarray(self.C @ self.solve(point, self.B) + self.D)
+
+
+class BorderedFence:
+    """To its core, a border is part of the controller. One that closes no loop is stable."""
+
+    def __init__(self, core: Fence, dynamics: Bordered, border: StateSpace, one_way: bool) -> None:
+        self._core, self._dynamics, self._border, self._one_way = core, dynamics, border, one_way
+        self.blur = core.blur
+
+    @cached_property
+    def _open(self) -> Bound:
+        if self._one_way:
+            return self._core.bound(constant(self._dynamics.controller.D))
+        return self._core.bound(self._dynamics.controller)
+
+    @property
+    def reach(self) -> float:
+        return self._core.reach if self._one_way else self._open.modulus
+
+    def is_empty(self, sharp: bool = False) -> bool:
+        return self._core.is_empty(sharp) if self._one_way else not self._open.modulus
+
+    def bound(self, controller: StateSpace) -> Bound:
+        if not controller.order and not controller.D.any():
+            return self._open
+        return self._core.bound(closed_on(self._border, controller))
+
+    def couplings(self) -> tuple[Array, Array]:
+        dynamics = self._dynamics
+        into, out = (dynamics.space.qr(X.copy("F"))[1] for X in (dynamics.B, dynamics.C.T))
+        return into, out
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BorderedEquations(UserEquations):
+    """``rows`` and ``columns`` are the core's. The border's states are in units of ``scale``."""
+
+    core: UserEquations
+    cut: Cut
+    scale: Array
+
+    @classmethod
+    def of(cls, system: System, core: UserEquations, cut: Cut, scale: Array) -> "BorderedEquations":
+        every = np.arange(system.order)
+        rows, columns = np.setdiff1d(every, cut.rows), np.setdiff1d(every, cut.columns)
+        states = sp.eye_array(system.order, format="csr")[columns]
+        return cls(
+            *(system, system.A, system.E, Space(system.order), rows, columns, core.units),
+            constraints=tuple(J @ states for J in core.constraints),
+            algebraic=rows[core.algebraic],
+            held=Held(rows[core.held.rows], columns[core.held.columns], core.held.pivots),
+            dirichlet_states=core.dirichlet_states,
+            core=core,
+            cut=cut,
+            scale=scale[:, None],
+        )
+
+    def lift(self, X: Array, left: bool = False) -> Array:
+        x, z = np.split(X, [-len(self.scale)])
+        whole = scattered(
+            self.core.lift(x, left), self.rows if left else self.columns, self.space.rows
+        )
+        if left:
+            whole[self.cut.rows] = self.cut.inverse.T @ (z / self.scale)
+        else:
+            whole[self.cut.columns] = z * self.scale
+        return whole
+
+    def restrict(self, residual: Array) -> Array:
+        own = self.cut.inverse @ residual[self.cut.rows] / self.scale
+        return np.vstack([self.core.restrict(residual[self.rows]), own])
