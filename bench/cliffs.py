@@ -10,6 +10,8 @@ from bench.variations import variations_of
 _ORDER, _LISTED = 12, 25
 # A variation is ended at this many times its plain member's time, and these seconds to set it up.
 _HOPELESS, _SETUP = 20, 15
+# The seconds that a plain member may take.
+_LONGEST = 120
 
 
 def _job(family: str, states: int, variation: str) -> Job:
@@ -27,7 +29,9 @@ def cliffs(options: Namespace, limits: Limits) -> None:
     rows: list[Row] = []
     for states in options.sizes:
         for family in options.families:
-            (plain,) = run_all([_job(family, states, "plain")], limits).values()
+            (plain,) = run_all(
+                [_job(family, states, "plain")], replace(limits, seconds=_LONGEST)
+            ).values()
             about = {"family": family, "states": states}
             if plain["status"] != "ok":
                 rows.append(plain | about | {"variation": "plain", "ratio": float("inf")})

@@ -123,6 +123,9 @@ class Pace(Protocol):
     def next_stage(self, order: int) -> float:
         """Return the order at which to pause, and see if the gap still moves."""
 
+    def with_lumps(self) -> "Pace":
+        """Return the pace for an error that has turned out to be mostly unconverged modes."""
+
 
 class Projection(Protocol):
     """A small model that grows from solves. ``shifts`` are those that it has taken."""

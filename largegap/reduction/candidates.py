@@ -84,7 +84,7 @@ def surrogate_miss(workspace: Workspace, model: StateSpace) -> float:
     """Check the reference on the full model at a reduced one's shifts; refine where it fails."""
     surrogate, data = workspace.surrogate, mirrored_poles(coprime.numerator(model))
     for count in range(CHECKS):
-        check = check_interpolation(surrogate, workspace.reference.model_form, data)
+        check = check_interpolation(surrogate, workspace.reference.unspread_form, data)
         if check.misses.max() <= MISS_LIMIT or count == CHECKS - 1 or not surrogate.can_grow():
             break
         surrogate.enrich(check.worst)

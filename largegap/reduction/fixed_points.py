@@ -37,6 +37,7 @@ _POOR = 1.02
 # Rounding moves the shifts by about this times EPS over the weakest state's relative weight.
 _NOISE = 100.0
 _MOST_NOISE = 1e-2
+_CALMEST = 40
 
 
 @dataclass(frozen=True)
@@ -113,13 +114,13 @@ def _starts(reference: Reference, order: int, settings: Settings) -> Iterator[In
 
 
 def _candidate(reference: Reference, run: Run, target: Target) -> Candidate | None:
-    """Return the fixed point of a run, or failing that its iterate of least gap."""
+    """Return the fixed point of a run, or failing that the best of its calmest iterates."""
     if run.last is None:
         return None
     projection = run.last
     if not run.converged:
         gaps = {}
-        for j in np.argsort(run.changes):
+        for j in np.argsort(run.changes)[:_CALMEST]:
             gaps[j] = reference.h2_gap(run.iterates[j][0])
             if out_of_time():
                 break

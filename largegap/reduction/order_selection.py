@@ -40,7 +40,7 @@ def least_order(
 
     workspace.prepare_order(top)  # In H∞ too, which a controller's verdict rests on.
     reference = workspace.reference
-    allowed = math.sqrt(max(max(allowed, 0) ** 2 - reference.remainder.most**2, 0))
+    allowed = math.sqrt(max(max(allowed, 0) ** 2 - reference.remainder**2, 0))
 
     @cache
     def attempt(order: int) -> Candidate:

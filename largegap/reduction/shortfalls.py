@@ -83,10 +83,10 @@ def _remarks(workspace: Workspace, gap_range: tuple[float, float]) -> Iterator[s
     """Yield what is worth knowing, but is no fault."""
     hidden = workspace.reference.hidden
     yield from workspace.model.original.remarks
-    if workspace.reference.remainder.most and gap_range[1] > _WIDE * gap_range[0]:
+    if workspace.reference.remainder and gap_range[1] > _WIDE * gap_range[0]:
         yield (
-            "The reduced model has settled, but its H2-gap is only known to be from {:.2g} to "
-            "{:.2g}: many lightly damped modes that were not resolved add to it."
+            "The H2-gap is only known to be from {:.2g} to {:.2g}: many lightly damped modes that "
+            "were not resolved add to it."
         ).format(*gap_range)
     if (marginal := hidden[hidden.real == 0]).size:
         yield (
@@ -138,9 +138,9 @@ def as_result(
 def _gap(workspace: Workspace, gap: float) -> tuple[float, tuple[float, float]]:
     """Return the estimate and its range, from the gap to the reference."""
     reference = workspace.reference
-    if reference.remainder.most:
-        low, high = reference.remainder.range_of(gap)
-        return max(math.sqrt(low * high), gap), (low, high)
+    if reference.remainder:
+        most = math.hypot(gap, reference.remainder)
+        return math.sqrt(gap * most), (gap, most)
     error = workspace.pace.effect(reference.error.h2, gap) if gap else reference.error.h2
     estimate = math.hypot(gap, reference.error.h2) if limit_reached() else gap
     return estimate, (max(gap - error, 0.0), max(gap + error, estimate))

@@ -18,7 +18,7 @@ from largegap.dense.norms import H2Distance, h2_norm, hinf_norm
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import ModelError, NumericalError
 from largegap.model.opening import SMALL
-from largegap.surrogate.lumps import Lumps, Remainder
+from largegap.surrogate.lumps import Lumps
 from largegap.surrogate.marginal_modes import with_marginal_states
 from largegap.surrogate.surrogate import Surrogate
 from largegap.surrogate.unstable_modes import established, is_found_stable, is_lacking, trusted_part
@@ -55,7 +55,7 @@ class Reference:
     error
         The estimated gap from the surrogate to the full model.
     remainder
-        What the modes behind the ``lumps`` add to any gap. Those are spread in ``model``.
+        The most that the modes behind the ``lumps`` add to a gap. Those are spread in ``model``.
     """
 
     def __init__(self, surrogate: Surrogate, lumps: Lumps | None = None) -> None:
@@ -86,7 +86,7 @@ class Reference:
         self.has_countless_modes = self.undamped > SMALL or (
             loose and (self.undamped > 0 or surrogate.is_full_of_undamped())
         )
-        self.remainder = lumps.remainder if lumps else Remainder()
+        self.remainder = lumps.remainder if lumps else 0.0
         self._spread_poles = lumps.poles if lumps else np.empty(0)
         if lumps:
             part = part._replace(model=lumps.spread(part))
@@ -112,6 +112,13 @@ class Reference:
     @cached_property
     def model_form(self) -> Triangular:
         return Triangular(self.model)
+
+    @cached_property
+    def unspread_form(self) -> Triangular:
+        """The model with its lumps as they are, which is the one that matches the full model."""
+        if not self.remainder:
+            return self.model_form
+        return Triangular(self.weights.shaped(self.open_loop) if self.weights else self.open_loop)
 
     @cached_property
     def factors_form(self) -> Triangular:

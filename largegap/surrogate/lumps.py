@@ -5,7 +5,6 @@ Spread over the band that it stands for, it gives the same response away from th
 true peaks there add to a gap is then the same for every reduced model, and is kept apart.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,24 +21,15 @@ from largegap.solvers.interface import Array
 _NEW = 0.01
 
 
-class Remainder(NamedTuple):
-    """What the lumps add to an H2-gap, in quadrature: once ``spread``, and at ``most``."""
-
-    spread: float = 0.0
-    most: float = 0.0
-
-    def range_of(self, gap: float) -> tuple[float, float]:
-        """Return bounds on the true gap, from that to the model whose lumps are spread."""
-        least = math.sqrt(max(gap**2 - self.spread**2, 0.0)) if self.spread else gap
-        return least, max(gap, math.hypot(least, self.most))
-
-
 class Lumps(NamedTuple):
-    """``damping`` is what spreads them, as a change of A, and leads to those ``poles``."""
+    """``damping`` is what spreads them, as a change of A, and leads to those ``poles``.
+
+    The true modes behind them add at most the ``remainder`` to an H2-gap, in quadrature.
+    """
 
     damping: Array
     poles: Array
-    remainder: Remainder
+    remainder: float
 
     def spread(self, part: Part) -> StateSpace:
         return part.model._replace(A=part.model.A - part.W.T @ self.damping @ part.V)
@@ -68,12 +58,9 @@ def find_lumps(
     if not lumps.any():
         return None
     widths, decays, residues = widths[lumps], decays[lumps], residues[lumps]
-
-    def added(decays: Array) -> float:
-        return float(np.sqrt(2 * (residues**2 / (np.hypot(decays, residues) + decays)).sum()))
-
+    remainder = np.sqrt(2 * (residues**2 / (np.hypot(decays, residues) + decays)).sum())
     damping = 2 * (right[:, lumps] * (widths - decays) @ left[lumps]).real
-    return Lumps(damping, 1j * poles[lumps].imag - widths, Remainder(added(widths), added(decays)))
+    return Lumps(damping, 1j * poles[lumps].imag - widths, float(remainder))
 
 
 def _spacing(poles: Array, ports: int) -> Array:

@@ -9,14 +9,14 @@ from contextlib import ExitStack, contextmanager
 from largegap.budget import keeping_back
 from largegap.dense.discrepancy import Size
 from largegap.dense.weights import Weights
-from largegap.model.contract import Solving
+from largegap.model.contract import Pace, Solving
 from largegap.model.opening import SMALL, open_model
 from largegap.model.ports import Ports
 from largegap.model.system import System, require_system
 from largegap.surrogate.error_estimate import ROUNDING
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.lumps import Lumps
-from largegap.surrogate.surrogate import Surrogate
+from largegap.surrogate.surrogate import LARGEST, Surrogate
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,9 @@ _FIRST_LOOK = 1e-3
 _STEADY = 0.01
 # A surrogate may hold this many undamped poles for each state of the reduced model.
 _TO_CHOOSE_FROM = 4
-_CHEAP = 100
+# Lumps are spread in a surrogate beyond the first order. Beyond the second it is not worth more
+# stages, unless they can end in the whole model.
+_CHEAP, _DEAR = 100, 400
 
 Look = Callable[[Surrogate], None]
 
@@ -37,10 +39,13 @@ class Workspace:
     def __init__(self, surrogate: Surrogate, started: float, ports: Ports) -> None:
         self.ports = ports
         self.model, self.surrogate, self.started = surrogate.model, surrogate, started
-        self.pace = surrogate.projection.pace
         surrogate.refine(_FIRST_LOOK, self.pace.next_stage(0))
         self._steady_gap = self._tolerable = math.inf
         self.reference = Reference(surrogate)
+
+    @property
+    def pace(self) -> Pace:
+        return self.surrogate.pace
 
     def reweigh(self, weights: Weights) -> None:
         self.surrogate.reweigh(weights)
@@ -61,6 +66,12 @@ class Workspace:
         reference, surrogate = self.reference, self.surrogate
         if reference.error.over(goal) <= 1:
             return False
+        if (
+            reference.remainder
+            and surrogate.order > _DEAR
+            and self.model.dynamics.space.size > LARGEST
+        ):
+            return False
         # A surrogate that is too coarse to tell the gap must not be refined to rounding at once.
         goal = Size(*map(max, goal, reference.error.times(_FIRST_LOOK**2)))
         surrogate.refine(goal, self.pace.next_stage(surrogate.order))
@@ -78,21 +89,21 @@ class Workspace:
         self.surrogate.most_undamped = max(self.surrogate.most_undamped, _TO_CHOOSE_FROM * order)
         gaps, share = self.reference.best_gaps(order), self.pace.share
         self._tolerable = share.h2 * gaps.h2
-        if not self.reference.remainder.most and (lumps := self._lumps()):
+        if not self.reference.remainder and (lumps := self._lumps()):
             self.reference = Reference(self.surrogate, lumps)
             gaps = self.reference.best_gaps(order)
         while gaps.h2 < self._steady_gap:
-            staged, old = self.pace.next_stage(self.surrogate.order) < math.inf, self.reference
+            old, share = self.reference, self.pace.share
             self._tolerable = share.h2 * gaps.h2
             if not self.sharpen(Size(self._tolerable, share.hinf * gaps.hinf)):
                 return
-            new = self.reference
+            new, staged = self.reference, self.pace.next_stage(0) < math.inf
             before, gaps = gaps, new.best_gaps(order)
             if staged and abs(gaps.h2 - before.h2) < _STEADY * gaps.h2:
                 self._steady_gap = gaps.h2 / 2
-            elif new.remainder.most and order < min(old.model.order, new.model.order):
+            elif new.remainder and order < min(old.model.order, new.model.order):
                 earlier, now = (new.h2_distance(each.start_for(order)) for each in (old, new))
-                if earlier < (1 + _STEADY) * now:
+                if earlier**2 - now**2 < _STEADY * now * math.hypot(now, new.remainder):
                     self._steady_gap = now / 2
 
     def _lumps(self) -> Lumps | None:
@@ -144,7 +155,7 @@ def open_surrogate(
             surrogate = Surrogate(model, whole_up_to)
             if look:
                 look(surrogate)
-            surrogate.refine_response(_FIRST_LOOK, surrogate.projection.pace.next_stage(0))
+            surrogate.refine_response(_FIRST_LOOK, surrogate.pace.next_stage(0))
             if surrogate.projection.suits(surrogate.form):
                 yield surrogate
                 return

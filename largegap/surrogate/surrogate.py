@@ -40,6 +40,8 @@ _SAMPLES = 6
 _NEEDLES = 4
 # A pole that the last round moved by less than this share is one of the model's own.
 _SETTLED = 1e-6
+# A round's change holds each lump twice, where it was and where it is.
+_MOSTLY = 0.5
 
 
 class Surrogate:
@@ -57,7 +59,8 @@ class Surrogate:
         self._size, self._scales = model.dynamics.space.size, model.dynamics.scales
         self._search = PoleSearch(model.dynamics, model.fence.reach, self._size > whole_up_to)
         self.projection = model.project(self._search)
-        self._estimate = ErrorEstimate()
+        self.pace, self._estimate = self.projection.pace, ErrorEstimate()
+        self._next_look = self.pace.with_lumps().next_stage(0)
         self.weights: Weights | None = None
         self.most_undamped = SMALL
         self._resolved: list[complex] = []
@@ -120,6 +123,8 @@ class Surrogate:
         log.info("searching for unstable poles")
         fence, search, at_hand = self.model.fence, self._search, self.projection.shifts
         open_loop = constant(0 * self.model.dynamics.D.T)
+        if self.pace is not self.projection.pace and fence.is_empty():
+            return Findings()  # Its sharp modes are too many to be worth gathering.
         if self.is_full_of_undamped():  # They are not worth gathering, so the energy may do.
             if not (growth := fence.bound(open_loop).growth):
                 return Findings()
@@ -158,7 +163,7 @@ class Surrogate:
         if not self.exact:
             self.include(self.unstable.values)
             if not self.is_full_of_undamped() and self._add_resonances():
-                self.refine_response(tolerance)
+                self.refine_response(tolerance, max(most, self.pace.next_stage(0)))
 
     def refine_response(self, tolerance: Size | float, most: float = LARGEST) -> None:
         """Refine by the response alone, with no regard to modes that it hardly shows."""
@@ -169,8 +174,20 @@ class Surrogate:
                 goal = estimate.change.norm.times(goal)
             if self.error.over(goal) <= 1 or not self.can_grow():
                 break
+            if self._turns_to_stages():
+                break
             as_before = self.projection.can_go_on and estimate.is_falling_fast(goal)
             self.enrich([] if as_before else estimate.worst_points(goal))
+
+    def _turns_to_stages(self) -> bool:
+        """Look from time to time whether lumps make the error, which then hardly falls."""
+        staged = self.pace.with_lumps()
+        if staged is self.pace or self.order < self._next_look:
+            return False
+        self._next_look = staged.next_stage(self.order)
+        if (lumps := self.lumps()) and lumps.remainder > _MOSTLY * self.error.h2:
+            self.pace = staged
+        return self.pace is staged
 
     def enrich(self, targets: Sequence[complex]) -> None:
         """Take one round of refinement, aimed at the given points, or else at the last ones."""

@@ -1,5 +1,6 @@
 """Open a model whose E is diagonal, or symmetric and safely positive definite."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from largegap.model.entries.energy_forms import energy_of
 from largegap.model.entries.equations import Equations, parallel_rows, pinned
 from largegap.model.entries.gershgorin import definite_spread, enclosure
 from largegap.model.entries.placement import placed
-from largegap.model.entries.scaling import is_balanced, symmetric_units
+from largegap.model.entries.scaling import is_balanced, symmetric_units, symmetrizing
 from largegap.model.fences.fence import RegionFence
 from largegap.model.projections.galerkin import Galerkin
 from largegap.model.projections.growth import Growth
@@ -32,11 +33,16 @@ def opened(system: System, solving: Solving) -> Model:
     given = _without_multipliers(dirichlet.equations)
     if not given.E.diagonal().all():
         raise Unsuited
-    units = _unit_masses(given)
-    A, E = scaled(given.A, *units), scaled(given.E, *units)
-    B, C = units.rows[:, None] * given.B, given.C * units.columns
-    if (spread := definite_spread(E)) is None or not _has_even_units(A, B, C):
+    for weights in _weights(given):
+        weighed = _weighed(given, weights)
+        units = _unit_masses(weighed)
+        A, E = scaled(weighed.A, *units), scaled(weighed.E, *units)
+        B, C = units.rows[:, None] * weighed.B, weighed.C * units.columns
+        if (spread := definite_spread(E)) is not None and _has_even_units(A, B, C):
+            break
+    else:
         raise Unsuited
+    given = weighed
     J = independent_rows(given.J @ sp.diags_array(units.columns))
     if J.shape[0] >= given.size:
         raise ModelError("the model has no dynamics: J leaves no state free")
@@ -49,7 +55,9 @@ def opened(system: System, solving: Solving) -> Model:
         parts._replace(natural=symmetric_units), scales, cache, solving, Space(given.size)
     )
     symmetric = pencil.symmetric and bool((units.rows * units.rows[0] > 0).all())
-    original = placed(system, dirichlet, given, units, pinned(J))
+    original = placed(
+        system, dirichlet, given, units._replace(rows=weights * units.rows), pinned(J)
+    )
     fence = RegionFence(
         dynamics,
         region,
@@ -64,6 +72,20 @@ def opened(system: System, solving: Solving) -> Model:
         original,
         solving,
     )
+
+
+def _weights(model: Equations) -> Iterator[Array]:
+    """Yield factors for the equations: none, and then those that undo their units."""
+    yield np.ones(model.size)
+    if not model.J.shape[0]:  # Else they would part the constraint from its force.
+        yield symmetrizing(model.E, model.A)
+
+
+def _weighed(model: Equations, weights: Array) -> Equations:
+    if (weights == 1).all():
+        return model
+    A, E = (scaled(X, weights, np.ones(model.size)) for X in (model.A, model.E))
+    return replace(model, A=A, E=E, B=weights[:, None] * model.B)
 
 
 def _has_even_units(A: Sparse, B: Array, C: Array) -> bool:

@@ -22,6 +22,9 @@ class Proportional:
     def next_stage(self, order: int) -> float:
         return math.inf
 
+    def with_lumps(self) -> "InQuadrature":
+        return InQuadrature()
+
 
 class InQuadrature:
     """The error is mostly high modes, each of which stands for many true ones.
@@ -39,3 +42,6 @@ class InQuadrature:
 
     def next_stage(self, order: int) -> float:
         return _STAGE * order if order else _FIRST_STAGE
+
+    def with_lumps(self) -> "InQuadrature":
+        return self
