@@ -17,12 +17,35 @@ def _many_ports(k: float) -> lg.System:
     return lg.System(grid.A + 300 * sp.eye_array(grid.order), B, C.T)
 
 
+def _slab(k: float) -> lg.System:
+    """A clamped steel plate of 4k x 2k x 2 bricks, with Rayleigh damping and point loads."""
+    import skfem
+    from skfem.helpers import dot
+    from skfem.models.elasticity import lame_parameters, linear_elasticity
+
+    sides = (0.4, 4 * int(k)), (0.2, 2 * int(k)), (0.02, 2)
+    mesh = skfem.MeshHex.init_tensor(*(np.linspace(0, side, count + 1) for side, count in sides))
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementHex1()), intorder=2)
+    free = basis.complement_dofs(basis.get_dofs(lambda x: x[0] == 0))
+    forms = (
+        skfem.BilinearForm(lambda u, v, _: 7850 * dot(u, v)),
+        linear_elasticity(*lame_parameters(210e9, 0.3)),
+    )
+    M, K = (sp.csc_array(form.assemble(basis))[free][:, free] for form in forms)
+    ports = np.zeros((len(free), 4))
+    ports[(np.array([0.999, 0.37, 0.81, 0.55]) * len(free)).astype(int) // 3 * 3 + 2, range(4)] = (
+        1e3
+    )
+    return lg.System.second_order(M, 10 * M + 1e-6 * K, K, ports[:, :2], ports[:, 2:].T)
+
+
 FAMILIES: dict[str, Callable[[float], lg.System]] = {
     "grid2d": lambda k: problems.convection_diffusion(int(k)),
     "grid3d": lambda k: problems.convection_diffusion(int(k), dim=3),
     "fem2d": lambda k: problems.reaction_diffusion(int(k)),
     "fem3d": lambda k: problems.reaction_diffusion(int(k), dim=3),
     "bracket": problems.bracket,
+    "slab": _slab,
     "cavity": lambda refinement: problems.open_cavity(refinement=refinement),
     "ports": _many_ports,
     "wake": lambda refinement: problems.cylinder_wake(refinement=refinement),

@@ -9,10 +9,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import scipy.io
+import scipy.optimize
 import scipy.sparse as sp
 from scipy.sparse.linalg import eigsh, splu
 
@@ -183,6 +185,9 @@ def _hide(extras: tuple[str, ...]) -> None:
 def main() -> None:
     job = Job(**json.loads(sys.argv[1]))
     _hide(job.hide)
+    for module in "pyamg", "pymetis", "rslab", "scipy.cluster.hierarchy":
+        with suppress(ImportError):
+            import_module(module)
     try:
         if job.solver == "mumps":
             lg.solvers.join_mpi()

@@ -21,6 +21,8 @@ ROUNDING = 16 * float(np.finfo(float).eps)
 _CHEAP = 6e4
 # Any process has these bytes to spare.
 _LITTLE = 1e8
+# Lanczos steps miss an eigenvalue with a chance of one in the first. At most so many are taken.
+_ODDS, _STEPS = 1e6, 160
 
 
 def is_cheap(pencil: Pencil) -> bool:
@@ -63,10 +65,12 @@ def rounding_error(matrix: Sparse) -> Array:
 
 
 def _is_positive(matrix: Sparse, factorize: bool) -> bool:
-    """Decide by Gershgorin's discs, or else by the signs of the pivots."""
+    """Decide by Gershgorin's discs, by Lanczos steps, or else by the signs of the pivots."""
     if not is_symmetric(matrix):
         return False
     if (abs(matrix).sum(axis=1) < 2 * matrix.diagonal()).all():
+        return True
+    if _lanczos_shows_positive(matrix):
         return True
     if not factorize:
         return False
@@ -80,3 +84,29 @@ def _is_positive(matrix: Sparse, factorize: bool) -> bool:
     except (SolveError, RuntimeError, MemoryError):
         return False
     return bool(np.array_equal(lu.perm_r, lu.perm_c) and (lu.U.diagonal() > 0).all())
+
+
+def _lanczos_shows_positive(matrix: Sparse) -> bool:
+    """This serves a matrix that is well conditioned, as a mass is.
+
+    The last vector is ``φ(matrix) v`` and has length 1, so the share of a random v on an
+    eigenvector is below ``1 / |φ|`` there. While the pivots are positive, ``|φ|`` is least at 0
+    among all values that are not.
+    """
+    scale, n = matrix.diagonal() ** -0.5, matrix.shape[0]
+    x = np.random.default_rng(0).standard_normal(n)
+    x, before, beside, pivot = x / np.linalg.norm(x), 0 * x, 0.0, 1.0
+    growth, needed = 0.0, np.log(_ODDS * np.sqrt(n))
+    for step in range(_STEPS):
+        following = scale * (matrix @ (scale * x)) - beside * before
+        middle = x @ following
+        pivot = middle - beside**2 / pivot
+        following -= middle * x
+        beside = max(float(np.linalg.norm(following)), ROUNDING)
+        if not pivot > 0:
+            return False
+        growth += np.log(pivot / beside)
+        if growth > needed or growth < needed * (step - 10) / _STEPS:
+            return bool(growth > needed)
+        before, x = x, following / beside
+    return False

@@ -138,6 +138,15 @@ class Triangular:
         inverse = ztrtri(X)[0]
         return (X, inverse) if abs(inverse).max() < 1 / _LEAST_COSINE else None
 
+    def solve_each(self, shifts: Array, rhs: Array, transpose: bool = False) -> Array:
+        """Return ``(σⱼ I − T)⁻¹`` times each row of ``rhs``, as rows."""
+        distances = shifts[:, None] - self.T.diagonal()
+        if (modes := self._modes) and distances.all():
+            X, inverse = modes
+            first, last = (X, inverse) if transpose else (inverse.T, X.T)
+            return np.asarray((rhs @ first / distances) @ last)
+        return np.array([self.solve(s, b, transpose) for s, b in zip(shifts, rhs, strict=True)])
+
     def response(self, points: Array) -> Array:
         """Return ``G(s) − D`` at each point, with shape (points, outputs, inputs)."""
         if len(points) > _MANY_POINTS and (modes := self._modes):

@@ -1,6 +1,6 @@
 """All that the later stages know of a full model. None of them asks what kind it is."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -54,8 +54,11 @@ class Resolvent(Protocol):
 
     def at_each(
         self, shifts: list[complex], work: Callable[[complex], T], kept: Sequence[complex]
-    ) -> list[T]:
-        """Do some work at each shift, side by side. Only those ``kept`` will be needed again."""
+    ) -> Iterator[T]:
+        """Do some work at each shift, side by side, and yield its results.
+
+        Once all are taken, only the shifts that are ``kept`` will be needed again.
+        """
 
     def mass(self, X: Array, transpose: bool = False) -> Array:
         """Return ``E X``, which may be X itself."""

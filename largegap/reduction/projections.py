@@ -61,9 +61,8 @@ class DenseTarget:
 
     def columns(self, data: Interpolation) -> tuple[Array, Array]:
         form = self.form
-        right, left = data.right @ form.B.T, data.left @ form.C
-        for j, shift in enumerate(data.shifts):
-            right[j], left[j] = form.solve(shift, right[j]), form.solve(shift, left[j], True)
+        right = form.solve_each(data.shifts, data.right @ form.B.T)
+        left = form.solve_each(data.shifts, data.left @ form.C, transpose=True)
         V, W = form.Z @ right.T, (form.Z @ left.conj().T).conj()
         return data.real_columns(V), data.real_columns(W)
 

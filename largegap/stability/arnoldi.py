@@ -25,6 +25,7 @@ class Arnoldi:
         self.columns.append(start / self._space.norm(start))
         self._H: Array = np.zeros((MOST_STEPS + 1, MOST_STEPS), start.dtype)
         self.size, self.finished = 0, False
+        self._final: Proof | None = None
 
     def next_rhs(self) -> Array:
         return self._pencil.mass(self.view.outside(self.columns.matrix[:, -1:]))
@@ -41,7 +42,7 @@ class Arnoldi:
         length = self._space.norm(x)
         column[-1] = max(length, least) or np.finfo(float).tiny
         self.columns.append(x / column[-1])
-        self.size += 1
+        self.size, self._final = self.size + 1, None
         # What a second pass halves again was rounding error: the space is invariant.
         self.finished = self.size == min(MOST_STEPS, self._space.size) or length <= max(
             least, before / 2
@@ -49,9 +50,13 @@ class Arnoldi:
 
     def proof(self, final: bool = False) -> Proof:
         """Return what the space proves. Only the ``final`` proof allows for the noise of solves."""
+        if final and self._final:
+            return self._final
         H, centre = self._H[: self.size + 1, : self.size], self._pencil.actual_shift(self.shift)
         inside, outside = self._noise() if final else (np.zeros((self.size, 1)), 0.0)
-        return Proof(H, centre, self._space.size, inside, outside)
+        proof = Proof(H, centre, self._space.size, inside, outside)
+        self._final = proof if final else None
+        return proof
 
     def _noise(self) -> tuple[Array, float]:
         """Return samples of the error in ``T V = V H``: their part in the space, and the rest.

@@ -87,10 +87,11 @@ class Conclusion:
         if out_of_time():
             return None
         try:
-            found = view.pencil.at_each([zone.shift], lambda _: settle(view, zone, self._ports), [])
+            work = view.pencil.at_each([zone.shift], lambda _: settle(view, zone, self._ports), [])
+            (found,) = work
         except SolveError:  # As iterations may so near a pole, or a loop beside a chain.
             return None
-        return found[0]
+        return found
 
     def _add(self, poles: list[Pole], zone: Zone) -> None:
         """A zone takes the place of those that it holds, which may have had part of a cluster."""

@@ -140,7 +140,9 @@ class PoleSearch:
                 self._file(space, plan[space.shift])
 
     def _explore(self, targets: dict[complex, complex], shift: complex) -> Arnoldi:
-        return self._grown(Arnoldi(self._views.near(shift), shift), targets[shift])
+        space = self._grown(Arnoldi(self._views.near(shift), shift), targets[shift])
+        space.proof(final=True)  # It takes solves too, and is kept.
+        return space
 
     def _left_by(self, proof: Proof) -> Cells:
         return self._open.left_by(proof.bounds)

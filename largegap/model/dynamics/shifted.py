@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 from largegap.errors import ModelError
@@ -90,13 +90,12 @@ class ShiftedSolves(ABC):
 
     def at_each(
         self, shifts: list[complex], work: Callable[[complex], T], kept: Sequence[complex]
-    ) -> list[T]:
+    ) -> Iterator[T]:
         self.prepare(shifts, together=True)
-        done = self.cache.side_by_side(work, shifts)
+        yield from self.cache.side_by_side(work, shifts)
         for shift in shifts:
             if shift not in kept and self.solving.scaled:
                 self.cache.discard(self.actual_shift(shift))
-        return done
 
     def natural_units(self) -> Array | None:
         return None
