@@ -64,7 +64,7 @@ def cases(wake: str, data: Path, ports: str) -> dict[str, Case]:
         "grid": against("300² grid, r = 8, against pyMOR", "75× faster", grid, task="pymor"),
         "wake": against("wake, r = 10, against pyMOR", "50× faster", flow, task="pymor"),
         "million": against(
-            "1000² grid, r = 8, against one `splu`", "0.8×, 2.3 GB", million, task="one_splu"
+            "1000² grid, r = 8, against one `splu`", "0.6×", million, task="one_splu"
         ),
         "cavity": against(
             "open cavity, `reduce`, r = 20, against one complex `splu`",
@@ -83,8 +83,29 @@ def cases(wake: str, data: Path, ports: str) -> dict[str, Case]:
         ),
         "many-ports": against("20 inputs and outputs, `reduce`, r = 50", "2 s", reduce(ports, 50)),
         "bracket": against(
-            "bracket of 14,592, `reduce`, r = 20, against `eigsh`", "2×", small, task="modes"
+            "bracket of 14,592, `reduce`, r = 20, against `eigsh`", "1×", small, task="modes"
         ),
+        "slab": against(
+            "slab of 12,636, `reduce`, r = 20, against `eigsh`",
+            "1×",
+            reduce("slab:13", measure=True),
+            task="modes",
+        ),
+        "wake-extras": against(
+            "wake, r = 10, with our extras, against pyMOR with UMFPACK",
+            "",
+            replace(flow, hide=()),
+            task="pymor",
+        ),
+        **{
+            f"stabilize-{name}": against(
+                f"{name}, `stabilize`, against `reduce` at its order",
+                "1.5×",
+                _default(model, task="stabilize"),
+                task="reduce_as_designed",
+            )
+            for name, model in (("wake", wake), ("cavity", "cavity:1"))
+        },
         "big-bracket": against(
             "bracket of 63,882, `reduce`, r = 20, against `eigsh`", "0.5×", large, task="modes"
         ),

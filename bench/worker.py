@@ -115,6 +115,15 @@ def reduce_as_found(system: lg.System, job: Job) -> Row:
     return reduce(system, replace(job, orders=(order,), max_gap=None))
 
 
+def stabilize(system: lg.System, job: Job) -> Row:
+    return _ours(system, job, lambda: [lg.stabilize(system, solver=job.solver).result])
+
+
+def reduce_as_designed(system: lg.System, job: Job) -> Row:
+    """Time ``reduce`` at the order that ``stabilize`` chooses."""
+    return reduce(system, replace(job, orders=(lg.stabilize(system).result.rom.order,)))
+
+
 def _ours(system: lg.System, job: Job, run: Callable[[], list[lg.Result]]) -> Row:
     phases = _clocked_phases()
     results, row = _timed(run)

@@ -111,7 +111,7 @@ class Loop:
         for _ in range(_MOST_HALVINGS):
             factors = factor * np.exp(-1j * delay * grid)
             differences = np.eye(gains.shape[1]) - factors[:, None, None] * gains
-            steps = np.linalg.solve(differences[:-1], np.diff(differences, axis=0))
+            steps = _relative_steps(differences)
             coarse = np.flatnonzero(np.linalg.norm(steps, axis=(1, 2)) > _STEP)
             if not coarse.size:
                 break
@@ -171,3 +171,10 @@ class SmallLoop(Loop):
 
 def loop_of(twin: Twin, K: StateSpace) -> Loop:
     return SmallLoop(twin, K) if isinstance(twin, SmallTwin) else Loop(twin, K)
+
+
+def _relative_steps(differences: Array) -> Array:
+    try:
+        return np.linalg.solve(differences[:-1], np.diff(differences, axis=0))
+    except np.linalg.LinAlgError as error:  # The gain is so high that the identity is lost.
+        raise Unjudgeable from error

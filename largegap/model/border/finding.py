@@ -72,7 +72,11 @@ def _attached(model: Equations) -> Array:
     small = (np.bincount(blocks) <= _MOST)[blocks]
     if small.all() or not small.any():
         return np.zeros(model.size, bool)
-    return small & _reached(graph.T, model.B.any(axis=1)) & _reached(graph, model.C.any(axis=0))
+    return (
+        small
+        & _reached(graph.T, abs(model.B).sum(axis=1) > 0)
+        & _reached(graph, abs(model.C).sum(axis=0) > 0)
+    )
 
 
 def _reached(graph: Sparse, starts: Array) -> Array:
@@ -107,7 +111,7 @@ def _cut_off(system: System, rows: Array, columns: Array, one_way: bool) -> Cut:
         raise Unsuited
     loads = np.hstack([whole.A[inner][:, columns].toarray(), core.B])
     sensors = np.vstack([whole.A[rows][:, states].toarray(), core.C])
-    driving, sensing = loads.any(axis=0), sensors.any(axis=1)
+    driving, sensing = abs(loads).sum(axis=0) > 0, abs(sensors).sum(axis=1) > 0
     if not (driving.any() and sensing.any()):
         raise Unsuited
     k, into, out = len(rows), np.eye(len(driving))[driving], np.eye(len(sensing))[:, sensing]
