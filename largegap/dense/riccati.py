@@ -38,7 +38,7 @@ def solve_filter(model: StateSpace) -> tuple[Array, Array, Array]:
     rates = la.norm(model.scaled(scale).A, axis=1)
     rates = np.maximum(rates, rates[rates > 0].min(initial=rates.max()))
     for nudge in _NUDGES:
-        with suppress(NumericalError):
+        with suppress(NumericalError, la.LinAlgError):
             P, V, W, close = _solve(model._replace(A=model.A + np.diag(nudge * rates)), scale)
             if not close or _is_stabilized(model.project(V, W), P):
                 return P, V, W
@@ -54,7 +54,7 @@ def _solve(model: StateSpace, scale: Array) -> tuple[Array, Array, Array, bool]:
             if abs(P).max() < _LARGE_SOLUTION:
                 return _refine(model, (P + P.T) / 2), V, W, close
         # P has the left singular vectors of top, with eigenvalues of about 1 / cosines.
-        axes, cosines, _ = la.svd(top)
+        axes, cosines, _ = la.svd(top, lapack_driver="gesvd")
         root = np.maximum(cosines, EPS) ** -0.5
         V, W, model = V @ axes * root, W @ axes / root, model.project(axes * root, axes / root)
     raise NumericalError(_NOT_SOLVABLE)

@@ -167,8 +167,8 @@ class Projection(Protocol):
     def lift(self, X: Array, left: bool = False) -> Array:
         """Return right or left vectors of the small model, now or earlier, at full size."""
 
-    def novelty(self, X: Array, orders: tuple[int, int]) -> Array:
-        """Return the share of each vector's square that joined between those two orders."""
+    def sensed(self, W: Array) -> Array:
+        """Return ``Wᵀ lift(I)``, for full-size columns W."""
 
     def admissible(self, V: Array, W: Array, shift: complex) -> tuple[Array, Array]:
         """Take out of full-size bases what rounding has put along the infinite poles."""

@@ -78,7 +78,7 @@ class Result:
         An estimate of the H2-gap to the full model, taken on the surrogate.
     gap_range
         The least and the greatest gap that the surrogate's error allows. It is wide only where many
-        lightly damped modes were left unresolved, and the estimate is then its geometric mean.
+        lightly damped modes were left unresolved.
     shifts, right_directions, left_directions
         The mirrored closed-loop poles σⱼ (for IRKA, the mirrored poles), with bⱼ and cⱼ as rows.
     history

@@ -54,8 +54,8 @@ class Reference:
         those are more than a surrogate resolves, or than a controller can have states.
     error
         The estimated gap from the surrogate to the full model.
-    remainder
-        The most that the modes behind the ``lumps`` add to a gap. Those are spread in ``model``.
+    remainder, excess
+        As for the ``lumps``, which are spread in ``model``. Without any, both are 0.
     """
 
     def __init__(self, surrogate: Surrogate, lumps: Lumps | None = None) -> None:
@@ -86,7 +86,7 @@ class Reference:
         self.has_countless_modes = self.undamped > SMALL or (
             loose and (self.undamped > 0 or surrogate.is_full_of_undamped())
         )
-        self.remainder = lumps.remainder if lumps else 0.0
+        self.remainder, self.excess = (lumps.remainder, lumps.excess) if lumps else (0.0, 0.0)
         self._spread_poles = lumps.poles if lumps else np.empty(0)
         if lumps:
             part = part._replace(model=lumps.spread(part))

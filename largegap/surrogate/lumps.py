@@ -17,28 +17,31 @@ from largegap.dense.statespace import StateSpace, Triangular
 from largegap.dense.weights import Weights, response
 from largegap.solvers.interface import Array
 
-# A mode with this share of its square in the newest vectors is wholly unconverged.
-_NEW = 0.01
+# A mode whose band is below this share of the room around it is one true mode, whose error falls
+# with the square of that band.
+_NARROW = 0.1
 
 
 class Lumps(NamedTuple):
     """``damping`` is what spreads them, as a change of A, and leads to those ``poles``.
 
-    The true modes behind them add at most the ``remainder`` to an H2-gap, in quadrature.
+    The true modes behind them add at most the ``remainder`` to an H2-gap, in quadrature. Once
+    spread they add up to ``excess``, which the true modes may lack.
     """
 
     damping: Array
     poles: Array
     remainder: float
+    excess: float
 
     def spread(self, part: Part) -> StateSpace:
         return part.model._replace(A=part.model.A - part.W.T @ self.damping @ part.V)
 
 
 def find_lumps(
-    form: Triangular, novelty: Callable[[Array], Array], weights: Weights | None
+    form: Triangular, bands_of: Callable[[Array, Array], Array], weights: Weights | None
 ) -> Lumps | None:
-    """``novelty`` gives the share of each column's square that lies in the newest vectors."""
+    """``bands_of`` takes poles and their vectors to the band of true poles that each covers."""
     upper, ports = form.poles[form.poles.imag > 0], sum(form.model.D.shape)
     if len(upper) < 2 or not (-upper.real < _spacing(upper, ports)).any():
         return None
@@ -51,7 +54,8 @@ def find_lumps(
         into = np.einsum("ji,jik->jk", into, response(weights.pre, 1j * poles.imag))
         out = np.einsum("jik,jk->ji", response(weights.post, 1j * poles.imag), out)
     decays, residues = -poles.real, la.norm(into, axis=1) * la.norm(out, axis=1)
-    widths = np.minimum(1, novelty(right) / _NEW) * _spacing(poles, ports)
+    room = _spacing(poles, ports)
+    widths = room * np.minimum(1, bands_of(poles, right) / (_NARROW * room)) ** 2
     # Feedback widens a peak to the hypotenuse, and that is the width that the gap sees.
     lumps = (widths > np.hypot(decays, residues)) & (decays > 0) & off_axis
     lumps &= la.norm(left, axis=1) < 1 / ROOT_EPS
@@ -60,7 +64,10 @@ def find_lumps(
     widths, decays, residues = widths[lumps], decays[lumps], residues[lumps]
     remainder = np.sqrt(2 * (residues**2 / (np.hypot(decays, residues) + decays)).sum())
     damping = 2 * (right[:, lumps] * (widths - decays) @ left[lumps]).real
-    return Lumps(damping, 1j * poles[lumps].imag - widths, float(remainder))
+    poles = 1j * poles[lumps].imag - widths
+    poles, into, out = (np.concatenate([X, X.conj()]) for X in (poles, into[lumps], out[lumps]))
+    squares = (into.conj() @ into.T) * (out.conj() @ out.T) / -(poles.conj()[:, None] + poles)
+    return Lumps(damping, poles, float(remainder), float(np.sqrt(abs(squares.sum()))))
 
 
 def _spacing(poles: Array, ports: int) -> Array:

@@ -29,6 +29,8 @@ _TO_CHOOSE_FROM = 4
 # Lumps are spread in a surrogate beyond the first order. Beyond the second it is not worth more
 # stages, unless they can end in the whole model.
 _CHEAP, _DEAR = 100, 400
+# Lumps that a stage of growth cuts below this share will soon be gone, and are waited for.
+_STUBBORN = 0.5
 
 Look = Callable[[Surrogate], None]
 
@@ -101,14 +103,17 @@ class Workspace:
             before, gaps = gaps, new.best_gaps(order)
             if staged and abs(gaps.h2 - before.h2) < _STEADY * gaps.h2:
                 self._steady_gap = gaps.h2 / 2
-            elif new.remainder and order < min(old.model.order, new.model.order):
+            elif new.remainder > _STUBBORN * old.remainder and order < min(
+                old.model.order, new.model.order
+            ):
                 earlier, now = (new.h2_distance(each.start_for(order)) for each in (old, new))
                 if earlier**2 - now**2 < _STEADY * now * math.hypot(now, new.remainder):
                     self._steady_gap = now / 2
 
     def _lumps(self) -> Lumps | None:
         """They are left as they are while they do not matter, or are still cheap to resolve."""
-        if self.surrogate.order >= _CHEAP and self.surrogate.error.h2 > self._tolerable:
+        dear = self.surrogate.order >= _CHEAP and self.model.dynamics.space.size > 2 * _DEAR
+        if dear and self.surrogate.error.h2 > self._tolerable:
             return self.surrogate.lumps()
         return None
 

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -42,6 +42,8 @@ _NEEDLES = 4
 _SETTLED = 1e-6
 # A round's change holds each lump twice, where it was and where it is.
 _MOSTLY = 0.5
+# Random vectors that measure the length of a residual.
+_PROBES = 6
 
 
 class Surrogate:
@@ -98,8 +100,23 @@ class Surrogate:
         """Return its unconverged sharp modes, if it has any."""
         if self.exact:
             return None
-        novelty = partial(self.projection.novelty, orders=self._last_round)
-        return find_lumps(self.form, novelty, self.weights)
+        return find_lumps(self.form, self._bands, self.weights)
+
+    def _bands(self, poles: Array, vectors: Array) -> Array:
+        """Return over how wide a band of true poles each mode is spread, from its residual.
+
+        That is taken behind ``(σE − A)⁻¹``, where it is a share of the pole's distance from σ.
+        """
+        forces, masses, sizes = np.vsplit(self.projection.sensed(self._probes) @ vectors, 3)
+        shares = np.linalg.norm(forces - masses * poles, axis=0) / np.linalg.norm(sizes, axis=0)
+        return np.asarray(shares * abs(poles - self._scales.start))
+
+    @cached_property
+    def _probes(self) -> Array:
+        dynamics = self.model.dynamics
+        random = dynamics.space.random(_PROBES, seed=4)
+        solved = dynamics.solve(self._scales.start, random, transpose=True)
+        return np.hstack([dynamics.force(solved, True), dynamics.mass(solved, True), random])
 
     def has_time_for(self, order: float) -> bool:
         """Tell whether a surrogate of that order could still be made into a result."""
@@ -200,7 +217,7 @@ class Surrogate:
             self.projection.sample(self._samples())
         self._update()
         self._estimate.record(self.form, old, solves)
-        self._earlier_poles, self._last_round = old.poles, (before, self.order)
+        self._earlier_poles = old.poles
         log.info(
             "surrogate of order %d, relative error %.1e", self.order, self._estimate.relative[-1]
         )

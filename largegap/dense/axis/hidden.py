@@ -108,7 +108,7 @@ def _unobservable(
         other.append(other[-1] @ moved / scale)
         noise.append(_lengths(other[-1] - exact[-1]) + slip)
     rows = np.vstack(exact) / np.vstack(noise)
-    _, values, right = la.svd(rows, full_matrices=len(rows) < count)
+    _, values, right = la.svd(rows, full_matrices=len(rows) < count, lapack_driver="gesvd")
     # The search puts back a simple pole that is dropped here, but no part of a multiple one.
     rank = np.count_nonzero(values > np.sqrt(len(rows)) * (SAFETY if count == 1 else caution))
     blind = right[rank:].conj().T

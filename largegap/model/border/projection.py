@@ -72,9 +72,8 @@ class BorderedProjection:
     def lift(self, X: Array, left: bool = False) -> Array:
         return np.vstack([self._core.lift(X[: -self._k], left), X[-self._k :]])
 
-    def novelty(self, X: Array, orders: tuple[int, int]) -> Array:
-        first, last = (order - self._k for order in orders)
-        return np.nan_to_num(self._core.novelty(X[: -self._k], (first, last)))
+    def sensed(self, W: Array) -> Array:
+        return np.hstack([self._core.sensed(W[: -self._k]), W[-self._k :].T])
 
     def admissible(self, V: Array, W: Array, shift: complex) -> tuple[Array, Array]:
         right, left = self._core.admissible(V[: -self._k], W[: -self._k], shift)

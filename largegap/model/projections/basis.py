@@ -203,10 +203,9 @@ class Basis(ABC):
         X = blocks[0] if len(blocks) == 1 else np.vstack(blocks)
         return self.weighted(X, transpose=True) if left else X
 
-    def novelty(self, X: Array, orders: tuple[int, int]) -> Array:
-        squares = sum(np.split(abs(self.part(len(X)).V @ X) ** 2, self.blocks), np.zeros(1))
-        first, last = (order // self.blocks for order in orders)
-        return np.asarray(squares[first:last].sum(axis=0) / squares.sum(axis=0))
+    def sensed(self, W: Array) -> Array:
+        blocks = [self.space.inner(self.V, block) for block in np.split(W, self.blocks)]
+        return np.asarray(np.vstack(blocks).T @ self.part(self.order).V)
 
     def restrict(self, rhs: Array) -> Array:
         """Return a full-size right-hand side as one of the standard form."""

@@ -40,7 +40,7 @@ class Growth:
         self._spaces: dict[complex, KrylovPair] = {}
         self.pace, self.rounding = basis.pace, basis.rounding()
         self.complete, self.lift, self.admissible = basis.complete, basis.lift, basis.admissible
-        self.suits, self.pole_errors, self.novelty = basis.suits, basis.pole_errors, basis.novelty
+        self.suits, self.pole_errors, self.sensed = basis.suits, basis.pole_errors, basis.sensed
 
     @property
     def order(self) -> int:

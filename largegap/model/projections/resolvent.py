@@ -42,7 +42,7 @@ class OfResolvent(Basis):
             return np.eye(size)
         if rank <= 0:
             raise ModelError("the model has no dynamics: all its poles are infinite")
-        return np.asarray(la.svd(projector)[0][:, :rank])
+        return np.asarray(la.svd(projector, lapack_driver="gesvd")[0][:, :rank])
 
     def standard_form(self, projected: StateSpace, *others: Array) -> Part:
         return from_resolvent(projected, self.dynamics.actual_shift(self._shift).real)
