@@ -97,10 +97,12 @@ class Surrogate:
         return error
 
     def lumps(self) -> Lumps | None:
-        """Return its unconverged sharp modes, if it has any."""
-        if self.exact:
-            return None
-        return find_lumps(self.form, self._bands, self.weights)
+        """Return its unconverged sharp modes, if it has any and the model is passive.
+
+        Only then are the true modes orthogonal, so that a lump has the weight of those behind it.
+        """
+        lumps = None if self.exact else find_lumps(self.form, self._bands, self.weights)
+        return lumps if lumps and self.model.fence.is_empty() else None
 
     def _bands(self, poles: Array, vectors: Array) -> Array:
         """Return over how wide a band of true poles each mode is spread, from its residual.

@@ -10,7 +10,9 @@ from bench.trust.trials import judge
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("family", "seed"), [*product(FAMILIES, [0, 2]), ("resonators", 218)])
+@pytest.mark.parametrize(
+    ("family", "seed"), [*product(FAMILIES, [0, 2]), ("resonators", 218), ("chemistry", 200)]
+)
 def test_no_claim_is_false(family, seed):
     rows = judge((family, seed))
     assert [described(row) for row in rows if row["outcome"] == "false"] == []
