@@ -37,7 +37,6 @@ _POOR = 1.02
 # Rounding moves the shifts by about this times EPS over the weakest state's relative weight.
 _NOISE = 100.0
 _MOST_NOISE = 1e-2
-_CALMEST = 40
 
 
 @dataclass(frozen=True)
@@ -114,13 +113,13 @@ def _starts(reference: Reference, order: int, settings: Settings) -> Iterator[In
 
 
 def _candidate(reference: Reference, run: Run, target: Target) -> Candidate | None:
-    """Return the fixed point of a run, or failing that the best of its calmest iterates."""
+    """Return the fixed point of a run, or failing that its iterate of least gap."""
     if run.last is None:
         return None
     projection = run.last
     if not run.converged:
         gaps = {}
-        for j in np.argsort(run.changes)[:_CALMEST]:
+        for j in np.argsort(run.changes):
             gaps[j] = reference.h2_gap(run.iterates[j][0])
             if out_of_time():
                 break

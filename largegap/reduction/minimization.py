@@ -37,9 +37,9 @@ from largegap.surrogate.refinement import Workspace
 
 log = logging.getLogger(__name__)
 
-# A sweep costs the order times the square of the reference's, and the second figure besides. Sweeps
-# often wander before they settle, and are allowed the first, which is about a second.
-_HUNT, _OVERHEAD = 1e8, 2e5
+# A sweep costs the order times the square of the reference's. Sweeps often wander before they
+# settle, and are allowed this much of that cost, which is about a second.
+_HUNT = 1e8
 # Minima this far apart show that the start matters. Then every start is tried.
 _APART = 1.01
 
@@ -47,7 +47,7 @@ _APART = 1.01
 def smallest_gap(workspace: Workspace, order: int, settings: Settings) -> Candidate:
     """Return the best of gap-IRKA, LQG-BT and the local minima found from them."""
     workspace.prepare_order(order)
-    sweeps = _HUNT / (order * workspace.reference.model.order**2 + _OVERHEAD)
+    sweeps = _HUNT / (order * workspace.reference.model.order**2)
     first = fixed_point(workspace, order, replace(settings, hunt=Budget(sweeps)))
 
     def find(order: int) -> Candidate:
