@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg.blas import ztpsv
 
+from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import NumericalError
 from largegap.solvers.interface import Array
@@ -78,8 +79,22 @@ def balance(form: Triangular) -> Balanced:
     rank = np.count_nonzero(values > NEGLIGIBLE * values[0])
     scale = values[:rank] ** -0.5
     V, W = R @ right[:rank].T * scale, L @ left[:, :rank] * scale
-    W = la.solve(V.T @ W, W.T, transposed=True).T if rank else W
+    rank = _above_rounding(overlap := V.T @ W)
+    V, W = V[:, :rank], W[:, :rank]
+    W = la.solve(overlap[:rank, :rank], W.T, transposed=True).T if rank else W
     return Balanced(form.model.project(V, W), values[:rank], V, W)
+
+
+def _above_rounding(overlap: Array) -> int:
+    """Return how many states to keep, given a ``Vᵀ W`` that should be the identity.
+
+    In a difference of nearly equal models, the last are rounding error, and can make it singular.
+    """
+    defects = abs(overlap - np.eye(len(overlap)))
+    unsound = np.flatnonzero(np.tril(defects + defects.T).sum(axis=1) > 1)
+    if unsound.size and np.linalg.cond(overlap) > 1 / ROOT_EPS:
+        return int(unsound[0])
+    return len(overlap)
 
 
 def _real_factor(Z: Array, U: Array) -> Array:
