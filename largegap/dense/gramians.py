@@ -76,7 +76,7 @@ def balance(form: Triangular) -> Balanced:
     R = controllability_factor(form)
     L = _real_factor(form.Z, observability_factor(form))
     left, values, right = la.svd(L.T @ R, lapack_driver="gesvd")
-    rank = np.count_nonzero(values > NEGLIGIBLE * values[0])
+    rank = int(np.count_nonzero(values > NEGLIGIBLE * values[0]))
     scale = values[:rank] ** -0.5
     V, W = R @ right[:rank].T * scale, L @ left[:, :rank] * scale
     rank = _above_rounding(overlap := V.T @ W)
