@@ -142,7 +142,7 @@ class Surrogate:
         log.info("searching for unstable poles")
         fence, search, at_hand = self.model.fence, self._search, self.projection.shifts
         open_loop = constant(0 * self.model.dynamics.D.T)
-        if self.pace is not self.projection.pace and fence.is_empty():
+        if self.pace is not self.projection.pace:  # It has lumps, and so is passive.
             return Findings()  # Its sharp modes are too many to be worth gathering.
         if self.is_full_of_undamped():  # They are not worth gathering, so the energy may do.
             if not (growth := fence.bound(open_loop).growth):

@@ -108,11 +108,11 @@ def may_be_single(matrices: Iterable[Any]) -> bool:
     signs = []
     for matrix in matrices:
         values = np.ravel(matrix.data if sp.issparse(matrix) else matrix)
-        real, imaginary = abs(values.astype(scalar := ">f8").view(">f4").reshape(-1, 2).T)
+        real, imaginary = abs(values.astype(">f8").view(">f4").reshape(-1, 2).T)
         largest, imaginary = float(real.max(initial=0)), imaginary[imaginary != 0]
         if not ((imaginary < _PLAUSIBLE * largest) & (imaginary > largest / _PLAUSIBLE)).all():
             return False
-        sizes = abs(values[values != 0].astype(scalar))
+        sizes = abs(values[values != 0].astype(float))
         signs.append(
             imaginary.size or (sizes > 1e31).any() or (values.view(np.int64) >> 32 & 1).any()
         )

@@ -12,6 +12,7 @@ from largegap.dense.weights import constant
 from largegap.model.border.finding import Cut
 from largegap.model.contract import Bound, Dynamics, Fence
 from largegap.model.dynamics.closed_loop import ClosedLoop
+from largegap.model.fences.fence import couplings_of
 from largegap.model.original import Held, UserEquations
 from largegap.model.system import System
 from largegap.solvers.cache import SolveStats
@@ -68,9 +69,7 @@ class BorderedFence:
         return self._core.bound(closed_on(self._border, controller))
 
     def couplings(self) -> tuple[Array, Array]:
-        dynamics = self._dynamics
-        into, out = (dynamics.space.qr(X.copy("F"))[1] for X in (dynamics.B, dynamics.C.T))
-        return into, out
+        return couplings_of(self._dynamics, self._dynamics.B)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -10,13 +10,19 @@ import scipy.linalg as la
 from largegap.budget import out_of_time
 from largegap.dense.feedback import absorbing, coupled
 from largegap.dense.statespace import StateSpace
-from largegap.model.contract import Bound
+from largegap.model.contract import Bound, Dynamics
 from largegap.model.dynamics.shifted import ShiftedSolves
 from largegap.model.fences.energy import Energy
 from largegap.model.fences.feedback import loop_reach
 from largegap.model.fences.region import Region
 from largegap.solvers.cache import FactorizationCache
 from largegap.solvers.interface import Array
+
+
+def couplings_of(dynamics: Dynamics, rates: Array) -> tuple[Array, Array]:
+    """Return small triangular matrices of the size of the inputs' ``rates`` and of Cᵀ."""
+    into, out = (dynamics.space.qr(X.copy("F"))[1] for X in (rates, dynamics.C.T))
+    return into, out
 
 
 class RegionFence:
@@ -53,8 +59,7 @@ class RegionFence:
     def _couplings(self) -> tuple[Array, Array]:
         dynamics = self._dynamics
         rates = self._input_rates() if self._input_rates else dynamics.B
-        into, out = (dynamics.space.qr(X.copy("F"))[1] for X in (rates, dynamics.C.T))
-        return into, out
+        return couplings_of(dynamics, rates)
 
     def couplings(self) -> tuple[Array, Array]:
         return self._couplings
