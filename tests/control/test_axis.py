@@ -102,7 +102,25 @@ def test_a_loop_that_leaves_an_integrator_on_the_axis_is_not_stable():
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(12), 31, 131, 142, 192, 1051, 1169, 1209, 1399, 2207, 3270, 3274, 3462, 3490]
+    "seed",
+    [
+        *range(12),
+        31,
+        131,
+        142,
+        192,
+        1051,
+        1169,
+        1209,
+        1399,
+        2207,
+        3270,
+        3274,
+        3462,
+        3490,
+        3769,
+        4803,
+    ],
 )
 def test_random_plants_get_the_margin_of_a_textbook_design(seed):
     for row in axis.trial(seed):

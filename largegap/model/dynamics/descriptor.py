@@ -148,6 +148,8 @@ class Descriptor(FirstOrder):
         # Far below a chain of integrators the height is rounding error, which another unit changes.
         if rate < first and abs(height(rate, OFF_POLE) - best) > _SINGULAR * best:
             return first
+        if rate < first:  # Leaving out k integrators puts a pole's peak 2 k + 1 times lower.
+            rate = min(first, (2 * integrators + 1) * rate)
         return rate if best else first
 
     def _slow_rate(self, rate: float) -> float:
