@@ -24,6 +24,7 @@ from largegap.reduction.candidates import (
 )
 from largegap.reduction.interpolation import Interpolation, mirrored_poles
 from largegap.reduction.projections import DenseTarget, FullTarget, Target
+from largegap.reduction.starts import rough_minima, truncations
 from largegap.reduction.sweeps import Run, sweep
 from largegap.reduction.verification import MISS_GOAL, check_interpolation
 from largegap.surrogate.gap_reference import Reference
@@ -62,6 +63,13 @@ class Settings:
         """Return the model whose mirrored poles are the next shifts."""
         return coprime.numerator(coprime.without_feedthrough(model)) if self.closed_loop else model
 
+    def start_beside(self, factors: StateSpace) -> Interpolation | None:
+        """Return the shifts of the model that has about these coprime factors, if it has any."""
+        try:
+            return mirrored_poles(self.steer(coprime.quotient(factors)))
+        except (NumericalError, np.linalg.LinAlgError):
+            return None
+
     def target(self, form: Triangular, kept: Kept | None = None) -> DenseTarget:
         """IRKA cannot keep a marginal pole while it sweeps: that pole would be its own shift."""
         if not self.closed_loop:
@@ -74,42 +82,13 @@ class Settings:
         return max(self.tol, min(float(noise), _MOST_NOISE))
 
 
-def selections(reference: Reference, order: int) -> Iterator[StateSpace]:
-    """Yield truncations of G_F: the best, the balanced one, and some with other last states."""
-    yield (best := reference.start_for(order))
-    if not np.array_equal(best.A, (balanced := reference.factors.select(slice(order))).A):
-        yield balanced
-    for dropped, added in ([1], [0]), ([1], [1]), ([1, 2], [0, 1]), ([2, 3], [0, 1]):
-        if max(dropped) <= order and order + max(added) < reference.model.order:
-            kept = np.delete(np.arange(order), np.negative(dropped))
-            yield reference.factors.select(np.r_[kept, np.add(order, added)])
-
-
-def closed_loop_irka(reference: Reference, start: StateSpace, settings: Settings) -> Run:
-    """Run IRKA on G_F, which is stable and small."""
-    tol = settings.tolerance(reference, start.order)
-    target, data = DenseTarget(reference.factors_form, reference.factors), mirrored_poles(start)
-    return sweep(
-        target, _stabilizing(data), lambda model: model, tol, settings.max_sweeps, settings.hunt
-    )
-
-
-def _stabilizing(data: Interpolation) -> Interpolation:
-    return data._replace(shifts=abs(data.shifts.real) + 1j * data.shifts.imag)
-
-
-def _starts(reference: Reference, order: int, settings: Settings) -> Iterator[Interpolation]:
-    def models() -> Iterator[StateSpace]:
-        for count, factors in enumerate(selections(reference, order)):
-            yield factors
-            if count == 0 and (last := closed_loop_irka(reference, factors, settings).last):
-                yield last.model
-
-    for factors in models():
-        try:
-            yield mirrored_poles(settings.steer(coprime.quotient(factors)))
-        except (NumericalError, np.linalg.LinAlgError):
-            continue
+def _starts(
+    reference: Reference, order: int, rough: list[StateSpace] | None
+) -> Iterator[StateSpace]:
+    best, *others = truncations(reference, order)
+    yield best
+    yield from rough_minima(reference, order) if rough is None else rough
+    yield from others
 
 
 def _candidate(reference: Reference, run: Run, target: Target) -> Candidate | None:
@@ -133,8 +112,12 @@ def best_fixed_point(
     order: int,
     settings: Settings,
     full: FullTarget | None = None,
+    rough: list[StateSpace] | None = None,
 ) -> Candidate:
-    """Sweep from one start after another, until a fixed point is as good as LQG-BT."""
+    """Sweep from one start after another, until a fixed point is as good as LQG-BT.
+
+    The ``rough`` minima are found when they are needed, unless they are given.
+    """
     baseline = truncation(reference, order)
     if order == reference.model.order:
         return baseline  # Nothing is left out, so every interpolation condition holds.
@@ -153,7 +136,7 @@ def best_fixed_point(
     if not (given and len(given.with_conjugates().shifts) == order and attempt(given)):
         # IRKA does not aim at the gap, and full sweeps are dear: their first fixed point stands.
         choosy = settings.closed_loop and not full
-        for start in _starts(reference, order, settings):
+        for start in filter(None, map(settings.start_beside, _starts(reference, order, rough))):
             good = attempt(start) and not (choosy and found[-1].gap > _POOR * baseline.gap)
             if good or settings.hunt.spent:
                 break

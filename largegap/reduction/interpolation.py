@@ -52,7 +52,11 @@ class Interpolation(NamedTuple):
 def mirrored_poles(model: StateSpace) -> Interpolation:
     """Return ``σⱼ = −λⱼ`` and the residue directions of ``G = D + Σ cⱼ bⱼᵀ / (s − λⱼ)``."""
     poles, X = np.linalg.eig(model.A)
-    right, left = np.linalg.solve(X, model.B), (model.C @ X).T
+    return mirrored(poles, np.linalg.solve(X, model.B), (model.C @ X).T)
+
+
+def mirrored(poles: Array, right: Array, left: Array) -> Interpolation:
+    """The same from the poles, with their conjugates, and a row of each direction for each."""
     kept = np.flatnonzero(poles.imag <= 0)
     kept = kept[np.argsort(abs(poles[kept]))]
     shifts = -poles[kept].astype(complex)

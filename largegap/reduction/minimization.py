@@ -22,45 +22,26 @@ from largegap.reduction.candidates import (
     settled,
     truncation,
 )
-from largegap.reduction.fixed_points import (
-    Settings,
-    closed_loop_irka,
-    fixed_point,
-    selections,
-)
+from largegap.reduction.fixed_points import Settings, best_fixed_point
 from largegap.reduction.interpolation import mirrored_poles
 from largegap.reduction.projections import DenseTarget, Projection
 from largegap.reduction.shortfalls import lost_unstable_poles
+from largegap.reduction.starts import relaxed, rough_minima
+from largegap.reduction.sweeps import Run
 from largegap.surrogate.error_estimate import ROUNDING
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.refinement import Workspace
 
 log = logging.getLogger(__name__)
 
-# A sweep costs the order times the square of the reference's. Sweeps often wander before they
-# settle, and are allowed this much of that cost, which is about a second.
-_HUNT = 1e8
-# Minima this far apart show that the start matters. Then every start is tried.
-_APART = 1.01
+# Sweeps that gain less than a digit in 15 and are still taken: by gap-IRKA, and to finish minima.
+_WANDERING, _FINISHING = 20, 100
 
 
 def smallest_gap(workspace: Workspace, order: int, settings: Settings) -> Candidate:
     """Return the best of gap-IRKA, LQG-BT and the local minima found from them."""
-    workspace.prepare_order(order)
-    sweeps = _HUNT / (order * workspace.reference.model.order**2)
-    first = fixed_point(workspace, order, replace(settings, hunt=Budget(sweeps)))
-
-    def find(order: int) -> Candidate:
-        reference = workspace.reference
-        start = replace(first, gap=reference.h2_gap(first.model))
-        return local_minimum(reference, start, replace(settings, hunt=Budget(sweeps)))
-
-    best = settled(workspace, order, find)
-    # A fixed point that met its check vouches for the surrogate. One that missed may be degenerate.
-    # It does not vouch for the reference, where that has lost modes or has spread them.
-    reference = workspace.reference
-    checked = first.converged and not (reference.hidden.size or reference.remainder)
-    return best if checked else cross_checked(workspace, best)
+    best = settled(workspace, order, lambda r: local_minimum(workspace.reference, r, settings))
+    return cross_checked(workspace, best)
 
 
 class _Trial(NamedTuple):
@@ -71,15 +52,19 @@ class _Trial(NamedTuple):
 
 
 def local_minimum(
-    reference: Reference, first: Candidate, settings: Settings, needed: float = math.inf
+    reference: Reference, order: int, settings: Settings, needed: float = math.inf
 ) -> Candidate:
     """There is no descent if it could not bring the gap down to what is ``needed``."""
-    order = first.model.order
+    log.info("order %d: minimizing the gap", order)
+    rough = rough_minima(reference, order)
+    first = best_fixed_point(
+        reference, order, replace(settings, hunt=Budget(_WANDERING)), rough=rough
+    )
     if order >= reference.model.order:
         return first
-    log.info("order %d: minimizing the gap", order)
+    settings = replace(settings, hunt=Budget(_FINISHING))
     baseline = truncation(reference, order)
-    trials = [_Trial(first), _Trial(baseline), *_relaxed_minima(reference, first, settings)]
+    trials = [_Trial(first), _Trial(baseline), *_relaxed_minima(reference, first, rough, settings)]
 
     def rank(candidate: Candidate) -> tuple[bool, float]:
         """Wandering sweeps can stray to a minimum that lacks an unstable pole. Others go first."""
@@ -93,18 +78,25 @@ def local_minimum(
     bounds = [trial.bound for trial in trials if trial.bound is not None]
     if not best.converged and min(bounds, default=0) <= needed and not out_of_time():
         best = min(descended(reference, best), best, key=rank)
-    return replace(best, history=first.history, mismatch=first.mismatch)
+    return replace(best, history=first.history)
 
 
-def _relaxed_minima(reference: Reference, first: Candidate, settings: Settings) -> list[_Trial]:
-    """Run IRKA on G_F, which drops the demand that the factors be normalized.
+def _relaxed(reference: Reference, start: StateSpace, settings: Settings) -> Run:
+    tol = settings.tolerance(reference, start.order)
+    return relaxed(reference, mirrored_poles(start), tol, settings.max_sweeps, settings.hunt)
 
-    So its fixed point bounds the gaps near it from below.
+
+def _relaxed_minima(
+    reference: Reference, first: Candidate, rough: list[StateSpace], settings: Settings
+) -> list[_Trial]:
+    """A fixed point of IRKA on G_F bounds the gaps near it from below.
+
+    The ``rough`` minima are taken up while they may still hold a better model.
     """
     trials: list[_Trial] = []
 
     def sweep_from(start: StateSpace) -> None:
-        run = closed_loop_irka(reference, start, settings)
+        run = _relaxed(reference, start, settings)
         if run.last:
             model = coprime.quotient(run.last.model)
             projection = lifted(reference, run.last._replace(model=model))
@@ -113,11 +105,12 @@ def _relaxed_minima(reference: Reference, first: Candidate, settings: Settings) 
 
     with suppress(NumericalError):
         sweep_from(coprime.factorize(first.model).factors)
-    for count, start in enumerate(selections(reference, first.model.order)):
-        minima = [trial.bound for trial in trials if trial.bound]
-        if count >= 2 and max(minima, default=0) <= _APART * min(minima, default=0):
-            break
-        sweep_from(start)
+    for start in rough:
+        distance = reference.h2_distance(start)
+        gaps = [trial.candidate.gap for trial in trials]
+        known = any(abs(distance - (trial.bound or 0)) < GAIN * distance for trial in trials)
+        if distance < min(gaps, default=math.inf) and not known:
+            sweep_from(start)
     return trials
 
 
@@ -167,7 +160,7 @@ def no_worse_than(reference: Reference, lower: Candidate, higher: Candidate) -> 
         np.hstack([factors.C, added.C]),
         factors.D,
     )
-    run = closed_loop_irka(reference, start, Settings(hunt=Budget(0)))
+    run = _relaxed(reference, start, Settings(hunt=Budget(0)))
     if run.last:
         with suppress(NumericalError):
             model = coprime.quotient(run.last.model)

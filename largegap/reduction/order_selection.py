@@ -1,13 +1,12 @@
 """The least order that meets a given gap."""
 
 import math
-from dataclasses import replace
 from functools import cache
 
-from largegap.budget import Budget, limit_reached, out_of_time
+from largegap.budget import limit_reached, out_of_time
 from largegap.dense.discrepancy import Size
 from largegap.reduction.candidates import Candidate, cross_checked
-from largegap.reduction.fixed_points import Settings, best_fixed_point
+from largegap.reduction.fixed_points import Settings
 from largegap.reduction.minimization import local_minimum, no_worse_than
 from largegap.reduction.shortfalls import lost_unstable_poles
 from largegap.shortfall import Note, Shortfall
@@ -44,9 +43,7 @@ def least_order(
 
     @cache
     def attempt(order: int) -> Candidate:
-        brisk = replace(settings, hunt=Budget(0))  # The next order is as good a try as a hunt.
-        first = best_fixed_point(reference, order, brisk)
-        return local_minimum(reference, first, settings, allowed if order < highest else math.inf)
+        return local_minimum(reference, order, settings, allowed if order < highest else math.inf)
 
     def meets(candidate: Candidate) -> bool:
         return candidate.gap <= allowed and not lost_unstable_poles(reference, candidate)

@@ -10,7 +10,7 @@ from oracles import Gaps, heat, random_system, with_mode
 
 import largegap as lg
 from largegap import problems
-from largegap.reduction.fixed_points import fixed_point
+from largegap.reduction.fixed_points import best_fixed_point
 
 
 @pytest.mark.slow
@@ -30,12 +30,11 @@ def test_reduce_beats_both_methods_on_high_gain_systems():
     assert losses >= 2
 
 
-@pytest.mark.parametrize("mismatch", [None, 0.4])
-def test_reduce_checks_the_surrogate_when_gap_irka_fails(monkeypatch, mismatch):
-    def failing(*arguments):
-        return replace(fixed_point(*arguments), converged=False, mismatch=mismatch)
+def test_reduce_checks_the_surrogate_when_gap_irka_fails(monkeypatch):
+    def failing(*arguments, **more):
+        return replace(best_fixed_point(*arguments, **more), converged=False)
 
-    monkeypatch.setattr("largegap.reduction.minimization.fixed_point", failing)
+    monkeypatch.setattr("largegap.reduction.minimization.best_fixed_point", failing)
     result = lg.reduce(problems.convection_diffusion(20), 6)
     assert result.converged and result.stats.mismatch < 1e-4
     assert result.gap_estimate == pytest.approx(6.83e-5, rel=0.01)

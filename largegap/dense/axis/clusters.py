@@ -170,8 +170,8 @@ def _as_one_pole(leading: Leading, rounding: Rounding, room: float) -> Cluster |
         power = N / scale @ power
         if total := abs(((N.diagonal() / scale) ** j).sum()):
             needed = max(needed, scale * total / (j * la.norm(power)))
-    if needed > NOISE * max(rounding.rate, rounding.fastest, la.norm(S)):
-        return None
+        if needed > NOISE * max(rounding.rate, rounding.fastest, la.norm(S)):
+            return None
     if needed > (noise := _noise(leading, rounding, room)):
         return None
     real = abs(mean.imag) <= abs(N.diagonal()).max()
