@@ -44,7 +44,7 @@ def reduce(
 
     It runs :func:`gap_irka`, and goes on from there to a local minimum of the gap. As measured on
     the surrogate, the result is never worse than LQG-BT's, or than what those sweeps reached.
-    Sweeps that wander get about a second's work, and none with ``max_gap``.
+    Sweeps that wander are cut short.
 
     Parameters
     ----------

@@ -34,8 +34,11 @@ from largegap.surrogate.refinement import Workspace
 
 log = logging.getLogger(__name__)
 
-# Sweeps that gain less than a digit in 15 and are still taken: by gap-IRKA, and to finish minima.
-_WANDERING, _FINISHING = 20, 100
+# A sweep costs the order times the square of the reference's. Sweeps often wander before they
+# settle, and are allowed this much of that cost.
+_HUNT = 1e7
+# So many slow sweeps may always finish a rough minimum.
+_FINISHING = 100
 
 
 def smallest_gap(workspace: Workspace, order: int, settings: Settings) -> Candidate:
@@ -57,12 +60,12 @@ def local_minimum(
     """There is no descent if it could not bring the gap down to what is ``needed``."""
     log.info("order %d: minimizing the gap", order)
     rough = rough_minima(reference, order)
-    first = best_fixed_point(
-        reference, order, replace(settings, hunt=Budget(_WANDERING)), rough=rough
-    )
+    # Where a gap is needed, the next order is as good a try as a hunt.
+    hunt = _HUNT / (order * reference.model.order**2) if needed == math.inf else 0
+    first = best_fixed_point(reference, order, replace(settings, hunt=Budget(hunt)), rough=rough)
     if order >= reference.model.order:
         return first
-    settings = replace(settings, hunt=Budget(_FINISHING))
+    settings = replace(settings, hunt=Budget(max(hunt, _FINISHING)))
     baseline = truncation(reference, order)
     trials = [_Trial(first), _Trial(baseline), *_relaxed_minima(reference, first, rough, settings)]
 

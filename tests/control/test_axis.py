@@ -205,9 +205,12 @@ def test_a_weak_integrator_in_a_model_that_cannot_grow():
     plant = lg.System(sp.block_diag([[[0.0]], rod]), np.r_[-1e-9, np.ones(n)], np.ones(n + 1))
     rom = lg.reduce(plant, 3).rom
     assert 1e-20 * transfer(rom, 1e-20) == pytest.approx(-1e-9, rel=0.5)
-    with pytest.warns(lg.ConvergenceWarning, match="pole 0:.*the actuator is to blame"):
-        lg.stabilize(plant)
-    assert lg.stabilize(lg.System(plant.A, np.r_[-1e-4, np.ones(n)], plant.C)).covered
+    design = lg.stabilize(plant)
+    assert design.covered
+    # At the integrator's speed the rod is a constant gain.
+    K, gain = design.controller, -la.solve(rod.toarray(), np.ones(n)).sum()
+    loop = np.block([[np.zeros((1, 1)), -1e-9 * K.C], [K.B, K.A + gain * K.B @ K.C]])
+    assert la.eigvals(loop).real.max() < 0
 
 
 @pytest.mark.parametrize("seed", [2362, 2796, 2805])

@@ -8,6 +8,9 @@ from oracles import Gaps, chain, dense, explicit, heat, loop_matrix, transfer
 
 import largegap as lg
 from bench import rewritings
+from largegap.model.border.parts import Bordered
+from largegap.model.contract import Solving
+from largegap.model.opening import open_model
 from largegap.solvers import definite
 
 M, D, K, B, C = chain(220, damping=0.2)
@@ -70,6 +73,20 @@ def test_a_small_block_is_a_border(plain, block, place):
     if place != "around":
         assert result.stats.solves <= 2 * lg.gap_irka(plain, 6).stats.solves
     assert lg.frequency_response(given, [2.0])[0] == pytest.approx(transfer(system, 2j))
+    design = lg.stabilize(given)
+    assert design.covered
+    assert la.eigvals(loop_matrix(system, design.controller)).real.max() < 0
+
+
+@pytest.mark.parametrize(
+    ("block", "place"),
+    [(([[0, 1.0], [0, 0]], [0, 1.0], [1.0, 0]), "beside"), (([[0.5]], [1.0], [1.0]), "before")],
+)
+def test_a_border_need_not_be_stable(block, place):
+    system = attached(STRUCTURE, block, place)
+    with open_model(given := disguised(system), Solving()) as model:
+        assert isinstance(model.dynamics, Bordered)
+    assert lg.unstable_poles(given) == pytest.approx(la.eigvals(block[0]))
     design = lg.stabilize(given)
     assert design.covered
     assert la.eigvals(loop_matrix(system, design.controller)).real.max() < 0

@@ -161,3 +161,10 @@ def test_a_dissipative_model_needs_no_finished_search(short_search):
     result = lg.reduce(lg.System(A, np.exp(-50 * (x - 0.3) ** 2), np.sin(np.pi * x) ** 4 / 50), 6)
     assert result.converged
     assert not result.notes
+
+
+@pytest.mark.slow
+def test_a_minimum_that_no_truncation_leads_to(data):
+    """From balanced truncations the sweeps end at 0.567 or more."""
+    system = lg.load(data("bips98_606"))
+    assert lg.h2_gap(system, lg.reduce(system, 20).rom) < 0.53

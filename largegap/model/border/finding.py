@@ -24,7 +24,7 @@ _MOST, _LEAST = 64, 400
 
 class Cut(NamedTuple):
     """The ``border`` leads from the core's outputs and the user's inputs to the core's inputs and
-    the user's outputs. It is ``one_way`` if it closes no loop around the core.
+    the user's outputs. It is ``one_way`` if it is stable, and closes no loop around the core.
 
     Its states are the user's ``columns``, and its equations ``inverse`` times the user's ``rows``.
     The core has all other rows and columns, in the user's order.
@@ -107,8 +107,7 @@ def _cut_off(system: System, rows: Array, columns: Array, one_way: bool) -> Cut:
         raise Unsuited
     inverse = _inverse(own.E.toarray())
     A = inverse @ own.A.toarray()
-    if one_way and not_stable(la.eigvals(A)).size:
-        raise Unsuited
+    one_way = one_way and not not_stable(la.eigvals(A)).size
     loads = np.hstack([whole.A[inner][:, columns].toarray(), core.B])
     sensors = np.vstack([whole.A[rows][:, states].toarray(), core.C])
     driving, sensing = abs(loads).sum(axis=0) > 0, abs(sensors).sum(axis=1) > 0

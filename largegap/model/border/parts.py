@@ -44,7 +44,7 @@ class Bordered(ClosedLoop):
 
 
 class BorderedFence:
-    """To its core, a border is part of the controller. One that closes no loop is stable."""
+    """To its core, a border is part of the controller."""
 
     def __init__(self, core: Fence, dynamics: Bordered, border: StateSpace, one_way: bool) -> None:
         self._core, self._dynamics, self._border, self._one_way = core, dynamics, border, one_way
