@@ -13,6 +13,7 @@ from bench.headline import cases, headline
 from bench.jobs import Limits
 from bench.models import FAMILIES
 from bench.published import published
+from bench.ranks import ranks
 from bench.reading import reading
 from bench.tables import tables
 from bench.trust.families import FAMILIES as TRUST_FAMILIES
@@ -59,6 +60,11 @@ def main() -> None:
     add("--sizes", nargs="+", type=int, default=[5000, 50000], help="how many states")
     add("--families", nargs="+", choices=variations.FAMILIES, default=[*variations.FAMILIES])
     add("--variations", nargs="+", choices=variations.VARIATIONS, default=[*variations.VARIATIONS])
+
+    command = commands.add_parser("ranks", parents=[common], help="a 3D grid on PETSc ranks")
+    command.set_defaults(run=ranks)
+    command.add_argument("--side", type=int, default=100, help="points along an edge")
+    command.add_argument("--ranks", nargs="+", type=int, default=[1, 2, 4])
 
     commands.add_parser("tables", parents=[common], help="the paper's tables").set_defaults(
         run=tables

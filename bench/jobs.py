@@ -85,7 +85,7 @@ def run(job: Job, limits: Limits) -> Row:
             try:
                 command = (mpirun(job.ranks) if job.ranks > 1 else []) + command
                 process = psutil.Popen(command, cwd=ROOT, stdout=output, stderr=output)
-                status = _watch(process, limits)
+                status = watch(process, limits)
             except OSError as error:
                 status = f"failed: {error}"
         if status is None and answer.exists():
@@ -94,7 +94,7 @@ def run(job: Job, limits: Limits) -> Row:
         return asdict(job) | {"status": status or f"crashed ({process.returncode}): {last}"}
 
 
-def _watch(process: psutil.Popen, limits: Limits) -> str | None:
+def watch(process: psutil.Popen, limits: Limits) -> str | None:
     """Wait for the job, and end it at a cap. Resident memory is capped, as users feel it."""
     deadline, family = time.monotonic() + limits.seconds, [process]
     try:

@@ -11,13 +11,14 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 
 from largegap.errors import require_positive
+from largegap.solvers.tall.ranks import in_call
 
 
 @dataclass
 class _Clock:
     seconds: float = math.inf
     deadline: float = math.inf
-    struck: bool = False
+    struck: float = 0.0
 
 
 _clock: ContextVar[_Clock | None] = ContextVar("clock", default=None)
@@ -56,18 +57,22 @@ def keeping_back(seconds: float = 0.0, share: float = 0.0) -> Iterator[None]:
 
 
 def out_of_time(ahead: float = 0.0) -> bool:
-    """Tell whether there is no time for a step of so many seconds. Ask only if one is wanted."""
-    clock = _clock.get()
-    if clock is None or time.perf_counter() + ahead < clock.deadline:
+    """Tell whether there is no time for a step of so many seconds. Ask only if one is wanted.
+
+    Where ranks share a model, the first clock to run out stops them all.
+    """
+    clock = _clock.get() or _Clock()
+    limit = math.inf if time.perf_counter() + ahead < clock.deadline else clock.seconds
+    if (limit := in_call.get().combine(limit, min)) == math.inf:
         return False
-    clock.struck = True
+    clock.struck = limit
     return True
 
 
 def limit_reached() -> float:
     """Return the time limit if it has cut any work short, and else 0."""
     clock = _clock.get()
-    return clock.seconds if clock and clock.struck else 0.0
+    return clock.struck if clock else 0.0
 
 
 class Budget:

@@ -1,13 +1,16 @@
 """Errors and warnings of the core."""
 
 import inspect
+import io
 import math
 import warnings
+from contextlib import nullcontext, redirect_stderr
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 from largegap.solvers.errors import LargeGapError
+from largegap.solvers.tall.ranks import in_call
 
 
 class ModelError(LargeGapError, ValueError):
@@ -49,9 +52,10 @@ def warn_of_file(message: str) -> None:
 
 
 def warn(message: str | Warning, category: type[Warning] = ConvergenceWarning) -> None:
-    """Issue a warning at the user's own line."""
+    """Issue a warning at the user's own line. Of several ranks, only the first shows it."""
     package = str(Path(__file__).parent)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    with redirect_stderr(io.StringIO()) if in_call.get().own else nullcontext():
+        warnings.warn(message, category, stacklevel=level)

@@ -1,4 +1,4 @@
-"""Convert to and from python-control, ``scipy.signal`` and pyMOR. None of them is required."""
+"""Convert to and from python-control, ``scipy.signal``, pyMOR and PETSc. None is required."""
 
 from copy import deepcopy
 from importlib import import_module
@@ -10,11 +10,20 @@ import scipy.sparse as sp
 from largegap.errors import ModelError
 from largegap.model.opening import require_matrices
 from largegap.model.system import System, require_system
+from largegap.solvers.availability import require_petsc
 from largegap.solvers.constraints import independent_rows, saddle_point_pencil
 from largegap.solvers.errors import LargeGapError
 from largegap.surrogate.standard_form import standard_form
 
-__all__ = ["from_control", "from_pymor", "from_scipy", "to_control", "to_pymor", "to_scipy"]
+__all__ = [
+    "from_control",
+    "from_petsc",
+    "from_pymor",
+    "from_scipy",
+    "to_control",
+    "to_pymor",
+    "to_scipy",
+]
 
 
 def to_control(system: System) -> Any:
@@ -71,6 +80,30 @@ def from_pymor(model: Any) -> System:
         raise ModelError("the pyMOR model has parameters; fix their values first")
     A, B, C, D, E = model.to_abcde_matrices()
     return System(A, B, C, E=E, D=D)
+
+
+def from_petsc(
+    A: Any, B: Any, C: Any, E: Any = None, D: Any = None, options_prefix: str | None = None
+) -> System:
+    """Return the System of PETSc objects, which stays spread over their ranks.
+
+    Every rank must make this call, and each later one on the model. All get the same results.
+
+    Parameters
+    ----------
+    A, E
+        ``Mat`` objects: assembled, nested or shells. A shell needs its ``multTranspose``.
+    B, C
+        A ``Vec`` for each input and for each output, or a ``Mat`` of them, either way round.
+    D
+        The feedthrough, as an array.
+    options_prefix
+        That of PETSc's options for the solves with ``shift E − A``, such as ``pc_type``.
+    """
+    require_petsc()
+    from largegap.model.distributed.objects import system_of
+
+    return system_of(A, B, C, E, D, options_prefix)
 
 
 def _require(model: Any, module: str, kind: str, step: str) -> None:

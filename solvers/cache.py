@@ -15,10 +15,11 @@ from .checked import checked_factorize, checked_solve
 from .errors import BackendError, OutOfMemoryError, ResidualError, SingularShiftError, SolveError
 from .fill import predict
 from .interface import Array, Backend, Factors, Pencil, name_of, release
-from .memory import available_bytes, return_freed_memory
+from .memory import return_freed_memory
 from .quadratic import bind
 from .registry import resolve
 from .tall.blocks import side_by_side
+from .tall.ranks import ALONE
 from .threads import cores, in_parallel
 
 T = TypeVar("T")
@@ -88,7 +89,8 @@ class FactorizationCache:
         if budget is not None and not budget >= 0:
             raise BackendError(f"the cache budget must be a number of bytes, not {budget!r}")
         self.pencil = pencil
-        self.budget = _SHARE_OF_MEMORY * available_bytes() if budget is None else budget
+        ranks = ALONE if isinstance(pencil, Pencil) else pencil.space.ranks
+        self.budget = _SHARE_OF_MEMORY * ranks.memory() if budget is None else budget
         self._few = _FEW if budget is None and isinstance(pencil, Pencil) else math.inf
         self._entries: OrderedDict[complex, Factors] = OrderedDict()
         self._stats = SolveStats()
@@ -192,14 +194,14 @@ class FactorizationCache:
         factors = self._entries[key]
 
         def run(rhs: Array, transpose: bool) -> Array:
-            if not rhs.size:
+            if 0 in rhs.shape[1:]:
                 return np.zeros(rhs.shape, np.result_type(rhs, key))
             if complex(shift).imag < 0:
                 return run_at_key(rhs.conj(), transpose).conj()
             return run_at_key(rhs, transpose)
 
         def run_at_key(rhs: Array, transpose: bool) -> Array:
-            block = rhs.reshape(len(rhs), -1)
+            block = rhs.reshape(len(rhs), math.prod(rhs.shape[1:]))
             split = np.iscomplexobj(block) and isinstance(key, float)
             if split:
                 block = np.hstack([block.real, block.imag])

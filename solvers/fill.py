@@ -51,13 +51,13 @@ def predict(pencil: Pencil) -> Fill:
     """Take the middle level of a breadth-first search for the top separator."""
     if pencil not in _known:
         graph = _without_hubs(pencil.graph)
-        width = _level_width(graph)
+        width, sizes = _level_width(graph), (graph.shape[0], graph.nnz)
         flat = graph is pencil.graph and width**2 <= _FLAT * graph.nnz
         network = not flat and 0 < graph.nnz < _NETWORK * graph.shape[0]
-        if network or _from_separator(graph, width).bytes(1j) > available_bytes() / 2:
+        if network or from_separator(*sizes, width).bytes(1j) > available_bytes() / 2:
             # Levels overrate the separators of tree-like networks, so check before refusing.
             width = min(width, _bisection_width(graph))
-        _known[pencil] = _from_separator(graph, width)._replace(flat=flat)
+        _known[pencil] = from_separator(*sizes, width)._replace(flat=flat)
     return _known[pencil]
 
 
@@ -83,12 +83,12 @@ def shortage(pencil: Pencil, shift: complex, name: str) -> OutOfMemoryError:
     )
 
 
-def _from_separator(graph: Sparse, width: int) -> Fill:
-    n = max(graph.shape[0], 2)
+def from_separator(vertices: int, edges: int, width: int) -> Fill:
+    n = max(vertices, 2)
     # Each bisection doubles the separators and shrinks them as the top one scales with n.
     exponent = np.log(width) / np.log(n)
     squares = width**2 * (2.0 ** ((1 - 2 * exponent) * np.arange(np.log2(n)))).sum()
-    entries = min(_FILL * squares, n**2) + graph.nnz + n
+    entries = min(_FILL * squares, n**2) + edges + n
     return Fill(float(entries), float(_WORK * width**3 + entries))
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .interface import Array
 from .tall.blocks import Matrix
 from .tall.space import Space
+from .tall.strips import Strip
 
 Product = Callable[[Array], Array]
 
@@ -17,21 +19,43 @@ _SAMPLES = 4
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """A real matrix, with as much of a sparse array's interface as products can give."""
+    """A real matrix, with as much of a sparse array's interface as products can give.
+
+    ``sizes`` gives the moduli of its entries, if it has any.
+    """
 
     apply: Product
     apply_transpose: Product
     shape: tuple[int, int]
+    sizes: Callable[[], "Operator"] | None = None
+
+    @classmethod
+    def of(cls, strip: Strip) -> "Operator":
+        def sizes() -> Operator:  # Most uses need only one of the two sides.
+            return cls(
+                lambda X: abs(strip.rows) @ strip.widened(X),
+                lambda X: abs(strip.mirror) @ strip.widened(X),
+                strip.shape,
+            )
+
+        return cls(strip.__matmul__, strip.T.__matmul__, strip.shape, sizes)
+
+    def _sizes_after(self, change: Callable[["Operator"], "Operator"]) -> Any:
+        sizes = self.sizes
+        return (lambda: change(sizes())) if sizes else None
 
     @property
     def T(self) -> "Operator":
-        return Operator(self.apply_transpose, self.apply, (self.shape[1], self.shape[0]))
+        sizes = self._sizes_after(lambda M: M.T)
+        return Operator(self.apply_transpose, self.apply, (self.shape[1], self.shape[0]), sizes)
 
     def __matmul__(self, X: Array) -> Array:
         return self.apply(X) if X.ndim == 2 else self.apply(X[:, None])[:, 0]
 
     def __abs__(self) -> "Operator":
-        """Estimate the size of the terms in each sum, by adding them with random weights."""
+        """Without entries, estimate the size of the terms in each sum by random weights."""
+        if self.sizes:
+            return self.sizes()
         return Operator(self._term_sizes, self.T._term_sizes, self.shape)
 
     def _term_sizes(self, X: Array) -> Array:
@@ -41,19 +65,25 @@ class Operator:
 
     def scaled(self, rows: Array, columns: Array) -> "Operator":
         """Return ``diag(rows) self diag(columns)``."""
-        rows, columns = rows[:, None], columns[:, None]
+        if (rows == 1).all() and (columns == 1).all():
+            return self
+        left, right = rows[:, None], columns[:, None]
         return Operator(
-            lambda X: rows * self.apply(columns * X),
-            lambda X: columns * self.apply_transpose(rows * X),
+            lambda X: left * self.apply(right * X),
+            lambda X: right * self.apply_transpose(left * X),
             self.shape,
+            self._sizes_after(lambda M: M.scaled(abs(rows), abs(columns))),
         )
 
     def select(self, rows: Array, columns: Array) -> "Operator":
-        """Return the rows and the columns with these indices."""
+        """Return the rows and the columns with these rising indices."""
+        if (len(rows), len(columns)) == self.shape:
+            return self
         return Operator(
             lambda X: self.apply(scattered(X, columns, self.shape[1]))[rows],
             lambda X: self.apply_transpose(scattered(X, rows, self.shape[0]))[columns],
             (len(rows), len(columns)),
+            self._sizes_after(lambda M: M.select(rows, columns)),
         )
 
 

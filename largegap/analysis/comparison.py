@@ -7,7 +7,7 @@ from largegap.analysis.measures import DENSE_MEASURES, RTOL, h2_of, settled_valu
 from largegap.budget import keeping_back, limit_reached
 from largegap.calls import running
 from largegap.model.contract import Solving
-from largegap.model.system import System
+from largegap.model.system import System, ranks_of
 from largegap.reduction.arguments import checked_orders
 from largegap.reduction.methods import require_method, run_orders
 from largegap.reduction.result import plant_of
@@ -83,7 +83,7 @@ def compare(
     for method in methods:
         require_method(method)
     with (
-        running(time_limit, None, progress),
+        running(ranks_of(system), time_limit, None, progress),
         open_workspace(system, Solving(solver), DENSE_MEASURES) as workspace,
     ):
         with keeping_back(share=0.6):  # For the measures.

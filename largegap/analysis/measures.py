@@ -16,7 +16,7 @@ from largegap.errors import ModelError, require_positive
 from largegap.model.contract import Solving
 from largegap.model.opening import SMALL
 from largegap.model.ports import Ports
-from largegap.model.system import System, require_system
+from largegap.model.system import System, ranks_of, require_system
 from largegap.reduction.candidates import MISS_LIMIT, surrogate_miss
 from largegap.reduction.shortfalls import search_notes
 from largegap.shortfall import Shortfall, time_notes, warn_of
@@ -137,7 +137,7 @@ def _measure(
     if rom.order > DENSE_LIMIT:
         raise ModelError(f"one of the two models must have at most {DENSE_LIMIT:,} states")
     whole_up_to = {None: DENSE_MEASURES, True: math.inf, False: SMALL}[dense]
-    with running(time_limit):
+    with running(ranks_of(system), time_limit):
         reduced = visible_form(rom, "the smaller model of a gap")
         with open_workspace(system, Solving(solver), whole_up_to, ports=Ports()) as workspace:
             return settled_values(workspace, [(measure, reduced)], rtol)[0]

@@ -13,7 +13,7 @@ from largegap.errors import NumericalError
 from largegap.model.contract import Solving
 from largegap.model.matrices import real_matrix
 from largegap.model.opening import explicit_form, is_small, open_model
-from largegap.model.system import System, require_system
+from largegap.model.system import System, ranks_of, require_system
 from largegap.shortfall import time_notes, warn_of
 from largegap.solvers.interface import Array, Backend
 
@@ -32,7 +32,7 @@ def frequency_response(
     require_system("system", system)
     points = 1j * real_matrix("frequencies", frequencies).ravel()
     response = np.full((len(points), *system.D.shape), np.nan, complex)
-    with running(time_limit), _evaluator(system, solver) as evaluate:
+    with running(ranks_of(system), time_limit), _evaluator(system, solver) as evaluate:
         for j, point in enumerate(points):
             if j and out_of_time():
                 break

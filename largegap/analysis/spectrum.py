@@ -1,6 +1,7 @@
 """The poles of a model of any size."""
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from largegap.errors import ModelError, NumericalError, require_integer
 from largegap.model.contract import Solving
 from largegap.model.opening import ambiguities, is_small, open_model
 from largegap.model.ports import Ports
-from largegap.model.system import System, require_system
+from largegap.model.system import System, ranks_of, require_system
 from largegap.shortfall import Note, Shortfall, time_notes, warn_of
 from largegap.solvers.interface import Array, Backend
 from largegap.stability.findings import Findings
@@ -59,7 +60,9 @@ def _all_poles(model: StateSpace) -> Array:
 
 
 def _poles_near(system: System, point: complex, count: int, solver: str | Backend) -> Array:
-    with running(), open_model(system, Solving(solver)) as opened:
+    if ranks_of(system).count > 1:
+        raise ModelError("poles needs a model on one rank; call unstable_poles, or reduce it first")
+    with running(ranks_of(system)), open_model(system, Solving(solver)) as opened:
         model = opened.dynamics
 
         def step(x: Array) -> Array:
@@ -83,9 +86,10 @@ def unstable_poles(
     that it may not be, as it does after ``time_limit`` seconds.
     """
     require_system("system", system)
-    warn_of(ambiguities(system))
-    system = Ports.of(system, any_units=True).narrowed(system)
-    with running(time_limit), open_model(system, Solving(solver)) as model:
+    with running(ranks_of(system), time_limit), ExitStack() as stack:
+        warn_of(ambiguities(system))
+        system = Ports.of(system, any_units=True).narrowed(system)
+        model = stack.enter_context(open_model(system, Solving(solver)))
         dynamics, bound = model.dynamics, model.fence.bound(constant(0 * system.D.T))
         search = PoleSearch(dynamics, bound.modulus)
         search.cover([])

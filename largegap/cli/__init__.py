@@ -3,17 +3,22 @@
 In: arguments and model files. Out: files, a summary, and an exit code.
 """
 
+import io
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import ExitStack, redirect_stdout
 
 from largegap._command import FAILED, INTERRUPTED, say
 from largegap.budget import time_limited
 from largegap.cli.commands import BAD_INPUT
 from largegap.cli.parser import build_parser
+from largegap.cli.ranks import ranks_for
 from largegap.errors import ConvergenceWarning, FileWarning, NumericalError
 from largegap.solvers.errors import LargeGapError, SolveError
+from largegap.solvers.tall.ranks import ALONE
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -21,22 +26,39 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace")  # Not every terminal can show "±" or "∞".
-    try:
-        with warnings.catch_warnings(), time_limited(getattr(options, "time_limit", None)):
-            for category in ConvergenceWarning, FileWarning:
-                warnings.simplefilter("always", category)
-            warnings.showwarning = lambda message, *_, **__: say("warning", message)
-            code = int(options.run(options))
-            sys.stdout.flush()
-            return code
-    except LargeGapError as error:
-        say("error", error)
-        return FAILED if isinstance(error, SolveError | NumericalError) else BAD_INPUT
-    except MemoryError as error:
-        say("error", f"out of memory: {str(error) or 'none is left'}")
-        return FAILED
-    except BrokenPipeError:
-        os._exit(FAILED)
-    except KeyboardInterrupt:
-        say("error", "interrupted")
-        os._exit(INTERRUPTED)  # A normal exit would wait for a factorization under way.
+    options.ranks = ALONE
+    with ExitStack() as streams:
+        try:
+            options.ranks = ranks_for(options)
+            if options.ranks.own:
+                streams.enter_context(redirect_stdout(io.StringIO()))
+            return _run(options)
+        except LargeGapError as error:
+            failed = isinstance(error, SolveError | NumericalError)
+            return _ending(options, error, FAILED if failed else BAD_INPUT)
+        except MemoryError as error:
+            return _ending(options, f"out of memory: {str(error) or 'none is left'}", FAILED)
+        except BrokenPipeError:
+            os._exit(FAILED)
+        except KeyboardInterrupt:
+            _ending(options, "interrupted", INTERRUPTED)
+            if options.ranks is ALONE:
+                os._exit(INTERRUPTED)  # A normal exit would wait for a factorization under way.
+            return INTERRUPTED
+
+
+def _run(options: Namespace) -> int:
+    limit = getattr(options, "time_limit", None)
+    with options.ranks.together(), warnings.catch_warnings(), time_limited(limit):
+        for category in ConvergenceWarning, FileWarning:
+            warnings.simplefilter("always", category)
+        warnings.showwarning = lambda message, *_, **__: say("warning", message)
+        code = int(options.run(options))
+        sys.stdout.flush()
+        return code
+
+
+def _ending(options: Namespace, cause: object, code: int) -> int:
+    if not options.ranks.own:
+        say("error", cause)
+    return code

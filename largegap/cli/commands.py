@@ -20,6 +20,7 @@ from largegap.files.atomic import require_writable
 from largegap.files.loading import Reading, read
 from largegap.files.meaning.roles import fits
 from largegap.files.options import Options
+from largegap.files.own_rows import read_own_rows
 from largegap.files.saving import require_saveable, save
 from largegap.model.opening import census
 from largegap.model.system import System
@@ -29,6 +30,7 @@ from largegap.reporting import summary
 from largegap.reporting.report import write_report
 from largegap.shortfall import NOT_CONVERGED
 from largegap.solvers.registry import resolve
+from largegap.solvers.tall.ranks import ALONE
 from largegap.wording import format_poles, plural
 
 SUCCESS, BAD_INPUT, NOT_MET = 0, 2, 3
@@ -183,6 +185,7 @@ def show(options: Namespace, rows: list[tuple[str, str]], data: Any) -> None:
 
 def start_solver(options: Namespace) -> None:
     """Fail early on an unknown solver. Under MPI, every rank but the first stops here to serve."""
+    options.solver = "auto" if options.ranks is not ALONE else options.solver
     if options.solver.lower() == "mumps":
         solvers.join_mpi()
     resolve(options.solver)
@@ -194,6 +197,12 @@ def _describe(matrix: Any) -> str:
 
 
 def _read(options: Namespace) -> Reading:
+    if options.ranks is ALONE:
+        return read(options.model, reading_options(options))
+    return read_own_rows(options.model, reading_options(options), options.ranks)
+
+
+def reading_options(options: Namespace) -> Options:
     given: dict[str, Any] = {
         field.name: getattr(options, field.name, None) for field in fields(Options)
     }
@@ -202,7 +211,7 @@ def _read(options: Namespace) -> Reading:
             part for word in given[name] for part in word.split(",") if part
         ]
     given["names"] = dict(options.var)
-    return read(options.model, Options(**given))
+    return Options(**given)
 
 
 def _check_outputs(options: Namespace) -> None:
@@ -212,7 +221,7 @@ def _check_outputs(options: Namespace) -> None:
         (options.controller, require_saveable),
         (options.report, require_writable),
     ):
-        if path:
+        if path and not options.ranks.own:
             check(path)
             if os.path.realpath(path) in taken:
                 raise FileError(f"cannot write {path}: it is the model, or another output")

@@ -24,7 +24,7 @@ _EXAMPLES = {
   largegap reduce model.mat --max-gap 1e-4 --out rom.mat --controller k.mat --report rom.html
   largegap reduce matrices/ --var E=mass --collocated --order 8 --out rom.npz --json
   largegap reduce job --inputs 1204.UZ --outputs 88.UZ --damping 20 2e-7 --order 20
-  mpirun -n 4 largegap reduce model.mat --order 20 --solver mumps --out rom.mat""",
+  mpiexec -n 4 largegap reduce petsc_files/ --order 20 --out rom.mat""",
     "check": "  largegap check model.mat k.mat",
     "compare": "  largegap compare model.mat --orders 2:20:2 30 40",
     "info": "  largegap info model.mat",
@@ -102,7 +102,7 @@ def build_parser() -> argparse.ArgumentParser:
             "--solver",
             default="auto",
             metavar="NAME",
-            help="see `largegap backends`; default: auto",
+            help="petsc, or see `largegap backends`; default: auto",
         )
     for subparser in stabilize, reduce, check:
         subparser.add_argument(

@@ -21,12 +21,18 @@ from largegap.dense.weights import Weights, series
 from largegap.errors import ConvergenceWarning, ModelError, NumericalError, require_positive, warn
 from largegap.model.contract import Model
 from largegap.model.opening import ambiguities, open_model
-from largegap.model.system import System
-from largegap.reduction.result import Result, origin_of, plant_of, ports_of, reference_of
+from largegap.model.system import System, held_by
+from largegap.reduction.result import (
+    Result,
+    origin_of,
+    plant_of,
+    ports_of,
+    ranks_behind,
+    reference_of,
+)
 from largegap.reduction.shortfalls import undamped_notes
 from largegap.shortfall import NOT_CONVERGED, Note, Shortfall, kinds, prose, time_notes, warn_of
 from largegap.solvers.interface import Array
-from largegap.solvers.threads import computing
 from largegap.stability.findings import Pole
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.standard_form import as_system, standard_form
@@ -104,7 +110,7 @@ class Design:
 
     @cached_property
     def _estimates(self) -> Margins:
-        with computing():
+        with running(ranks_behind(self.result)):
             return margins(*loop_of(self))
 
     def _confirmed(self, confirm: Callable[[Confirmation, T], T], estimate: T, none: T) -> T:
@@ -114,7 +120,7 @@ class Design:
             warn_of([Shortfall.UNCONFIRMED_MARGIN.note(name="margin", cause=cause)])
             return estimate
         K = loop_of(self)[1]
-        with computing(), open_model(*origin) as full:
+        with running(ranks_behind(self.result)), open_model(*origin) as full:
             check = examine_loop(full, K, listing=False) if self.check is None else self.check
             if check.stable is None:
                 warn_of([Shortfall.UNCONFIRMED_MARGIN.note(name="margin", cause=check.verdict)])
@@ -139,7 +145,7 @@ class Design:
             return is_stable_sampled(plant, discrete(step), step)
 
         longest = 2 * _HOLD_SHARE * self.delay_margin  # The hold delays by half a step.
-        with computing():
+        with running(ranks_behind(self.result)):
             if not (stable := holds(dt)) or dt > longest:
                 harm = "the hold uses up much of the delay margin" if stable else "it is unstable"
                 # Sampling may also alias a resonance that the delay margin does not show.
@@ -201,9 +207,9 @@ def design_controller(
     require_positive("relaxation", relaxation)
     if relaxation <= 1:
         raise ModelError(f"relaxation must be above 1, not {relaxation!r}")
-    with running(time_limit):
+    with running(ranks_behind(result), time_limit):
         design = judged(result, relaxation)
-    warn_unless_covered(design)
+        warn_unless_covered(design)
     return design
 
 
@@ -275,7 +281,7 @@ def assembled(
     weights, shortfalls = reference_of(result).weights, tuple(dict.fromkeys(shortfalls))
     ports = ports_of(result)
     wide = ports.wide_controller(weights.unshaped(shaped) if weights else shaped)
-    K = as_system(wide, *reversed(ports.names))
+    K = held_by(as_system(wide, *reversed(ports.names)), ranks_behind(result))
     if weights and (outer := ports.narrowing):
         weights = Weights(series(outer.pre, weights.pre), series(weights.post, outer.post))
     pre, post = (as_system(w) if w.order else w.D for w in weights) if weights else (None, None)

@@ -17,7 +17,7 @@ from largegap.model.contract import MISS_OF_PREPARATION, Model, Solving
 from largegap.model.matrices import dense, real_matrix
 from largegap.model.opening import ClosedLoop, ambiguities, open_model
 from largegap.model.ports import Ports
-from largegap.model.system import System, require_system
+from largegap.model.system import System, ranks_of, require_system
 from largegap.shortfall import Note, Shortfall, kinds, prose, time_notes
 from largegap.solvers.interface import Array, Backend
 from largegap.stability.findings import Findings
@@ -92,12 +92,10 @@ def check_loop(
     """
     require_system("system", system)
     K = small_controller(system, controller)
-    solving, ports = Solving(solver, cache_bytes), Ports.of(system, any_units=True)
-    with (
-        running(time_limit, threads, progress),
-        open_model(ports.narrowed(system), solving) as model,
-    ):
-        return examine_loop(model, ports.narrow_controller(K))
+    with running(ranks_of(system), time_limit, threads, progress):
+        ports = Ports.of(system, any_units=True)
+        with open_model(ports.narrowed(system), Solving(solver, cache_bytes)) as model:
+            return examine_loop(model, ports.narrow_controller(K))
 
 
 def small_model(name: str, model: Any) -> StateSpace:

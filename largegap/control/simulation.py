@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from largegap.errors import ModelError, require_positive
 from largegap.model.contract import Solving
 from largegap.model.matrices import dense, real_matrix
 from largegap.model.opening import ClosedLoop, ambiguities, is_small, open_model
-from largegap.model.system import System, require_system
+from largegap.model.system import System, ranks_of, require_system
 from largegap.shortfall import Note, Shortfall, kinds, time_notes, warn_of
 from largegap.solvers.interface import Array, Backend
 from largegap.stability.search import PoleSearch
@@ -96,8 +96,9 @@ def simulate(
         _signal("u", u, times, system.inputs),
         _signal("reference", reference, times, system.outputs),
     )
-    warn_of(doubts := ambiguities(system))
-    with running(time_limit, None, progress), _opened(system, K, solver, times) as dynamics:
+    with running(ranks_of(system), time_limit, None, progress), ExitStack() as stack:
+        warn_of(doubts := ambiguities(system))
+        dynamics = stack.enter_context(_opened(system, K, solver, times))
         signals, notes = _settled(dynamics, times, lambda t: np.r_[parts[0](t), parts[1](t)], rtol)
         warn_of(notes := [*time_notes(), *dynamics.notes, *notes])
     y, whole_input = np.hsplit(signals, [system.outputs])

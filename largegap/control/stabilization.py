@@ -26,7 +26,7 @@ from largegap.errors import ModelError, NumericalError, require_integer, require
 from largegap.model.contract import Solving
 from largegap.model.opening import ambiguities
 from largegap.model.ports import Ports
-from largegap.model.system import System, require_system
+from largegap.model.system import System, ranks_of, require_system
 from largegap.reduction.candidates import cross_checked, settled, truncation
 from largegap.reduction.shortfalls import as_result
 from largegap.shortfall import Shortfall, warn_of
@@ -96,31 +96,35 @@ def stabilize(
     if max_order is not None:
         require_integer("max_order", max_order)
     own = _own_weights(system, pre, post)
-    warn_of(doubts := ambiguities(system))  # Now, since the wrong reading can take long.
+    with running(ranks_of(system), time_limit, threads, progress):
+        warn_of(doubts := ambiguities(system))  # Now, since the wrong reading can take long.
+        ports = Ports() if own and own.order else Ports.of(system, any_units=own is None, first=own)
+        if own and ports.narrowing:  # They are part of the ports.
+            narrow = ports.narrowing
+            own = Weights.scales(np.ones(narrow.pre.D.shape[1]), np.ones(len(narrow.post.D)))
+        solving = Solving(solver, cache_bytes)
+        with open_workspace(system, solving, look=shaping.first_look, ports=ports) as workspace:
+            design = _design(workspace, own, bandwidth, integral, max_order or math.inf)
+        if not doubts:
+            warn_unless_covered(design)
+    return design
 
-    ports = Ports() if own and own.order else Ports.of(system, any_units=own is None, first=own)
-    if own and ports.narrowing:  # They are part of the ports.
-        own = Weights.scales(
-            np.ones(ports.narrowing.pre.D.shape[1]), np.ones(len(ports.narrowing.post.D))
-        )
 
-    solving = Solving(solver, cache_bytes)
-    with (
-        running(time_limit, threads, progress),
-        open_workspace(system, solving, look=shaping.first_look, ports=ports) as workspace,
-    ):
-        try:
-            _shape(workspace, own, bandwidth, integral)
-            design = _least_design(workspace, max_order or math.inf)
-        except NumericalError:
-            _require_uncancelled(workspace, np.empty(0))
-            raise
-        if not (design.covered or limit_reached()):
-            _require_uncancelled(
-                workspace, np.empty(0) if design.check is None else design.check.poles
-            )
-    if not doubts:
-        warn_unless_covered(design)
+def _design(
+    workspace: Workspace,
+    own: Weights | None,
+    bandwidth: float | None,
+    integral: bool,
+    max_order: float,
+) -> Design:
+    try:
+        _shape(workspace, own, bandwidth, integral)
+        design = _least_design(workspace, max_order)
+    except NumericalError:
+        _require_uncancelled(workspace, np.empty(0))
+        raise
+    if not (design.covered or limit_reached()):
+        _require_uncancelled(workspace, np.empty(0) if design.check is None else design.check.poles)
     return design
 
 

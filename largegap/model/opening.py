@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import partial
+from typing import Any
 
 from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError
@@ -14,9 +15,10 @@ from largegap.model.dynamics.infinite_poles import Improper
 from largegap.model.entries import ambiguity, any_pencil, dirichlet, structure, symmetric_mass
 from largegap.model.matrices import dense
 from largegap.model.products import kinds
-from largegap.model.system import System, operators_of
+from largegap.model.system import System, operators_of, ranks_of
 from largegap.shortfall import Note
 from largegap.solvers.constraints import independent_rows
+from largegap.solvers.interface import Array
 from largegap.solvers.threads import allowing
 
 Opener = Callable[[System, Solving], Model]
@@ -47,7 +49,7 @@ def open_model(system: System, solving: Solving) -> Iterator[Model]:
         openers, threads = _FOR_OPERATORS, 1
     else:
         openers, threads = _FOR_MATRICES, None
-    with allowing(threads):
+    with ranks_of(system).together(), allowing(threads):
         try:
             model = _first_to_suit(openers, system, solving)
         except Improper as error:
@@ -66,13 +68,21 @@ def _first_to_suit(openers: list[Opener], system: System, solving: Solving) -> M
     return general(system, solving)
 
 
+def exported(system: System, X: Array) -> Any:
+    """Return a block of its states as the kind of matrix that the user gave."""
+    given = operators_of(system)
+    return given.export(X) if given else X
+
+
 def has_matrices(system: System) -> bool:
     return operators_of(system) is None
 
 
 def ambiguities(system: System) -> list[Note]:
     """Name both readings of each, and the way to choose one. Nothing is vouched for until then."""
-    return [] if operators_of(system) else ambiguity.found_in(system)
+    if given := operators_of(system):
+        return list(given.entries.doubts) if given.entries else []
+    return ambiguity.found_in(system)
 
 
 def is_small(system: System) -> bool:

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from largegap.errors import ModelError
 from largegap.model.matrices import dimensions
+from largegap.shortfall import Note
 from largegap.solvers.checked import checked_factorize, trusted_solve
 from largegap.solvers.errors import LargeGapError
 from largegap.solvers.interface import Array, Solver, release
@@ -17,16 +18,31 @@ from largegap.solvers.libraries.matrix_free import Factorize, Given, Iterative
 from largegap.solvers.operators import Operator, OperatorPencil
 from largegap.solvers.tall.blocks import side_by_side
 from largegap.solvers.tall.space import Space
+from largegap.solvers.tall.strips import Strip
 
 # ``wᵀ (A x)`` and ``(Aᵀ w)ᵀ x`` must agree to this share of their terms. Single precision does not.
 _ADJOINT = 1e-10
 
 
+class Entries(NamedTuple):
+    """This process's rows of A and E as they are meant, and what else reading them gave."""
+
+    A: Strip
+    E: Strip
+    dirichlet_states: int
+    doubts: tuple[Note, ...]
+
+
 class Operators(NamedTuple):
-    """A model's real pencil, and what starts a solver for it."""
+    """A model's real pencil, and what starts a solver for it.
+
+    ``export`` makes the user's kind of matrix from this process's rows of a block.
+    """
 
     pencil: OperatorPencil
     solver: Callable[[], Solver]
+    entries: Entries | None = None
+    export: Callable[[Array], Any] = np.asarray
 
 
 def linear_operator(name: str, value: Any, size: int | None = None) -> Any:
@@ -39,15 +55,24 @@ def linear_operator(name: str, value: Any, size: int | None = None) -> Any:
     if operator.shape != (size or n,) * 2 or not n:
         wanted = f"{size} x {size}" if size else "square and not empty"
         raise ModelError(f"{name} must be {wanted}, but is {dimensions(operator)}")
-    x, w = Space(n).random(2).T
-    image, back = _product(name, operator, False, x), _product(name, operator, True, w)
-    terms = np.linalg.norm(w * image) + np.linalg.norm(back * x)
-    if (miss := abs(w @ image - back @ x)) > _ADJOINT * terms:
+    products = Operator(
+        lambda X: _product(name, operator, False, X[:, 0])[:, None],
+        lambda X: _product(name, operator, True, X[:, 0])[:, None],
+        (n, n),
+    )
+    require_adjoint(name, "rmatvec", products, Space(n))
+    return operator
+
+
+def require_adjoint(name: str, method: str, operator: Operator, space: Space) -> None:
+    x, w = space.random(2).T
+    image, back = operator @ x, operator.T @ w
+    terms = space.norm(w * image) + space.norm(back * x)
+    if (miss := abs(space.total(w @ image - back @ x))) > _ADJOINT * terms:
         raise ModelError(
-            f"the rmatvec of {name} is not the transpose of its matvec: on random vectors they "
+            f"the {method} of {name} is not the transpose of its product: on random vectors they "
             f"differ by {miss / terms:.1e}. Both must be linear, and in double precision"
         )
-    return operator
 
 
 def _product(name: str, operator: Any, transpose: bool, x: Array) -> Array:

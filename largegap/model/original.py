@@ -109,7 +109,7 @@ class UserEquations:
         worst = 0.0
         for J in self.constraints:
             sizes = row_sizes(J)[:, None]
-            least = np.sqrt(EPS) * np.median(sizes) if sizes.size else 0
+            least = np.sqrt(EPS) * self.space.median(sizes)
             weights = 1 / np.maximum(sizes, least or 1)
             misses, terms = (self.space.norms(weights * part) for part in (J @ X, abs(J) @ abs(X)))
             worst = max(worst, misses.max() / max(terms.max(), np.finfo(float).tiny))

@@ -10,8 +10,9 @@ from largegap.dense.scaling import reciprocal
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import Weights, constant
 from largegap.model.matrices import Names
-from largegap.model.system import System, with_ports
+from largegap.model.system import System, space_of, with_ports
 from largegap.solvers.interface import Array
+from largegap.solvers.tall.space import Space
 
 # Fewer ports than this cost too little to be worth combining.
 _MANY = 16
@@ -37,8 +38,10 @@ class Ports(NamedTuple):
             return cls()
         pre, post = (w.D for w in first or Weights.scales(*map(np.ones, system.D.shape[::-1])))
         D = post @ system.D @ pre
-        inputs = _combinations(np.hstack([(system.B @ pre).T, D.T]), any_units)
-        outputs = _combinations(np.hstack([post @ system.C, D]), any_units)
+        space = space_of(system)
+        once = slice(0 if space.ranks.own else None)
+        inputs = _combinations(np.hstack([(system.B @ pre).T, D[once].T]), any_units, space)
+        outputs = _combinations(np.hstack([post @ system.C, D[:, once]]), any_units, space)
         if inputs is None and outputs is None:
             return cls()
         sides = []
@@ -70,7 +73,7 @@ class Ports(NamedTuple):
         return self.narrowing.unshaped(K) if self.narrowing else K
 
 
-def _combinations(rows: Array, any_units: bool) -> tuple[Array, Array] | None:
+def _combinations(rows: Array, any_units: bool, space: Space) -> tuple[Array, Array] | None:
     """Return L and R with ``rows = R L rows``, if L has at most half as many rows.
 
     The rank depends on the units of neither the rows nor the columns.
@@ -78,9 +81,9 @@ def _combinations(rows: Array, any_units: bool) -> tuple[Array, Array] | None:
     if len(rows) < _MANY:
         return None
     even = rows[:, rows.any(axis=0)]
-    even = even * (units := reciprocal(abs(even).max(axis=1, initial=0)))[:, None]
+    even = even * (units := reciprocal(space.largest(even.T)))[:, None]
     even *= reciprocal(abs(even).max(axis=0))
-    axes, sizes, _ = la.svd(la.qr(even.T, mode="r")[0][: len(even)].T, full_matrices=False)
+    axes, sizes, _ = la.svd(space.qr(even.T)[1].T, full_matrices=False)
     axes = axes[:, sizes > NOISE * sizes.max(initial=0)]
     if not 0 < 2 * axes.shape[1] <= len(rows):
         return None

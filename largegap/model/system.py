@@ -26,6 +26,7 @@ from largegap.solvers.errors import SingularShiftError
 from largegap.solvers.interface import Array, Pencil, Sparse
 from largegap.solvers.libraries.matrix_free import Factorize
 from largegap.solvers.operators import OperatorPencil
+from largegap.solvers.tall.ranks import ALONE, Ranks
 from largegap.solvers.tall.space import Space
 from largegap.wording import plural
 
@@ -72,6 +73,7 @@ class System:
     output_names: tuple[str, ...] | None = None
     _loss_factor = 0.0  # Of a complex stiffness, which the real form no longer shows.
     _operators = None
+    _ranks = ALONE  # Those that share it, or that each hold a copy.
 
     def __init__(
         self,
@@ -214,7 +216,7 @@ class System:
     @property
     def order(self) -> int:
         """The number of states, n."""
-        return int(self.A.shape[0])
+        return self._operators.pencil.size if self._operators else int(self.A.shape[0])
 
     @property
     def inputs(self) -> int:
@@ -235,7 +237,7 @@ class System:
         sizes = ", ".join(plural(count, noun) for noun, count in counts.items())
         traits = ["sparse" if sp.issparse(self.A) else "dense"]
         if self._operators:
-            traits = ["operators"]
+            traits = ["operators" if self._ranks is ALONE else plural(self._ranks.count, "rank")]
         if self.E is not None:
             traits.append("mass matrix")
         if self.D.any():
@@ -257,6 +259,7 @@ def of_operators(given: Operators, A: Any, B: Array, C: Array, E: Any, D: Array)
     for name, value in zip("ABCEDJ", (A, B, C, E, D, None), strict=True):
         object.__setattr__(system, name, value)
     object.__setattr__(system, "_operators", given)
+    object.__setattr__(system, "_ranks", given.pencil.space.ranks)
     return system
 
 
@@ -283,6 +286,26 @@ def _name(system: System, inputs: Names, outputs: Names, doubled: bool) -> Syste
 def operators_of(system: System) -> Operators | None:
     """Return None for a system of matrices."""
     return system._operators
+
+
+def space_of(system: System) -> Space:
+    return system._operators.pencil.space if system._operators else Space(system.order)
+
+
+def ranks_of(system: System) -> Ranks:
+    """Return those that share its rows."""
+    return space_of(system).ranks
+
+
+def writers_of(system: System) -> Ranks:
+    """Return the ranks that all hold it, of which one is to save it."""
+    return system._ranks
+
+
+def held_by(system: System, ranks: Ranks) -> System:
+    """Mark a small model, of which each of those has a copy."""
+    vars(system).update(_ranks=ranks)
+    return system
 
 
 def loss_factor_of(system: System) -> float:

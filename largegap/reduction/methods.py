@@ -9,7 +9,7 @@ from typing import Any
 from largegap.calls import running
 from largegap.errors import ModelError, require_integer, require_positive
 from largegap.model.contract import Solving
-from largegap.model.system import System
+from largegap.model.system import System, ranks_of
 from largegap.reduction.arguments import checked_orders, checked_start
 from largegap.reduction.candidates import Candidate, cross_checked, settled, truncation
 from largegap.reduction.fixed_points import MAX_SWEEPS, TOL, Settings, fixed_point
@@ -75,7 +75,7 @@ def reduce(
     settings = Settings(tol=tol, max_sweeps=max_sweeps)
     orders = [] if order is None else checked_orders(system, [order])
     with (
-        running(time_limit, threads, progress),
+        running(ranks_of(system), time_limit, threads, progress),
         open_workspace(system, Solving(solver, cache_bytes)) as workspace,
     ):
         if max_gap is None:
@@ -153,7 +153,7 @@ def gap_irka(
     given = checked_start(start, system, order)
     settings = Settings(tol=tol, max_sweeps=max_sweeps, surrogate=surrogate)
     with (
-        running(time_limit, threads, progress),
+        running(ranks_of(system), time_limit, threads, progress),
         open_workspace(system, Solving(solver, cache_bytes)) as workspace,
     ):
         settings = replace(settings, start=given and given.narrowed(workspace.ports))
@@ -184,7 +184,7 @@ def irka(
     given = checked_start(start, system, order)
     settings = Settings(tol=tol, max_sweeps=max_sweeps, surrogate=surrogate)
     with (
-        running(time_limit, threads, progress),
+        running(ranks_of(system), time_limit, threads, progress),
         open_workspace(system, Solving(solver, cache_bytes)) as workspace,
     ):
         settings = replace(settings, start=given and given.narrowed(workspace.ports))
@@ -209,7 +209,7 @@ def lqg_bt(
     (order,) = checked_orders(system, [order])
     require_small(system, "lqg_bt", max_states)
     with (
-        running(time_limit, None, progress),
+        running(ranks_of(system), time_limit, None, progress),
         open_workspace(system, Solving(), math.inf) as workspace,
     ):
         return run(workspace, "lqg-bt", order, Settings(), bases)
@@ -242,7 +242,7 @@ def reduce_orders(
     orders = checked_orders(system, orders)
     require_method(method)
     with (
-        running(time_limit, threads, progress),
+        running(ranks_of(system), time_limit, threads, progress),
         open_workspace(system, Solving(solver, cache_bytes)) as workspace,
     ):
         return run_orders(workspace, method, orders, bases)

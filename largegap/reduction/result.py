@@ -9,10 +9,11 @@ from largegap.dense.statespace import StateSpace
 from largegap.model.contract import Solving
 from largegap.model.opening import has_matrices
 from largegap.model.ports import Ports
-from largegap.model.system import System
+from largegap.model.system import System, ranks_of
 from largegap.shortfall import Shortfall
 from largegap.solvers.cache import SolveStats
 from largegap.solvers.interface import Array
+from largegap.solvers.tall.ranks import ALONE, Ranks
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.standard_form import standard_form
 
@@ -23,7 +24,7 @@ class Stats(SolveStats):
 
     Beside the linear solver's counts: ``surrogate_error`` is the estimated H2-gap between the
     surrogate and the full model, and ``mismatch`` is the largest relative miss of an
-    interpolation condition, as checked on the full model (for LQG-BT and ``max_gap``, the miss of
+    interpolation condition, as checked on the full model (for LQG-BT and ``reduce``, the miss of
     the surrogate at the same points).
     """
 
@@ -96,6 +97,7 @@ class Result:
         For LQG-BT, its bound on the H∞-gap.
     V, W
         With ``bases=True``, the projection bases: the full state is about ``V @ reduced_state``.
+        For a model from PETSc they are dense ``Mat`` objects.
     """
 
     rom: System
@@ -133,6 +135,11 @@ def reference_of(result: Result) -> Reference:
 
 def origin_of(result: Result) -> Origin | None:
     return result._origin
+
+
+def ranks_behind(result: Result | None) -> Ranks:
+    """Return those that share its full model."""
+    return ranks_of(result._origin.system) if result and result._origin else ALONE
 
 
 def ports_of(result: Result) -> Ports:

@@ -12,8 +12,9 @@ from largegap.dense import coprime
 from largegap.dense.modes import Part, not_stable
 from largegap.dense.statespace import StateSpace
 from largegap.errors import NumericalError
-from largegap.model.opening import ambiguities
+from largegap.model.opening import ambiguities, exported
 from largegap.model.ports import Ports
+from largegap.model.system import held_by
 from largegap.reduction.candidates import MISS_LIMIT, Candidate
 from largegap.reduction.interpolation import mirrored_poles
 from largegap.reduction.result import Origin, Result, Stats
@@ -114,7 +115,10 @@ def as_result(
     estimate, gap_range = _gap(workspace, candidate.gap)
     ports = Ports() if reference.weights else workspace.ports  # A shaped plant stays narrow.
     result = Result(
-        as_system(ports.wide_plant(exact.model), *ports.names),
+        held_by(
+            as_system(ports.wide_plant(exact.model), *ports.names),
+            workspace.model.dynamics.space.ranks,
+        ),
         method,
         NOT_CONVERGED.isdisjoint(kinds(notes)),
         estimate,
@@ -170,4 +174,5 @@ def _bases(workspace: Workspace, candidate: Candidate, part: Part) -> tuple[Arra
         projection = workspace.surrogate.projection
         V, W = projection.lift(V), projection.lift(W, left=True)
     original = workspace.model.original
-    return original.lift(V), original.lift(W, left=True)
+    V, W = original.lift(V), original.lift(W, left=True)
+    return exported(original.system, V), exported(original.system, W)

@@ -11,7 +11,7 @@ from typing import Any
 from largegap import plots
 from largegap.control.controller import Design
 from largegap.files.atomic import replacing
-from largegap.model.system import System
+from largegap.model.system import System, writers_of
 from largegap.reduction.result import Result
 from largegap.reporting.summary import as_rows, has_margins
 
@@ -38,6 +38,19 @@ def write_report(
     extra_plots: Sequence[Callable[[Any], object]] = (),
 ) -> None:
     """Write the summary and the plots. Each of ``extra_plots`` is called with axes to draw on."""
+    rows = as_rows(system, result, design)  # The margins take all the ranks.
+    write = partial(_write, path, result, design, rows, title, extra_plots)
+    writers_of(result.rom).write_once(path, write)
+
+
+def _write(
+    path: str | PathLike[str],
+    result: Result,
+    design: Design | None,
+    facts: list[tuple[str, str]],
+    title: str,
+    extra_plots: Sequence[Callable[[Any], object]],
+) -> None:
     own = plots.singular_values, plots.gap_against_order, plots.poles_and_shifts, plots.convergence
     loop = plots.closed_loop_poles, plots.sensitivity, plots.step_response
     drawings: list[Callable[[Any], object]] = [
@@ -45,10 +58,7 @@ def write_report(
         *(partial(plot, design) for plot in loop if design and has_margins(design)),
     ]
     images = map(_image, drawings + [partial(plot, result) for plot in own])
-    rows = [
-        f"<tr><th>{escape(name)}</th><td>{escape(text)}</td></tr>"
-        for name, text in as_rows(system, result, design)
-    ]
+    rows = [f"<tr><th>{escape(name)}</th><td>{escape(text)}</td></tr>" for name, text in facts]
     page = f"""<!DOCTYPE html>
 <html lang="en">
 <meta charset="utf-8">

@@ -1,28 +1,19 @@
 """Every sum over the states."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import operator
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
 from ..interface import Array
 from .blocks import Matrix, bands, each_band, product
+from .ranks import ALONE, Ranks
 
 # Rows in a band of an inner product with one column, and with several.
 _LONG_BAND, _BAND = 32768, 2048
 # Bytes up to which the allocator reuses memory. A larger array is paid for page by page each time.
 _TEMPORARY = 25_000_000
-
-
-class Ranks(NamedTuple):
-    """The processes that share the rows. ``gather`` takes a value from each, and gives all."""
-
-    own: int = 0
-    gather: Callable[[Any], list[Any]] = lambda value: [value]
-
-
-ALONE = Ranks()
 
 
 class Space:
@@ -40,18 +31,23 @@ class Space:
 
     def total(self, partial: Any) -> Any:
         """Add up what each process has summed over its own rows."""
-        first, *others = self.ranks.gather(partial)
-        return sum(others, first)
+        return self.ranks.combine(partial, operator.add)
 
     def sums(self, X: Array) -> Array:
         return np.asarray(self.total(X.sum(axis=0)))
 
     def largest(self, X: Array) -> Array:
         """Return the largest modulus in each column."""
-        return np.asarray(np.max(self.ranks.gather(abs(X).max(axis=0, initial=0)), axis=0))
+        return np.asarray(self.ranks.combine(abs(X).max(axis=0, initial=0), np.maximum))
+
+    def median(self, x: Array) -> float:
+        """Return that of a column, or 0 if it is empty. Several processes estimate it by theirs."""
+        parts = sorted(self.total([(float(np.median(x)), len(x))] if len(x) else []))
+        counts = np.cumsum([count for _, count in parts])
+        return parts[np.searchsorted(counts, counts[-1] / 2)][0] if parts else 0.0
 
     def any(self, X: Array) -> bool:
-        return any(self.ranks.gather(bool(X.any())))
+        return self.ranks.combine(bool(X.any()), operator.or_)
 
     def norms(self, X: Array) -> Array:
         """Return the length of each column."""

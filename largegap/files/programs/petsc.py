@@ -9,6 +9,8 @@ import scipy.sparse as sp
 
 from largegap.errors import FileError
 from largegap.files.variables import Variables, checked_sparse, constant, require_size
+from largegap.solvers.interface import Array, Sparse
+from largegap.solvers.tall.blocks import bands
 
 _MATRIX, _VECTOR = 1211216, 1211214
 MAGIC = tuple(kind.to_bytes(size) for kind in (_MATRIX, _VECTOR) for size in (4, 8))
@@ -17,6 +19,7 @@ MAGIC = tuple(kind.to_bytes(size) for kind in (_MATRIX, _VECTOR) for size in (4,
 _SCALARS = np.dtype(">f8"), np.dtype(">c16")
 # An imaginary part is plausible within this factor of the largest real part.
 _PLAUSIBLE = 1e4
+_DAMAGED = "the lengths of its rows do not add up: it is truncated or damaged"
 
 
 class Header(NamedTuple):
@@ -55,48 +58,109 @@ def holds_several(head: bytes, size: int) -> bool:
     return False
 
 
+class Stored(NamedTuple):
+    """An object, of which nothing is read until it is asked for."""
+
+    header: Header
+    data: memoryview
+    scalar: np.dtype[Any]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.header.shape
+
+    @property
+    def _values(self) -> Array:
+        return np.frombuffer(self.data, self.scalar, self.header.entries, self.header.values_at)
+
+    @property
+    def _indices(self) -> list[Array]:
+        """The length of each row, and the column of each entry. Both are empty if it is dense."""
+        header = self.header
+        indices = np.frombuffer(self.data[header.indices_at : header.values_at], header.integer)
+        return np.split(indices, [header.shape[0]])
+
+    def _native(self, values: Array) -> Array:
+        return values.astype(self.scalar.newbyteorder("="))
+
+    def whole(self) -> Any:
+        require_size("the matrix", self.shape, self.header.entries)
+        if not self._indices[0].size:
+            return self._native(self._values).reshape(self.shape)
+        if self.entries_in(slice(None)) != self.header.entries:
+            raise FileError(_DAMAGED)
+        return checked_sparse("the matrix", self.rows(slice(0, self.shape[0]), 0))
+
+    def entries_in(self, rows: slice) -> int:
+        return int(self._indices[0][rows].sum(dtype=np.int64))
+
+    def rows(self, rows: slice, before: int) -> Sparse:
+        """Return those in CSR format. So many entries come ``before`` them."""
+        (lengths, columns), width = self._indices, self.shape[1]
+        if not lengths.size:
+            return sp.csr_array(self._native(self._values.reshape(self.shape)[rows]))
+        own = slice(before, before + self.entries_in(rows))
+        lengths, columns = lengths[rows].astype(np.int64), columns[own].astype(np.int64)
+        last, total = rows.stop == self.shape[0], self.header.entries
+        if own.stop > total or (last and own.stop != total) or (lengths < 0).any():
+            raise FileError(_DAMAGED)
+        if ((columns < 0) | (columns >= width)).any():
+            raise FileError("an index is out of range: it is damaged")
+        parts = self._native(self._values[own]), columns, np.r_[0, lengths.cumsum()]
+        return sp.csr_array(parts, (len(lengths), width))
+
+    def columns(self, columns: slice) -> Array:
+        """Return those of a matrix that has few rows, as a dense array."""
+        lengths, places = self._indices
+        if not lengths.size:
+            return self._native(self._values.reshape(self.shape)[:, columns])
+        if self.entries_in(slice(None)) != self.header.entries:
+            raise FileError(_DAMAGED)
+        block = self._native(np.zeros((len(lengths), columns.stop - columns.start)))
+        for band in bands(len(places)):
+            own = band.start + np.flatnonzero(
+                (places[band] >= columns.start) & (places[band] < columns.stop)
+            )
+            rows = np.searchsorted(lengths.cumsum(), own, side="right")
+            np.add.at(block, (rows, places[own] - columns.start), self._values[own])
+        return block
+
+
 def read_petsc(data: bytes) -> Variables:
+    objects = {name: stored.whole() for name, stored in stored_in(memoryview(data)).items()}
+    if "C" in objects and objects["C"].shape[1] != objects["A"].shape[0]:
+        objects["C"] = objects["C"].T
+    return {name: constant(matrix) for name, matrix in objects.items()}
+
+
+def stored_in(data: memoryview) -> dict[str, Stored]:
     """A single object has the empty name. Several are numbered, unless their shapes tell."""
     for scalar in _SCALARS:
         with suppress(ValueError):
-            parts = _objects(memoryview(data), scalar)
+            objects = _objects(data, scalar)
             break
     else:
         raise ValueError("its size does not suit its headers, for double precision")
-    objects = [_matrix(header, part, scalar) for header, part in parts]
     names = [f"object{j + 1}" for j in range(len(objects))] if objects[1:] else [""]
-    if len(objects) == 3 and all(header.shape[1] == 1 for header, _ in parts[1:]):
-        objects[2] = objects[2].T  # Vectors, in the order B and C.
+    shapes = [stored.shape for stored in objects]
+    if len(objects) == 3 and shapes[1][1] == shapes[2][1] == 1:
+        shapes[2] = shapes[2][::-1]  # Vectors, in the order B and C.
     if len(objects) in (3, 4):
-        (n, _), (_, m), (p, _) = (shapes := [X.shape for X in objects])[:3]
+        (n, _), (_, m), (p, _) = shapes[:3]
         if shapes == [(n, n), (n, m), (p, n), (p, m)][: len(shapes)] and max(m, p) < n:
             names = list("ABCD")
-    return dict(zip(names, map(constant, objects), strict=False))
+    return dict(zip(names, objects, strict=False))
 
 
-def _objects(data: memoryview, scalar: np.dtype[Any]) -> list[tuple[Header, memoryview]]:
-    parts = []
+def _objects(data: memoryview, scalar: np.dtype[Any]) -> list[Stored]:
+    objects = []
     while data:
         header = Header.of(data)
         if min(*header.shape, header.entries) < 0 or header.end(scalar) > len(data):
             raise ValueError("an object is cut short")
-        parts.append((header, data))
+        objects.append(Stored(header, data, scalar))
         data = data[header.end(scalar) :]
-    return parts
-
-
-def _matrix(header: Header, data: memoryview, scalar: np.dtype[Any]) -> Any:
-    require_size("the matrix", header.shape, header.entries)
-    values = np.frombuffer(data, scalar, header.entries, header.values_at)
-    values = values.astype(scalar.newbyteorder("="))
-    if header.indices_at == header.values_at:
-        return values.reshape(header.shape)
-    indices = np.frombuffer(data[header.indices_at : header.values_at], header.integer)
-    lengths, columns = np.split(indices.astype(np.int64), [header.shape[0]])
-    if lengths.sum() != header.entries:
-        raise FileError("the lengths of its rows do not add up: it is truncated or damaged")
-    matrix = sp.csr_array((values, columns, np.r_[0, lengths.cumsum()]), header.shape)
-    return checked_sparse("the matrix", matrix)
+    return objects
 
 
 def may_be_single(matrices: Iterable[Any]) -> bool:

@@ -10,6 +10,7 @@ from largegap.dense.precision import NOISE
 from largegap.model.algebra import row_sizes
 from largegap.model.system import System
 from largegap.solvers.interface import Array, Sparse
+from largegap.solvers.tall.strips import Strip
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,8 @@ class Equations:
 
 
 def off_diagonal(matrix: Sparse) -> Sparse:
+    if isinstance(matrix, Strip):
+        return matrix.plus_diagonal(-matrix.diagonal())
     return matrix - sp.diags_array(matrix.diagonal(), format="csc")
 
 

@@ -10,6 +10,7 @@ from largegap.solvers.definite import ROUNDING
 from largegap.solvers.interface import Array, Sparse, is_symmetric
 from largegap.solvers.tall.blocks import bands
 from largegap.solvers.tall.space import Space
+from largegap.solvers.tall.strips import Strip
 
 
 def definite_spread(E: Sparse) -> float | None:
@@ -21,20 +22,33 @@ def definite_spread(E: Sparse) -> float | None:
 
 def enclosure(A: Sparse, spread: float) -> tuple[Region, TimeScales]:
     """Return those of a pencil whose E is positive definite, with that spread."""
-    rates = row_sizes(A)
-    fastest = spread * float(rates.max()) or 1.0
-    region = Region.of_supports(_supports(A), fastest, spread, "Gershgorin's discs")
-    start = first_shift(region.reach, float(np.median(rates)) or fastest, len(rates))
+    return _enclosure(A, A.T.tocsc(), A.diagonal(), row_sizes(A), spread, Space(A.shape[0]))
+
+
+def strip_enclosure(
+    A: Strip, states: Array, spread: float, space: Space
+) -> tuple[Region, TimeScales]:
+    """The same for this process's rows ``states``, which are those of the ``space``."""
+    own, mirror = (sp.csc_array(part[states].T) for part in (A.rows, A.mirror))
+    return _enclosure(own, mirror, A.diagonal()[states], row_sizes(own.T), spread, space)
+
+
+def _enclosure(
+    A: Sparse, mirror: Sparse, diagonal: Array, rates: Array, spread: float, space: Space
+) -> tuple[Region, TimeScales]:
+    fastest = spread * float(space.largest(rates)) or 1.0
+    supports = space.ranks.combine(_supports(A, mirror, diagonal), np.maximum)
+    region = Region.of_supports(supports, fastest, spread, "Gershgorin's discs")
+    start = first_shift(region.reach, space.median(rates) or fastest, space.size)
     return region, TimeScales(start, fastest)
 
 
-def _supports(A: Sparse) -> Array:
+def _supports(A: Sparse, mirror: Sparse, diagonal: Array) -> Array:
     """Bound ``Re z + t Im z`` on the field of values of A, for each slope t.
 
     It is at most the largest eigenvalue of the Hermitian matrix ``H − i t S``, with H and S the
     symmetric and skew parts of A. Gershgorin's discs bound that.
     """
-    diagonal, mirror = A.diagonal(), A.T.tocsc()
     if np.array_equal(A.indptr, mirror.indptr) and np.array_equal(A.indices, mirror.indices):
         starts, own, opposite = A.indptr, A.data, mirror.data
     else:

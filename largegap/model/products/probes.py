@@ -5,7 +5,7 @@ import numpy as np
 from largegap.dense.precision import NOISE
 from largegap.dense.scaling import powers_of_two, reciprocal
 from largegap.errors import ModelError
-from largegap.model.algebra import Units
+from largegap.model.algebra import Units, row_sizes
 from largegap.model.contract import TimeScales
 from largegap.model.fences.region import SLOPES, Region, first_shift, ritz_values
 from largegap.solvers.interface import Array
@@ -22,6 +22,8 @@ _RISK = 1e-3
 
 def row_lengths(matrix: Operator, space: Space) -> Array:
     """Estimate them by random signs. That is exact for a row with one entry."""
+    if matrix.sizes:  # Sums serve as well.
+        return row_sizes(matrix)
     signs = np.sign(space.with_rows(matrix.shape[1]).random(_SAMPLES))
     return np.asarray(np.sqrt(np.mean((matrix @ signs) ** 2, axis=1)))
 

@@ -1,0 +1,125 @@
+"""A 3D grid on several PETSc ranks, beside our own multigrid on one process.
+
+Run as a module under ``mpiexec``, this is what each rank does.
+"""
+
+import json
+import subprocess
+import sys
+import time
+from argparse import Namespace
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+import scipy.sparse as sp
+
+import largegap as lg
+from bench import output
+from bench.jobs import ROOT, Job, Limits, Row, run, watch
+from largegap.solvers.interface import Array
+from largegap.wording import format_poles
+
+_ORDER = 8
+
+
+def ranks(options: Namespace, limits: Limits) -> None:
+    rows = [_launch(options.side, count, limits) for count in options.ranks]
+    own = run(Job(f"grid3d:{options.side}", "amg", (_ORDER,), "reduce"), limits)
+    lines: list[list[object]] = []
+    for row in rows:
+        if row["status"] != "ok":
+            lines.append([f"PETSc, {row['ranks']}", row["status"]])
+            continue
+        lines.append(
+            [
+                f"PETSc, {row['ranks']}",
+                f"{row['seconds']:.0f}",
+                f"{rows[0].get('seconds', np.nan) / row['seconds']:.2f}",
+                f"{row['bytes'] / 1e9:.2f}",
+                f"{row['bytes'] / rows[0].get('bytes', np.nan):.2f}",
+                f"{row['gap']:.4e}",
+                *(row[key] for key in ("poles", "status of the design")),
+            ]
+        )
+    if own["status"] == "ok":
+        figures = f"{own['seconds']:.0f}", "", f"{own['peak_bytes'] / 1e9:.2f}", ""
+        lines.append(["`amg`", *figures, f"{own['gap']:.4e}"])
+    header = "ranks", "`reduce`, s", "speed-up", "fullest rank, GB", "share", "H2-gap"
+    text = output.table((*header, "unstable poles", "controller"), lines)
+    counts = [f"{row['ranks']}: {row['counts']}" for row in rows if "counts" in row]
+    output.write(options.out, "ranks", "\n\n".join([text, *counts]), [*rows, own])
+
+
+def _launch(side: int, count: int, limits: Limits) -> Row:
+    programs = ROOT / ".venv-petsc" / "bin"
+    command = [programs / "mpiexec", "-n", count, programs / "python", "-m", "bench.ranks", side]
+    process = psutil.Popen([*map(str, command)], cwd=ROOT, stdout=subprocess.PIPE)
+    if (status := watch(process, limits)) or process.returncode:
+        return {"ranks": count, "status": status or f"failed ({process.returncode})"}
+    return {"ranks": count, "status": "ok"} | json.loads(process.stdout.read())
+
+
+def _own_rows(side: int, rows: Array) -> tuple[Any, Array, Array]:
+    """Return those of A, B and Cᵀ of ``convection_diffusion(side, dim=3)``."""
+    h, strides = 1 / (side + 1), side ** np.arange(3)
+    places = rows // strides[:, None] % side
+    x = h * (places + 1)
+    parts = [(np.full(len(rows), 50 - 6 / h**2), np.arange(len(rows)), rows)]
+    for axis, stride in enumerate(strides):
+        for step in -1, 1:
+            (inside,) = np.nonzero((places[axis] + step >= 0) & (places[axis] + step < side))
+            wind = 20 * np.sin(x[0, inside]) * (axis == 0)
+            parts.append((1 / h**2 - step * wind / (2 * h), inside, rows[inside] + step * stride))
+    values, *indices = map(np.concatenate, zip(*parts, strict=True))
+
+    def box(*sides: tuple[float, float]) -> Array:
+        low, high = np.transpose(sides)[:, :, None]
+        return np.asarray(((x >= low - 1e-12) & (x <= high + 1e-12)).all(axis=0), float)
+
+    B, C = box(*[(0.2, 0.3)] * 3), box((0.7, 0.9), (0.5, 0.7), (0.5, 0.7)) * (21 * h) ** 3
+    return sp.csr_array((values, indices), (len(rows), side**3)), B, C
+
+
+def _resident(name: str) -> int:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(1024 * int(line.split()[1]) for line in lines if line.startswith(name))
+
+
+def _on_each_rank(side: int) -> None:
+    import scipy.cluster.hierarchy
+    import scipy.optimize  # noqa: F401
+    from mpi4py import MPI
+    from petsc4py import PETSc
+
+    from largegap.solvers.distributed.communicator import Communicator
+
+    imports = _resident("VmRSS")
+    B, C = (PETSc.Vec().createMPI(side**3) for _ in range(2))
+    rows, B.array, C.array = _own_rows(side, np.arange(*B.getOwnershipRange()))
+    indices = (part.astype(PETSc.IntType) for part in (rows.indptr, rows.indices))
+    A = PETSc.Mat().createAIJ((B.getSizes(),) * 2, csr=(*indices, rows.data))
+    del rows
+    counts, combine = Counter[str](), Communicator.combine
+
+    def counted(self: Communicator, value: Any, *more: Any) -> Any:
+        counts.update(reductions=1, bytes=getattr(value, "nbytes", 8))
+        return combine(self, value, *more)
+
+    Communicator.combine = counted  # type: ignore[method-assign, assignment]
+    start = time.perf_counter()
+    result = lg.reduce(lg.interop.from_petsc(A, B, C), _ORDER)
+    seconds, stats = time.perf_counter() - start, result.stats
+    work = {"solves": stats.solves, "iterations": stats.iterations, "shifts": stats.factorizations}
+    row = {"seconds": seconds, "counts": dict(counts) | work, "gap": result.gap_estimate}
+    row["poles"] = format_poles(result.unstable_poles)
+    row["status of the design"] = lg.design_controller(result).status
+    row["bytes"] = MPI.COMM_WORLD.allreduce(_resident("VmHWM") - imports, MPI.MAX)
+    if not MPI.COMM_WORLD.rank:
+        print(json.dumps(row))
+
+
+if __name__ == "__main__":
+    _on_each_rank(int(sys.argv[1]))

@@ -1,0 +1,38 @@
+"""Run a command on all the ranks of ``mpiexec``, where its model is in PETSc's files."""
+
+import os
+from argparse import Namespace
+from contextlib import suppress
+
+from largegap.cli.commands import reading_options
+from largegap.errors import FileError, ModelError
+from largegap.files.own_rows import NotByRows, planned
+from largegap.solvers.availability import require_petsc
+from largegap.solvers.errors import BackendError
+from largegap.solvers.tall.ranks import ALONE, Ranks
+
+# What the launchers of MPICH, Open MPI and Slurm call the number of ranks.
+_SIZES = "PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"
+
+
+def ranks_for(options: Namespace) -> Ranks:
+    """Without ``--solver petsc``, a process that cannot share its model runs by itself."""
+    solver = getattr(options, "solver", "").lower() if hasattr(options, "model") else ""
+    launched = any(os.environ.get(name, "1") != "1" for name in _SIZES)
+    if solver != "petsc":
+        if not (launched and solver == "auto"):
+            return ALONE
+        try:
+            with suppress(FileError, ModelError):  # The first rank will report that.
+                planned(options.model, reading_options(options))
+            require_petsc()
+        except (NotByRows, BackendError):
+            return ALONE
+    require_petsc()
+    from mpi4py import MPI
+
+    from largegap.solvers.distributed.communicator import communicator
+
+    ranks = communicator(MPI.COMM_WORLD)
+    # Each of them may have been given a model of its own.
+    return ranks if len(set(ranks.gather(options.model))) == 1 else ALONE

@@ -1,0 +1,208 @@
+"""Keep MPI ranks in step, so that none waits for one that has left.
+
+Every exchange begins with the same reduction, which also carries any fault. A rank that fails takes
+part in one more of those, and so ends the call wherever the others are.
+"""
+
+import os
+import signal
+import sys
+import threading
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import scipy.linalg as la
+from mpi4py import MPI
+from petsc4py import PETSc
+from threadpoolctl import threadpool_limits
+
+from ..errors import BackendError, LargeGapError, OutOfMemoryError, SolveError
+from ..memory import available_bytes
+from ..tall.ranks import Ranks, in_call
+from ..threads import computing
+
+T = TypeVar("T")
+
+# A rank that fails inside PETSc waits this many seconds for the others to come out of it.
+_GRACE = 15.0
+_WRITTEN = 1
+_PARTED = (
+    "the ranks are no longer in step. Every rank must make the same calls with the same arguments"
+)
+
+
+class _Message(NamedTuple):
+    fault: BaseException | None
+    topic: object = None
+    value: Any = None
+
+
+class Ended(BaseException):
+    """The call is over on some rank. Nothing that recovers from errors may catch this."""
+
+
+class Communicator(Ranks):
+    def __init__(self, comm: Any) -> None:
+        self.comm, self.own, self.count = comm, comm.rank, comm.size
+        self._interrupted = False
+        machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        self._neighbours = machine.size
+        machine.Free()
+
+    def combine(self, value: T, merge: Callable[[T, T], T], topic: object = None) -> T:
+        """Ranks that differ in their ``topic``, or in the kind of their value, have parted ways."""
+
+        def merged(first: _Message, second: _Message) -> _Message:
+            if first.fault or second.fault:
+                return first if first.fault else second
+            if first.topic != second.topic:
+                return _Message(BackendError(_PARTED))
+            return _Message(None, first.topic, merge(first.value, second.value))
+
+        fault = KeyboardInterrupt() if self._interrupted else None
+        own = _Message(fault, (topic, merge.__name__, getattr(value, "shape", ())), value)
+        outcome = self.comm.allreduce(own, merged) if self.count > 1 else own
+        if outcome.fault:
+            raise Ended(outcome.fault)
+        return outcome.value
+
+    def meet(self, topic: object) -> None:
+        """Make sure that all are about to do the same."""
+        self.combine(None, _either, topic)
+
+    @contextmanager
+    def jointly(self, topic: object) -> Iterator[None]:
+        """Surround a collective call of PETSc. An error on any rank is raised on each."""
+        self.meet(topic)
+        try:
+            yield
+        except Exception as error:
+            watch = threading.Timer(_GRACE, self._abandon, [error])
+            watch.start()
+            try:
+                first = self.combine(self._portable(error), _either, topic)
+            finally:
+                watch.cancel()
+            assert first is not None
+            raise first from error
+        if first := self.combine(None, _either, topic):
+            raise first
+
+    def _abandon(self, error: Exception) -> None:
+        print(f"largegap: rank {self.own} ends the job: {error}", file=sys.stderr, flush=True)
+        os._exit(1)
+
+    def _portable(self, error: BaseException) -> BaseException | None:
+        """Return an error that can be sent."""
+        if isinstance(error, LargeGapError):
+            return type(error)(str(error))
+        if isinstance(error, KeyboardInterrupt):
+            return KeyboardInterrupt()
+        if isinstance(error, MemoryError):
+            return OutOfMemoryError(f"rank {self.own} is out of memory: {error}")
+        return SolveError(f"rank {self.own} failed: {type(error).__name__}: {error}")
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        if in_call.get() is self:
+            yield
+            return
+        with ExitStack() as stack:
+            stack.callback(in_call.reset, in_call.set(self))
+            stack.enter_context(self._deferring_interrupts())
+            stack.callback(self.tidy)
+            if "OMP_NUM_THREADS" not in os.environ:  # Each core has a rank of its own.
+                stack.enter_context(threadpool_limits(1))
+            try:
+                yield
+                self.meet("the end")
+            except Ended as ended:
+                raise ended.args[0] from None
+            except BaseException as error:
+                self.comm.allreduce(_Message(self._portable(error)), _first_fault)
+                raise
+
+    @contextmanager
+    def _deferring_interrupts(self) -> Iterator[None]:
+        """Ctrl-C takes effect at the next exchange. A second one does so at once."""
+        previous = signal.getsignal(signal.SIGINT)
+        if threading.current_thread() is not threading.main_thread() or not callable(previous):
+            yield
+            return
+
+        def note(*_: object) -> None:
+            self._interrupted = True
+            signal.signal(signal.SIGINT, previous)
+
+        signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, previous)
+            self._interrupted = False
+
+    def tidy(self) -> None:
+        """Free the PETSc objects that all have dropped. That is collective too."""
+        PETSc.garbage_cleanup(PETSc.Comm(self.comm))
+
+    def memory(self) -> float:
+        return self.count * self.combine(available_bytes() / self._neighbours, min)
+
+    def write_once(self, path: object, write: Callable[[], object]) -> None:
+        """The others wait for its word. One that has another path writes that itself."""
+        if in_call.get() is self:
+            self.meet("write")
+        if self.own:
+            written, fault = self.comm.recv(source=0, tag=_WRITTEN)
+            if written != str(path):
+                write()
+            elif fault:
+                raise fault
+            return
+        fault = None
+        try:
+            write()
+        except BaseException as error:
+            fault = self._portable(error)
+            raise
+        finally:
+            for other in range(1, self.count):
+                self.comm.send((str(path), fault), other, _WRITTEN)
+
+    def require_same_rounding(self) -> None:
+        """Each rank repeats the dense work, so its kernels must agree to the last bit."""
+        X = np.random.default_rng(0).standard_normal((96, 96))
+        with computing():
+            parts = X @ X, *la.schur(X), *np.linalg.eig(X), *la.svd(X), np.exp(X)
+        sums = {zlib.crc32(b"".join(part.tobytes() for part in parts))}
+        if len(self.combine(sums, set.union)) > 1:
+            raise BackendError(
+                "the ranks round differently, and could part ways. Use one kind of processor, and "
+                "the same NumPy and SciPy on each"
+            )
+
+
+def _either(first: T, second: T) -> T:
+    return first or second
+
+
+def _first_fault(first: _Message, second: _Message) -> _Message:
+    return first if first.fault else second
+
+
+_known: list[Communicator] = []
+
+
+def communicator(comm: Any) -> Communicator:
+    """Return the ranks of an mpi4py communicator, on a copy that is ours and is made once."""
+    for known in _known:
+        if known.comm.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    ranks = Communicator(comm.Dup())
+    with ranks.together():
+        ranks.require_same_rounding()
+    _known.append(ranks)
+    return ranks
