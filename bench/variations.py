@@ -17,8 +17,6 @@ from largegap.solvers.interface import Array, Sparse
 Variation = Callable[[Generator, lg.System], lg.System]
 # The damping ratio of a structure's first mode.
 _RATIO = 0.01
-# With the seed 1, no disturbance of a platoon would reach its sensor.
-_SEEDS = {"platoons": 2}
 
 
 def _solids(rng: Generator, states: int) -> lg.System:
@@ -135,7 +133,7 @@ def variations_of(family: str) -> list[str]:
 
 def varied(family: str, states: int, variation: str) -> lg.System:
     """A plain structure has its damping in proportion to its stiffness."""
-    rng = np.random.default_rng([zlib.crc32(family.encode()), _SEEDS.get(family, 1)])
+    rng = np.random.default_rng([zlib.crc32(family.encode()), 1])
     plain = FAMILIES[family](rng, states)
     if family in STRUCTURES:
         plain = _damped(0, 1)(rng, plain)

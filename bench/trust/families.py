@@ -332,7 +332,8 @@ def platoons(rng: Generator, states: int) -> Member:
     follow, closing = rng.uniform(0.2, 0.9) * drag * np.sqrt(anchor), _between(rng, 0.01, 1)
     identity = sp.eye_array(n)
     gaps = identity - sp.eye_array(n, k=1) - sp.eye_array(n, k=1 - n)
-    B, C = _points(rng, np.arange(n // 2, n // 2 + 12), n)
+    # The sensors are behind the actuators. Once around the ring, G would be below rounding error.
+    B, C = _points(rng, n // 2 + np.arange(6, 12), n)[0], _points(rng, n // 2 + np.arange(6), n)[1]
 
     def twin() -> Twin:
         waves = np.exp(2j * np.pi * np.outer(np.arange(n), np.arange(n)) / n)

@@ -67,6 +67,10 @@ class Conclusion:
         scales = view.pencil.scales
         zone = wider = Zone.around(disc, scales.start)
         poles = self._poles_in(view, zone)
+        if poles is None and 0 < disc.gap < zone.radius:  # The typical rate is far too high for it.
+            near = Zone.around(disc, disc.gap)
+            if not _is_blurred(again := self._poles_in(view, near)):
+                poles, zone = again, near
         rate, widest = abs(zone.shift.imag) or scales.start, abs(zone.shift.imag) or scales.fastest
         while _is_blurred(poles) and _RETREAT * wider.radius < widest and not self._retreats.spent:
             self._retreats.spend(1)

@@ -74,7 +74,7 @@ class Reference:
         growing = [pole.value for pole in self.search.poles if pole.grows]
         self.missed = np.array([pole for pole in growing if is_lacking(surrogate.form, pole)])
         self.unstable = established(surrogate.confirmed(listed(seen)), self.search)
-        self.hidden = surrogate.confirmed(listed(hidden))
+        self.hidden = established(surrogate.confirmed(listed(hidden)), self.search)
         self.undamped = int(np.count_nonzero(self.unstable.imag[self.unstable.real == 0]))
         self.open_loop = part.model
         self.integrators = int(np.count_nonzero(self.unstable == 0))

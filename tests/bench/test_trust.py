@@ -17,3 +17,10 @@ def test_no_claim_is_false(family, seed):
     rows = judge((family, seed))
     assert [described(row) for row in rows if row["outcome"] == "false"] == []
     assert any(row["outcome"] == "right" for row in rows)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("draw", [("convection", 219), ("plates", 221), ("buckling", 210)])
+def test_loops_with_a_pole_near_zero_are_decided(draw):
+    loops = [row for row in judge(draw) if row["claim"] == "check_loop"]
+    assert [described(row) for row in loops if row["outcome"] != "right"] == []

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.dense.feedback import absorbing, coupled, signal_maps
-from largegap.dense.precision import EPS, NOISE
+from largegap.dense.precision import EPS, NOISE, ROOT_EPS
 from largegap.dense.statespace import StateSpace
 from largegap.model.contract import Dynamics, Model
 from largegap.solvers.errors import ResidualError
@@ -75,11 +75,17 @@ class ClosedLoop:
             _signal_equations(K, G, self.actual_shift(shift)),
             np.vstack([bottom + K.B @ y, K.D @ y]),
         )
-        if not rough and la.norm(y + G @ signals[K.order :]) < NOISE * la.norm(y):
+        x, norm = free + forced @ signals[K.order :], self._plant.space.norm
+        # A mode that no output shows cancels in y alone.
+        if (
+            not rough
+            and la.norm(y + G @ signals[K.order :]) < NOISE * la.norm(y)
+            and norm(x) < ROOT_EPS * norm(free)
+        ):
             raise ResidualError(
                 f"at the shift {shift:.3g} the gain of the loop is so high that no digit is left"
             )
-        return self._joined(free + forced @ signals[K.order :], signals[: K.order])
+        return self._joined(x, signals[: K.order])
 
     def _response(self, shift: complex, transpose: bool = False) -> Array:
         """Return the model's states under its inputs."""

@@ -119,16 +119,20 @@ class Descriptor(FirstOrder):
 
         errors = cache(partial(blur, self))
 
-        def height(rate: float, unit: float = 1.0) -> float:
+        @cache
+        def size(rate: float, integrators: int, unit: float) -> float:
             x = self.solve(rate, unit * self.B) / unit
             terms = la.norm(self.space.dot(abs(self.C.T), abs(x)))
             for _ in range(integrators):
                 x = self.solve(rate, self.force(x))
-            size = float(la.norm(self.outputs(x)))
-            cancelled = size <= NOISE * terms or (
-                size < terms / STRIDE and size <= SIGNIFICANT * errors(rate) * terms
+            gain = float(la.norm(self.outputs(x)))
+            cancelled = gain <= NOISE * terms or (
+                gain < terms / STRIDE and gain <= SIGNIFICANT * errors(rate) * terms
             )
-            return 0.0 if cancelled else rate**0.5 * min(size, self.solving.crossover)
+            return 0.0 if cancelled else gain
+
+        def height(rate: float, unit: float = 1.0) -> float:
+            return float(rate**0.5 * min(size(rate, integrators, unit), self.solving.crossover))
 
         # Heights are compared, since the slope of a G that dies out in waves has either sign.
         first, best = rate, height(rate)
@@ -148,7 +152,8 @@ class Descriptor(FirstOrder):
         # Far below a chain of integrators the height is rounding error, which another unit changes.
         if rate < first and abs(height(rate, OFF_POLE) - best) > _SINGULAR * best:
             return first
-        if rate < first:  # Leaving out k integrators puts a pole's peak 2 k + 1 times lower.
+        # Leaving out k integrators puts a pole's peak 2 k + 1 times lower, where they may drown it.
+        if rate < first and size(rate, 0, 1.0) > STRIDE * size(rate, integrators, 1.0):
             rate = min(first, (2 * integrators + 1) * rate)
         return rate if best else first
 
