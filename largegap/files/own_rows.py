@@ -72,7 +72,7 @@ def planned(path: Path, options: Options) -> Plan:
             "--ignore and --collocated"
         )
     unused = {n: it for n, it in objects.items() if n not in roles and n not in options.ignore}
-    return Plan({role: objects[name] for name, role in roles.items()}, unused, names)
+    return Plan({str(role): objects[name] for name, role in roles.items()}, unused, names)
 
 
 def _head(path: Path) -> bytes:

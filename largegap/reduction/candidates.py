@@ -10,7 +10,7 @@ import numpy as np
 from largegap.budget import out_of_time
 from largegap.dense import coprime
 from largegap.dense.discrepancy import Size
-from largegap.dense.statespace import StateSpace
+from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import NumericalError
 from largegap.reduction.interpolation import mirrored_poles
 from largegap.reduction.projections import Projection
@@ -83,12 +83,19 @@ def settled(workspace: Workspace, order: int, find: Callable[[int], Candidate]) 
 def surrogate_miss(workspace: Workspace, model: StateSpace) -> float:
     """Check the reference on the full model at a reduced one's shifts; refine where it fails."""
     surrogate, data = workspace.surrogate, mirrored_poles(coprime.numerator(model))
-    for count in range(CHECKS):
-        check = check_interpolation(surrogate, workspace.reference.unspread_form, data)
-        if check.misses.max() <= MISS_LIMIT or count == CHECKS - 1 or not surrogate.can_grow():
-            break
-        surrogate.enrich(check.worst)
+    check, rounds = check_interpolation(surrogate, workspace.reference.unspread_form, data), 1
+
+    def can_improve() -> bool:
+        return check.misses.max() > MISS_LIMIT and rounds < CHECKS and surrogate.can_grow()
+
+    while can_improve():
+        while can_improve():  # A reference costs far more than a round, so it waits for the last.
+            surrogate.enrich(check.worst)
+            own, weights, rounds = surrogate.form, surrogate.weights, rounds + 1
+            own = Triangular(weights.shaped(own.model)) if weights else own
+            check = check_interpolation(surrogate, own, data)
         workspace.refresh()
+        check = check_interpolation(surrogate, workspace.reference.unspread_form, data)
     return float(check.misses.max())
 
 

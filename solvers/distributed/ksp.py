@@ -25,7 +25,8 @@ from .shifted import REAL_BUILD, Assembled, Shell, Unassembled, is_doubled
 _DIRECT = ("lu", "cholesky", "redundant", "svd")
 _MULTIGRID = ("gamg", "hypre", "ml", "mg")
 _TOLERANCE = 1e-10
-_KRYLOV: Options = {"ksp_gmres_restart": 100, "ksp_norm_type": "unpreconditioned"}
+# GMRES restarts after as many vectors as fit in this many bytes on a rank, within these limits.
+_KRYLOV_BYTES, _RESTART = 4e8, (60, 1000)
 # MUMPS's extra workspace, in percent, at each attempt.
 _WORKSPACES = 50, 200, 800
 # An iterative solver and its transpose hold about this many bytes for each entry of A.
@@ -44,6 +45,12 @@ class KSPSolver:
         self.matrices, self.ranks, self.symmetric = matrices, matrices.layout.ranks, symmetric
         self.prefix, self.given = prefix, PETSc.Options(prefix or None)
         self.growth, self._methods = 0.0, [Method({"pc_type": "none"}, "A has no entries")]
+        restart = np.clip(_KRYLOV_BYTES * self.ranks.count / (16 * space.size), *_RESTART)
+        self._krylov: Options = {
+            "ksp_gmres_restart": int(restart),
+            "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+            "ksp_norm_type": "unpreconditioned",
+        }
         self.direct_bytes = self.iterative_bytes = 8.0 * space.size
         if isinstance(matrices, Assembled):
             fill = predicted_fill(matrices, space)
@@ -86,11 +93,11 @@ class KSPSolver:
         near, definite = matrix, max(abs(shift), 2 * self.growth)
         if definite != shift and (self.kind in _MULTIGRID or is_doubled(shift)):
             near = self.matrices.at(definite, transpose)
-        defaults = self._methods[0].options | ({} if "ksp_type" in self.given else _KRYLOV)
+        defaults = self._methods[0].options | ({} if "ksp_type" in self.given else self._krylov)
         if not is_doubled(shift):
             return self._ksp(shift, self.prefix, defaults, matrix, near)
         inner = self._ksp(shift, self.prefix, defaults, near, near)
-        defaults = {"ksp_type": "fgmres", "ksp_max_it": inner.max_it, **_KRYLOV}
+        defaults = {"ksp_type": "fgmres", "ksp_max_it": inner.max_it, **self._krylov}
         defaults |= factorization_options(1)
         return self._ksp(shift, f"{self.prefix}complex_", defaults, matrix, matrix, inner.pc)
 

@@ -120,10 +120,21 @@ def test_the_command_line(tmp_path):
         return json.loads(done.stdout) if "--json" in arguments else done.stderr
 
     for model in folder, tmp_path / "model_grid.dat":
-        flags = "--order", 6, "--bases", "--json", "--out", tmp_path / "rom.npz"
+        flags = (
+            "--order",
+            8,
+            "--method",
+            "gap-irka",
+            "--bases",
+            "--json",
+            "--out",
+            tmp_path / "rom.npz",
+        )
         summary, system = command("reduce", model, *flags), lg.load(model)
         assert summary["backend"] == "petsc"
-        assert summary["gap_estimate"] == pytest.approx(lg.reduce(system, 6).gap_estimate, rel=0.02)
+        assert summary["gap_estimate"] == pytest.approx(
+            lg.gap_irka(system, 8).gap_estimate, rel=0.02
+        )
         V = lg.load_bases(tmp_path / "rom.npz")[0]
         assert pytest.approx(lg.load(tmp_path / "rom.npz").C, rel=1e-3) == system.C @ V
     flags = "--out", tmp_path / "k.mat", "--report", tmp_path / "k.html", "--json"

@@ -87,7 +87,7 @@ def _is_complex(given: Given, space: Space) -> bool:
             image = part @ space.random()
             found |= space.norm(image.imag) > NOISE * space.norm(image)
         elif part is not None:
-            values = part.data if sp.issparse(part) else part
+            values: Any = part.data if sp.issparse(part) else part
             if space.any(~np.isfinite(values)):
                 raise ModelError(f"{name} contains NaN or infinity")
             found |= space.any(values.imag)
@@ -100,7 +100,8 @@ def _real_part(given: Given) -> Given:
             return Operator(lambda X: (part @ X).real, lambda X: (part.T @ X).real, part.shape)
         return part.real.copy() if np.iscomplexobj(part) else part
 
-    return Given(*map(real, given[:5]), [x.real for x in given.null_space])
+    A, B, C, E, D = map(real, given[:5])
+    return Given(A, B, C, E, D, [x.real for x in given.null_space])
 
 
 def _in_real_form(given: Given) -> Given:
