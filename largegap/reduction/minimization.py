@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -67,16 +68,23 @@ def local_minimum(
         return first
     settings = replace(settings, hunt=Budget(max(hunt, _FINISHING)))
     baseline = truncation(reference, order)
-    trials = [_Trial(first), _Trial(baseline), *_relaxed_minima(reference, first, rough, settings)]
+    # To lose an unstable pole can lower the H2-gap, and leaves the model useless for control.
+    allowed = 0
+    if first.converged:
+        allowed = max(lost_unstable_poles(reference, known) for known in (first, baseline))
+
+    ranks: dict[float, tuple[bool, float]] = {}
 
     def rank(candidate: Candidate) -> tuple[bool, float]:
-        """Wandering sweeps can stray to a minimum that lacks an unstable pole. Others go first."""
-        poor = not first.converged and (
-            candidate.gap > baseline.gap or lost_unstable_poles(reference, candidate) > 0
-        )
-        return poor, candidate.gap
+        if (gap := candidate.gap) not in ranks:
+            strayed = not first.converged and gap > baseline.gap
+            ranks[gap] = strayed or lost_unstable_poles(reference, candidate) > allowed, gap
+        return ranks[gap]
 
-    best = min((trial.candidate for trial in trials), key=rank)
+    trials = [_Trial(first), _Trial(baseline)]
+    trials += _relaxed_minima(reference, first, rough, settings, rank)
+    rising = sorted((trial.candidate for trial in trials), key=lambda candidate: candidate.gap)
+    best = next((candidate for candidate in rising if not rank(candidate)[0]), rising[0])
     best = replace(best, converged=_is_at_rest(reference, best, trials))
     bounds = [trial.bound for trial in trials if trial.bound is not None]
     if not best.converged and min(bounds, default=0) <= needed and not out_of_time():
@@ -90,7 +98,11 @@ def _relaxed(reference: Reference, start: StateSpace, settings: Settings) -> Run
 
 
 def _relaxed_minima(
-    reference: Reference, first: Candidate, rough: list[StateSpace], settings: Settings
+    reference: Reference,
+    first: Candidate,
+    rough: list[StateSpace],
+    settings: Settings,
+    rank: Callable[[Candidate], tuple[bool, float]],
 ) -> list[_Trial]:
     """A fixed point of IRKA on G_F bounds the gaps near it from below.
 
@@ -110,9 +122,8 @@ def _relaxed_minima(
         sweep_from(coprime.factorize(first.model).factors)
     for start in rough:
         distance = reference.h2_distance(start)
-        gaps = [trial.candidate.gap for trial in trials]
         known = any(abs(distance - (trial.bound or 0)) < GAIN * distance for trial in trials)
-        if distance < min(gaps, default=math.inf) and not known:
+        if not known and all((False, distance) < rank(trial.candidate) for trial in trials):
             sweep_from(start)
     return trials
 

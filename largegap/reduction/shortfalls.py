@@ -36,8 +36,21 @@ def lost_unstable_poles(reference: Reference, candidate: Candidate) -> int:
 
     At high gain a pole may cross the axis unnoticed by any feedback loop.
     """
-    lost = reference.growing - len(not_stable(np.linalg.eigvals(candidate.model.A)))
-    return lost if lost > 0 and reference.hinf_gap(candidate.model) > _LARGE_GAP else 0
+    lacking = reference.growing - len(not_stable(np.linalg.eigvals(candidate.model.A)))
+    replaced = len(_astray(reference, candidate.model))
+    if lacking <= 0 and not replaced:
+        return 0
+    gap = reference.hinf_gap(candidate.model)
+    return max(lacking if gap > _LARGE_GAP else 0, replaced if gap >= 1 else 0, 0)
+
+
+def _astray(reference: Reference, model: StateSpace) -> Array:
+    """Return the growing poles that a reduced model has nothing like."""
+    own, poles = (
+        not_stable(np.linalg.eigvals(model.A)),
+        reference.unstable[reference.unstable.real > 0],
+    )
+    return np.asarray(poles[abs(poles[:, None] - own).min(axis=1, initial=np.inf) > abs(poles) / 2])
 
 
 def _notes(workspace: Workspace, candidate: Candidate, asked: int) -> Iterator[Note]:

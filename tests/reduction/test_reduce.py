@@ -164,7 +164,15 @@ def test_a_dissipative_model_needs_no_finished_search(short_search):
 
 
 @pytest.mark.slow
-def test_a_minimum_that_no_truncation_leads_to(data):
-    """From balanced truncations the sweeps end at 0.567 or more."""
+def test_a_lower_minimum_that_loses_an_unstable_pole_is_passed_over(data):
+    """There are minima at 0.46 and 0.49 whose H∞-gap is 1.44."""
     system = lg.load(data("bips98_606"))
-    assert lg.h2_gap(system, lg.reduce(system, 20).rom) < 0.53
+    result = lg.reduce(system, 20)
+    assert result.gap_estimate < 0.58
+    assert lg.hinf_gap(system, result.rom) < 0.7
+
+
+@pytest.mark.slow
+def test_a_minimum_that_no_truncation_leads_to(wake):
+    """From the balanced truncation the sweeps end at 4.78e-3."""
+    assert lg.h2_gap(wake, lg.reduce(wake, 20).rom) < 4.7e-3
