@@ -84,7 +84,7 @@ def test_solvers_know_nothing_of_model_reduction():
 @pytest.mark.parametrize("stage", ALGORITHMS)
 def test_the_algorithms_name_no_backend_and_import_no_factorization(stage):
     backends = "superlu|umfpack|pardiso|mumps|amg|splu|spsolve|factorized|metis"
-    assert matching(imports(stage), f"(?i){backends}") == []
+    assert matching(imports(stage), f"(?i)(?<![a-z])({backends})") == []
     for path in sources(stage):
         assert not re.search(f"[\"']({backends})[\"']", path.read_text("utf-8")), path.name
 

@@ -68,17 +68,13 @@ def local_minimum(
         return first
     settings = replace(settings, hunt=Budget(max(hunt, _FINISHING)))
     baseline = truncation(reference, order)
-    # To lose an unstable pole can lower the H2-gap, and leaves the model useless for control.
-    allowed = 0
-    if first.converged:
-        allowed = max(lost_unstable_poles(reference, known) for known in (first, baseline))
-
+    ceiling = min(baseline.gap, first.gap if first.converged else math.inf)
     ranks: dict[float, tuple[bool, float]] = {}
 
     def rank(candidate: Candidate) -> tuple[bool, float]:
+        """To lose an unstable pole can lower the H2-gap, and leaves a model useless for control."""
         if (gap := candidate.gap) not in ranks:
-            strayed = not first.converged and gap > baseline.gap
-            ranks[gap] = strayed or lost_unstable_poles(reference, candidate) > allowed, gap
+            ranks[gap] = gap > ceiling or lost_unstable_poles(reference, candidate) > 0, gap
         return ranks[gap]
 
     trials = [_Trial(first), _Trial(baseline)]
@@ -88,7 +84,7 @@ def local_minimum(
     best = replace(best, converged=_is_at_rest(reference, best, trials))
     bounds = [trial.bound for trial in trials if trial.bound is not None]
     if not best.converged and min(bounds, default=0) <= needed and not out_of_time():
-        best = min(descended(reference, best), best, key=rank)
+        best = min(descended(reference, best), replace(best, converged=first.converged), key=rank)
     return replace(best, history=first.history)
 
 

@@ -65,8 +65,8 @@ def _starts(reference: Reference, order: int) -> Iterator[Interpolation]:
     yield from map(mirrored_poles, others)
     if reference.growing and order + 1 < reference.factors.order:
         # Fits tend to lose a weak unstable pole, which balancing puts first.
-        for last in order, order + 1:
-            yield mirrored_poles(reference.factors.select(np.r_[np.arange(order - 1), last]))
+        for state in order, order + 1:
+            yield mirrored_poles(reference.factors.select(np.r_[np.arange(order - 1), state]))
 
 
 def _pruned(model: StateSpace, order: int) -> Interpolation | None:

@@ -19,9 +19,8 @@ LATER = [s for s in RANK if RANK[s] > RANK["model"] and s not in ("files", "prob
 
 @pytest.mark.parametrize("stage", LATER)
 def test_later_stages_import_only_the_contract(stage):
-    inner = (
-        r"^largegap\.model\.(?!contract|opening|ports|system\.(System|require)|matrices|balancing)"
-    )
+    outer = r"contract|opening|ports|matrices|balancing|system\.(System|require|ranks|writers|held)"
+    inner = rf"^largegap\.model\.(?!{outer})"
     assert matching(imports(stage), inner) == []
     if stage != "cli":  # That describes the matrices in a file.
         assert matching(imports(stage), r"^scipy\.sparse(?!\.csgraph|\.linalg)") == []

@@ -68,7 +68,7 @@ def test_the_least_recently_used_goes_first(pencil):
 
 
 def test_the_default_budget_follows_the_memory(pencil, monkeypatch):
-    monkeypatch.setattr("largegap.solvers.cache.available_bytes", lambda: 1000)
+    monkeypatch.setattr("largegap.solvers.tall.ranks.available_bytes", lambda: 1000)
     assert FactorizationCache(pencil).budget == 400
 
 

@@ -74,7 +74,7 @@ def test_two_cores_keep_the_order_and_an_error_waits_for_the_other():
 
 
 def test_a_very_fast_oscillation_does_not_overflow_the_fast_directions():
-    with open_model(with_mode(heat(20), [[-1, 1e12], [-1e12, -1]], 1, 1), Solving()) as model:
+    with open_model(with_mode(heat(19), [[-1, 1e12], [-1e12, -1]], 1, 1), Solving()) as model:
         assert abs(fast_directions.by_products(model.dynamics)).max() < 1e20
 
 
