@@ -115,3 +115,10 @@ class OperatorPencil:
 
     def shed(self) -> None:
         """Nothing was derived from the operators."""
+
+
+def growth_rate(A: Matrix, E: Matrix, space: Space) -> float:
+    """Return the rate at which a constant typically grows. The pencil is definite only above it."""
+    ones = np.ones(space.rows)
+    forces, masses = A @ ones * np.sign(E.diagonal()), abs(E) @ ones
+    return max(0.0, space.median(forces[masses > 0] / masses[masses > 0]))

@@ -36,21 +36,15 @@ def lost_unstable_poles(reference: Reference, candidate: Candidate) -> int:
 
     At high gain a pole may cross the axis unnoticed by any feedback loop.
     """
-    lacking = reference.growing - len(not_stable(np.linalg.eigvals(candidate.model.A)))
-    replaced = len(_astray(reference, candidate.model))
+    own = not_stable(np.linalg.eigvals(candidate.model.A))
+    poles = reference.unstable[reference.unstable.real > 0]
+    nearest = abs(poles[:, None] - own).min(axis=1, initial=np.inf)
+    lacking = reference.growing - len(own)
+    replaced = int(np.count_nonzero(nearest > abs(poles) / 2))
     if lacking <= 0 and not replaced:
         return 0
     gap = reference.hinf_gap(candidate.model)
     return max(lacking if gap > _LARGE_GAP else 0, replaced if gap >= 1 else 0, 0)
-
-
-def _astray(reference: Reference, model: StateSpace) -> Array:
-    """Return the growing poles that a reduced model has nothing like."""
-    own, poles = (
-        not_stable(np.linalg.eigvals(model.A)),
-        reference.unstable[reference.unstable.real > 0],
-    )
-    return np.asarray(poles[abs(poles[:, None] - own).min(axis=1, initial=np.inf) > abs(poles) / 2])
 
 
 def _notes(workspace: Workspace, candidate: Candidate, asked: int) -> Iterator[Note]:

@@ -57,7 +57,7 @@ class Communicator(Ranks):
 
         def merged(first: _Message, second: _Message) -> _Message:
             if first.fault or second.fault:
-                return first if first.fault else second
+                return _first_fault(first, second)
             if first.topic != second.topic:
                 return _Message(BackendError(_PARTED))
             return _Message(None, first.topic, merge(first.value, second.value))

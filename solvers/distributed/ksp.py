@@ -16,6 +16,7 @@ from ..errors import (
     SolveError,
 )
 from ..interface import Array
+from ..operators import growth_rate
 from ..tall.space import Space
 from .choice import Method, Options, factorization_options, methods, predicted_fill
 from .communicator import Ended
@@ -54,7 +55,8 @@ class KSPSolver:
         self.direct_bytes = self.iterative_bytes = 8.0 * space.size
         if isinstance(matrices, Assembled):
             fill = predicted_fill(matrices, space)
-            self.growth, self._methods = _growth(matrices, space), methods(matrices, space, fill)
+            self.growth = growth_rate(matrices.A, matrices.E, space)
+            self._methods = methods(matrices, space, fill)
             self.direct_bytes = fill.bytes()
             self.iterative_bytes = _BYTES_PER_ENTRY * space.total(matrices.A.rows.nnz)
         self.chosen = "pc_type" not in self.given
@@ -231,10 +233,3 @@ def _as_defaults(prefix: str, defaults: Options) -> Iterator[None]:
     finally:
         for name in added:
             del options[name]
-
-
-def _growth(matrices: Assembled, space: Space) -> float:
-    """Return the rate at which a constant typically grows. Above it the pencil is definite."""
-    ones = np.ones(space.rows)
-    forces, masses = matrices.A @ ones * np.sign(matrices.E.diagonal()), abs(matrices.E) @ ones
-    return max(0.0, space.median(forces[masses > 0] / masses[masses > 0]))

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from ..errors import BackendError, SolveError
 from ..interface import Array, Pencil, Sparse
+from ..operators import growth_rate
 from ..quadratic import Quadratic
 from ..tall.space import Space
 from .gmres import Gmres
@@ -62,10 +63,7 @@ class _Solver:
             self._candidates = vectors.reshape(n, -1)
         self._hierarchies: WeakValueDictionary[float, Hierarchy] = WeakValueDictionary()
         linear = not isinstance(pencil, Quadratic)
-        mass = abs(self._E) @ np.ones(n)
-        # A constant grows at this rate, so the pencil is definite only at shifts above it.
-        rates = (self._A @ np.ones(n) * np.sign(self._E.diagonal()))[mass > 0] / mass[mass > 0]
-        self._growth = max(0.0, float(np.median(rates))) if rates.size and linear else 0.0
+        self._growth = growth_rate(self._A, self._E, Space(n)) if linear else 0.0
         self.schur = None
         if pencil.constraints:
             diagonal = abs(self._E.diagonal())

@@ -87,8 +87,6 @@ class Stored(NamedTuple):
         require_size("the matrix", self.shape, self.header.entries)
         if not self._indices[0].size:
             return self._native(self._values).reshape(self.shape)
-        if self.entries_in(slice(None)) != self.header.entries:
-            raise FileError(_DAMAGED)
         return checked_sparse("the matrix", self.rows(slice(0, self.shape[0]), 0))
 
     def entries_in(self, rows: slice) -> int:
