@@ -53,16 +53,16 @@ class KSPSolver:
             "ksp_norm_type": "unpreconditioned",
         }
         self.direct_bytes = self.iterative_bytes = 8.0 * space.size
-        if isinstance(matrices, Assembled):
-            fill = predicted_fill(matrices, space)
-            self.growth = growth_rate(matrices.A, matrices.E, space)
-            self._methods = methods(matrices, space, fill)
-            self.direct_bytes = fill.bytes()
-            self.iterative_bytes = _BYTES_PER_ENTRY * space.total(matrices.A.rows.nnz)
         self.chosen = "pc_type" not in self.given
+        self.ranks.meet((self.kind, self.chosen))
+        if isinstance(matrices, Assembled):
+            self.growth = growth_rate(matrices.A, matrices.E, space)
+            self.iterative_bytes = _BYTES_PER_ENTRY * space.total(matrices.A.rows.nnz)
+            if self.chosen or self.kind in _DIRECT:
+                fill = predicted_fill(matrices, space)
+                self._methods, self.direct_bytes = methods(matrices, space, fill), fill.bytes()
         if not self.chosen:
             self._methods = [Method(factorization_options(1), "as your options say")]
-        self.ranks.meet((self.kind, self.chosen))
 
     @property
     def kind(self) -> str:
@@ -116,7 +116,13 @@ class KSPSolver:
         self, shift: complex, prefix: str, defaults: Options, A: Any, P: Any, parts: Any = None
     ) -> Any:
         """With ``parts``, that preconditioner serves the real and the imaginary parts."""
-        with self.calling("set-up", shift, A), _as_defaults(prefix, defaults):
+        # No set-up is ever repeated, so gamg need not keep what would repeat its products.
+        frugal: Options = {"mat_product_clear": True} if self.kind == "gamg" else {}
+        with (
+            self.calling("set-up", shift, A),
+            _as_defaults(prefix, defaults),
+            _as_defaults("", frugal),
+        ):
             ksp = PETSc.KSP().create(self.ranks.comm)
             ksp.setOptionsPrefix(prefix or None)
             ksp.setOperators(A, P)
