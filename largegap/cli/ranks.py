@@ -4,9 +4,10 @@ import os
 from argparse import Namespace
 from contextlib import suppress
 
+from largegap._command import say
 from largegap.cli.commands import reading_options
 from largegap.errors import FileError, ModelError
-from largegap.files.own_rows import NotByRows, planned
+from largegap.files.own_rows import NotByRows, NotFromPetsc, planned
 from largegap.solvers.availability import require_petsc
 from largegap.solvers.errors import BackendError
 from largegap.solvers.tall.ranks import ALONE, Ranks
@@ -26,7 +27,10 @@ def ranks_for(options: Namespace) -> Ranks:
             with suppress(FileError, ModelError):  # The first rank will report that.
                 planned(options.model, reading_options(options))
             require_petsc()
-        except (NotByRows, BackendError):
+        except NotFromPetsc:
+            return ALONE
+        except (NotByRows, BackendError) as cause:
+            say("warning", f"each process works on the whole model by itself: {cause}")
             return ALONE
     require_petsc()
     from mpi4py import MPI

@@ -96,10 +96,16 @@ def simulate(
         _signal("u", u, times, system.inputs),
         _signal("reference", reference, times, system.outputs),
     )
-    with running(ranks_of(system), time_limit, None, progress), ExitStack() as stack:
+
+    def inputs(t: float) -> Array:
+        values = np.r_[parts[0](t), parts[1](t)]
+        ranks.meet(values.tobytes())
+        return np.asarray(values)
+
+    with running(ranks := ranks_of(system), time_limit, None, progress), ExitStack() as stack:
         warn_of(doubts := ambiguities(system))
         dynamics = stack.enter_context(_opened(system, K, solver, times))
-        signals, notes = _settled(dynamics, times, lambda t: np.r_[parts[0](t), parts[1](t)], rtol)
+        signals, notes = _settled(dynamics, times, inputs, rtol)
         warn_of(notes := [*time_notes(), *dynamics.notes, *notes])
     y, whole_input = np.hsplit(signals, [system.outputs])
     return Simulation(times[: len(signals)], y, whole_input, kinds(doubts + notes))

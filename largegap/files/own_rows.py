@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import scipy.sparse as sp
 
 from largegap.errors import FileError, warn_of_file
@@ -38,6 +39,10 @@ class NotByRows(LargeGapError):
     """The files may hold a model, but not one that can be read in this way."""
 
 
+class NotFromPetsc(NotByRows):
+    """None of them is in PETSc's format."""
+
+
 def planned(path: Path, options: Options) -> Plan:
     """Look at the headers alone."""
     with reading(path), ExitStack() as opened:
@@ -63,13 +68,13 @@ def planned(path: Path, options: Options) -> Plan:
         not roles.keys() <= objects.keys()
         or not {"A"} <= set(roles.values()) <= set("ABCDE")
         or len(set(roles.values())) < len(roles)
-        or replace(options, form=None) != plain
+        or replace(options, form=None, mirror=None) != plain
         or options.form == "second-order"
     ):
-        raise NotByRows(
+        raise (NotByRows if objects else NotFromPetsc)(
             f"{path}: ranks share only a first-order model in plain PETSc binary files, with one "
             "each of A, B and C, and perhaps E and D. Of the flags for reading, it takes --var, "
-            "--ignore and --collocated"
+            "--ignore, --mirror and --collocated"
         )
     unused = {n: it for n, it in objects.items() if n not in roles and n not in options.ignore}
     return Plan({str(role): objects[name] for name, role in roles.items()}, unused, names)
@@ -105,7 +110,17 @@ def read_own_rows(path: Path, options: Options, ranks: Ranks) -> Reading:
     def square(role: str) -> sp.csr_array:
         if used[role].shape != (n, n):
             raise FileError(f"{role} must be {n} x {n}, but is {dimensions(used[role])}")
-        return rows(role)
+        matrix = rows(role)
+        above, below = sp.triu(matrix, own.start + 1, "csr"), sp.tril(matrix, own.start - 1, "csr")
+        filled = np.any(ranks.gather([above.count_nonzero(), below.count_nonzero()]), axis=0)
+        if filled[0] == filled[1] or options.mirror is False:
+            return matrix
+        if options.mirror is None:
+            raise FileError(
+                f"only one triangle of {role} is filled, as PETSc writes an SBAIJ matrix. Give "
+                "--mirror if it is symmetric, or --no-mirror to take it as it is"
+            )
+        return matrix + layout.transposed(above + below)
 
     def ports(role: str) -> Array:
         if role not in used:

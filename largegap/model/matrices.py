@@ -60,6 +60,8 @@ def numeric_matrix(name: str, value: Any) -> Any:
         raise ModelError(
             f"{name} must be a matrix. For A and E as operators, use System.from_operators"
         )
+    if type(value).__name__ == "Mat":
+        raise ModelError(f"{name} is a Mat of PETSc. For those, use largegap.interop.from_petsc")
     try:
         matrix = value if sparse else np.asarray(value)
     except (ValueError, TypeError) as error:

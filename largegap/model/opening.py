@@ -93,8 +93,8 @@ def is_small(system: System) -> bool:
 def require_matrices(system: System, name: str) -> None:
     if operators_of(system):
         raise ModelError(
-            f"{name} needs the entries of the matrices, and this model was given as operators. "
-            "Reduce it first, and use the reduced model"
+            f"{name} needs the entries of the matrices, and this model was given as operators "
+            "or from PETSc. Reduce it first, and use the reduced model"
         )
 
 

@@ -54,12 +54,10 @@ def methods(matrices: Assembled, space: Space, fill: Fill) -> list[Method]:
 
 def predicted_fill(matrices: Assembled, space: Space) -> Fill:
     """Take the middle level of a breadth-first search from a corner for the top separator."""
-    A, start = matrices.A, matrices.layout.start
+    A = matrices.A
     graph = abs(A.rows) + abs(A.mirror) + abs(matrices.E.rows)
     degrees = np.diff(graph.indptr)
-    degrees = np.where(degrees > 1, degrees, np.inf)
-    own = (degrees.min(), start + int(degrees.argmin())) if space.rows else (np.inf, 0)
-    reached = start + np.arange(space.rows) == space.ranks.combine(own, min)[1]
+    reached = matrices.layout.greatest(np.where(degrees > 1, -degrees, -np.inf))
     counts = [0, 1]
     while len(counts) <= _LEVELS and counts[-2] < counts[-1] < space.size / 2:
         reached |= graph @ A.widened(1.0 * reached) > 0

@@ -70,7 +70,6 @@ class Communicator(Ranks):
         return outcome.value
 
     def meet(self, topic: object) -> None:
-        """Make sure that all are about to do the same."""
         self.combine(None, _either, topic)
 
     @contextmanager

@@ -23,6 +23,15 @@ class Layout:
     def owns(self, indices: Array) -> Array:
         return np.asarray((indices >= self.start) & (indices < self.start + self.rows))
 
+    def greatest(self, values: Array) -> Array:
+        """Mark the one row, of all the ranks', that has the greatest value."""
+        own = (
+            (values.max(), -self.start - int(values.argmax()))
+            if self.rows
+            else (-np.inf, -self.size)
+        )
+        return np.asarray(self.start + np.arange(self.rows) == -self.ranks.combine(own, max)[1])
+
     def deliver(self, indices: Array, *arrays: Array) -> list[Any]:
         """Send rising indices and their entries to their owners. Return what each rank sent."""
         cuts = np.searchsorted(indices, self.edges[1:-1])

@@ -23,6 +23,9 @@ class Ranks:
     def gather(self, value: T) -> list[T]:
         return self.combine([value], operator.concat)  # type: ignore[arg-type]
 
+    def meet(self, topic: object) -> None:
+        """Make sure that all are about to do the same."""
+
     def memory(self) -> float:
         """Return the bytes that all together may still take."""
         return available_bytes()

@@ -291,6 +291,8 @@ def a_time_limit():
 def other_arguments():
     with raises(lg.BackendError, "no longer in step"):
         lg.frequency_response(spread(GRID), [1.0 + WORLD.rank])
+    with raises(lg.BackendError, "no longer in step"):
+        lg.simulate(spread(GRID), [0, 0.01], u=1.0 + WORLD.rank)
     assert_still_in_step()
 
 
@@ -300,6 +302,10 @@ def write_files(folder):
         viewer = PETSc.Viewer().createBinary(f"{folder}/{name}.petsc", "w")
         mat(getattr(REACTOR, name)).view(viewer)
         viewer.destroy()
+    viewer = PETSc.Viewer().createBinary(f"{folder}_triangle", "w")
+    (mass := mat(REACTOR.E)).setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    mass.convert("sbaij").view(viewer)
+    viewer.destroy()
     viewer = PETSc.Viewer().createBinary(f"{folder}_grid.dat", "w")
     for part in mat(GRID.A), *vecs(GRID.B), *vecs(GRID.C.T):
         part.view(viewer)

@@ -142,6 +142,12 @@ def test_the_command_line(tmp_path):
     assert command("check", folder, tmp_path / "k.mat", "--json")["stable"]
     said = command("reduce", folder, "--order", 6, "--out", tmp_path / "no" / "rom.mat", code=2)
     assert said.count("cannot write") == 1
+    whole = command("reduce", folder, "--order", 6, "--json")["unstable_poles"][0]
+    (tmp_path / "model_triangle").replace(folder / "E.petsc")
+    assert "only one triangle of E" in command("reduce", folder, "--order", 6, code=2)
+    mirrored = command("reduce", folder, "--order", 6, "--mirror", "--json")
+    assert (mirrored["backend"], mirrored["unstable_poles"][0]) == ("petsc", pytest.approx(whole))
+    assert "by itself" in command("reduce", folder, "--order", 6, "--inputs", 30)
     (folder / "E.petsc").write_bytes((folder / "E.petsc").read_bytes()[:-9])
     assert command("reduce", folder, "--order", 6, code=2).count("largegap: error") == 1
 

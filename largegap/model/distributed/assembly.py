@@ -138,9 +138,7 @@ def _as_meant(given: Given, has_mass: bool, layout: Layout, space: Space) -> tup
     multipliers = 1.0 * ((A.diagonal() == 0) & (row_sizes(E) == 0))
     for vector in [*given.null_space, multipliers]:
         if _is_idle(vector, A, E, B, C, space):
-            place = int(abs(vector).argmax()) if space.rows else 0
-            own = (abs(vector).max(initial=0), layout.start + place)
-            pinned = layout.start + np.arange(space.rows) == space.ranks.combine(own, max)[1]
+            pinned = layout.greatest(abs(vector))
             A, E = _holding(A, E, pinned, space)
             gone |= pinned
     if not space.any(row_sizes(E)):

@@ -43,8 +43,10 @@ def system_of(A: Any, B: Any, C: Any, E: Any, D: Any, prefix: str | None) -> Sys
 
 
 def _require_matrix(name: str, matrix: Any) -> None:
-    if not isinstance(matrix, PETSc.Mat) or not matrix:
+    if not isinstance(matrix, PETSc.Mat):
         raise ModelError(f"{name} must be a PETSc.Mat, not {type(matrix).__name__}")
+    if not matrix:
+        raise ModelError(f"the Mat {name} was destroyed, or never created")
 
 
 def _require_square(name: str, matrix: Any, layout: Layout) -> None:
