@@ -14,6 +14,8 @@ from largegap._version import __version__
 from largegap.analysis.measures import h2_gap, hinf_gap, l2_error
 from largegap.analysis.response import frequency_response
 from largegap.analysis.spectrum import poles, unstable_poles
+from largegap.approximation.method import approximate
+from largegap.approximation.result import Approximation
 from largegap.control.controller import Design, design_controller
 from largegap.control.loop_check import LoopCheck, check_loop
 from largegap.control.simulation import Simulation, simulate
@@ -31,6 +33,7 @@ from largegap.solvers.errors import BackendError, LargeGapError, SolveError
 _aliases.install()
 
 __all__ = [
+    "Approximation",
     "BackendError",
     "ConvergenceWarning",
     "Design",
@@ -46,6 +49,7 @@ __all__ = [
     "SolveError",
     "System",
     "__version__",
+    "approximate",
     "check_loop",
     "design_controller",
     "frequency_response",

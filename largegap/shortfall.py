@@ -52,6 +52,24 @@ class Shortfall(Enum):
         "rounding error, and is returned instead."
     )
 
+    # Of an approximation.
+    TOLERANCE_OUT_OF_REACH = (
+        "An error of {goal:.3g} is out of reach: the least found is {error:.3g}, at order {order}. "
+        "That model is returned.{advice}"
+    )
+    ORDER_TOO_LOW_FOR_BAND = (
+        "Order {order} is too low for the band, which holds {modes} that the ports see. Use an "
+        "order of at least {needed}, or give a tolerance."
+    )
+    UNCERTAIN_ERROR = (
+        "The error {error:.3g} is rough: the surrogate that it was measured on may itself be off by "
+        "{doubt:.3g}.{advice}"
+    )
+    PASSIVITY_LOST = (
+        "The model seems to be passive, but the small one is not: no energy was found in its "
+        "equations. Write them with a symmetric E, A + Aᵀ ≤ 0 and C = Bᵀ."
+    )
+
     # Of what is known about the poles.
     UNFINISHED_SEARCH = (
         "The search for unstable poles of {subject} did not finish: {cause}. One that it missed "

@@ -17,6 +17,7 @@ STAGES = [
     ("stability",),
     ("surrogate",),
     ("reduction",),
+    ("approximation",),
     ("analysis", "theory", "interop"),
     ("control",),
     ("files", "problems"),
@@ -24,7 +25,7 @@ STAGES = [
     ("cli",),
 ]
 RANK = {name: rank for rank, names in enumerate(STAGES) for name in names}
-ALGORITHMS = "model", "stability", "surrogate", "reduction", "analysis", "control"
+ALGORITHMS = "model", "stability", "surrogate", "reduction", "approximation", "analysis", "control"
 FOLDERS = [
     path.parent
     for top in ("largegap", "solvers", "problems")

@@ -18,7 +18,6 @@ from largegap.model.opening import SMALL
 from largegap.model.ports import Ports
 from largegap.model.system import System, ranks_of, require_system
 from largegap.reduction.candidates import MISS_LIMIT, surrogate_miss
-from largegap.reduction.shortfalls import search_notes
 from largegap.shortfall import Shortfall, time_notes, warn_of
 from largegap.solvers.interface import Backend
 from largegap.surrogate.error_estimate import ROUNDING
@@ -147,7 +146,7 @@ def settled_values(
     workspace: Workspace, requests: list[tuple[Measure, StateSpace]], rtol: float
 ) -> list[float]:
     """Return measures that have come to rest, on a surrogate that passes its check, or warn."""
-    warn_of(search_notes(workspace.reference))
+    warn_of(workspace.reference.search_notes())
     values, reference = _refined(workspace, requests, rtol), workspace.reference
     largest = max((model for _, model in requests), key=lambda model: model.order)
     # The reduced model may have nothing to do with the full one, whose own shifts then tell more.

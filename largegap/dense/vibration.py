@@ -1,5 +1,7 @@
 """A small second-order model in the states of its undamped modes."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg as la
 
@@ -12,6 +14,34 @@ from largegap.solvers.interface import Array
 _RIGID = 4 * EPS
 
 
+class Vibration(NamedTuple):
+    """``q'' + D q' + K q = B u``, ``y = C q + Cv q'``."""
+
+    K: Array
+    D: Array
+    B: Array
+    C: Array
+    Cv: Array
+
+    def project(self, V: Array) -> "Vibration":
+        """Return the projection onto orthonormal shapes."""
+        K, D, B, C, Cv = self
+        return Vibration(V.T @ K @ V, V.T @ D @ V, V.T @ B, C @ V, Cv @ V)
+
+    @property
+    def frequencies(self) -> Array:
+        """Those of its undamped modes, if it is in them. A rigid one has the lowest of the rest."""
+        own = np.sqrt(abs(self.K.diagonal()))
+        return np.where(own > 0, own, own[own > 0].min() if own.any() else 1.0)
+
+    def first_order(self, scale: Array) -> StateSpace:
+        """Return it in the states ``[scale q; q']``."""
+        K, D, B, C, Cv = self
+        A = np.block([[0 * K, np.diag(scale)], [-K / scale, -D]])
+        zero = np.zeros((len(C), B.shape[1]))
+        return StateSpace(A, np.vstack([0 * B, B]), np.hstack([C / scale, Cv]), zero)
+
+
 def modal_form(
     model: StateSpace, terms: tuple[Array, ...], rates: tuple[float, float | None]
 ) -> Part:
@@ -22,18 +52,9 @@ def modal_form(
     unless M is safely definite, a high one that stands in for that of a massless motion.
     V leads to ``[q; q']``, and W tests ``M q' = M v`` and ``D q' + M v' = −K q + B u``.
     """
-    (K, B, C, _), (D, M, *sizes), (low, high) = model, terms, rates
-    if high is None:
-        shapes, massless = la.eigh((K + K.T) / 2, M)[1][:, ::-1], np.zeros(len(K), bool)
-    else:
-        masses, shapes = la.eigh(M, K + low**2 * M)
-        least = max(high**-2, NOISE * masses[-1])
-        shapes, massless = shapes / np.sqrt(np.maximum(masses, least)), masses < least
-    noise = [_RIGID * (abs(shapes) * (abs(size) @ abs(shapes))).sum(axis=0) for size in sizes]
-    K, D = (_cleaned(shapes.T @ X @ shapes, level) for X, level in zip((K, D), noise, strict=True))
+    (_, B, C, _), (shapes, K, D) = model, undamped_modes(model.A, terms, rates)
     frequencies = np.sqrt(abs(K.diagonal()))
-    D += np.diag(2 * frequencies * massless)
-    frequencies[frequencies == 0] = frequencies[frequencies > 0].min(initial=low)
+    frequencies[frequencies == 0] = frequencies[frequencies > 0].min(initial=rates[0])
 
     def blocks(*entries: Array) -> Array:
         """Interleave the columns of ``[[a, b], [c, d]]``."""
@@ -44,6 +65,22 @@ def modal_form(
     V = blocks(shapes / frequencies, zero, zero, shapes)
     W = blocks(shapes * frequencies, -shapes @ D.T, zero, shapes)
     return Part(StateSpace(A, W[len(K) :].T @ B, np.hstack(np.vsplit(C, 2)) @ V, model.D), V, W)
+
+
+def undamped_modes(
+    K: Array, terms: tuple[Array, ...], rates: tuple[float, float | None]
+) -> tuple[Array, Array, Array]:
+    """Return their shapes, of unit mass, and K and D in those. A rigid one has exact zeros."""
+    (D, M, *sizes), (low, high) = terms, rates
+    if high is None:
+        shapes, massless = la.eigh((K + K.T) / 2, M)[1][:, ::-1], np.zeros(len(K), bool)
+    else:
+        masses, shapes = la.eigh(M, K + low**2 * M)
+        least = max(high**-2, NOISE * masses[-1])
+        shapes, massless = shapes / np.sqrt(np.maximum(masses, least)), masses < least
+    noise = [_RIGID * (abs(shapes) * (abs(size) @ abs(shapes))).sum(axis=0) for size in sizes]
+    K, D = (_cleaned(shapes.T @ X @ shapes, level) for X, level in zip((K, D), noise, strict=True))
+    return shapes, K, D + np.diag(2 * np.sqrt(abs(K.diagonal())) * massless)
 
 
 def _cleaned(X: Array, noise: Array) -> Array:

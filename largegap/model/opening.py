@@ -5,6 +5,9 @@ from contextlib import closing, contextmanager, suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from largegap.dense.scaling import reciprocal
 from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError
 from largegap.model.algebra import row_sizes
@@ -13,9 +16,11 @@ from largegap.model.contract import Model, Solving, Unsuited
 from largegap.model.dynamics.closed_loop import ClosedLoop as ClosedLoop
 from largegap.model.dynamics.infinite_poles import Improper
 from largegap.model.entries import ambiguity, any_pencil, dirichlet, structure, symmetric_mass
+from largegap.model.entries.congruence import UserStructure as UserStructure
+from largegap.model.entries.congruence import dissipative_form as dissipative_form
 from largegap.model.matrices import dense
 from largegap.model.products import kinds
-from largegap.model.system import System, operators_of, ranks_of
+from largegap.model.system import System, operators_of, ranks_of, space_of, with_ports
 from largegap.shortfall import Note
 from largegap.solvers.constraints import independent_rows
 from largegap.solvers.interface import Array
@@ -72,6 +77,13 @@ def exported(system: System, X: Array) -> Any:
     """Return a block of its states as the kind of matrix that the user gave."""
     given = operators_of(system)
     return given.export(X) if given else X
+
+
+def with_unit_ports(system: System) -> tuple[System, Array, Array]:
+    """Return it with ports of length 1, and the lengths of its inputs and its outputs."""
+    inputs, outputs = (1 / reciprocal(space_of(system).norms(X)) for X in (system.B, system.C.T))
+    B, C = system.B / inputs, system.C / outputs[:, None]
+    return with_ports(system, B, C, system.D / np.outer(outputs, inputs)), inputs, outputs
 
 
 def has_matrices(system: System) -> bool:

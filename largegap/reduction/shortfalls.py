@@ -68,9 +68,8 @@ def _notes(workspace: Workspace, candidate: Candidate, asked: int) -> Iterator[N
         size, error = len(reference.V), reference.error.h2
         yield Shortfall.ROUGH_SURROGATE.note(size=size, error=error, gap=candidate.gap)
     yield from ambiguities(workspace.model.original.system)
-    yield from search_notes(reference)
-    if (growing := reference.hidden[reference.hidden.real > 0]).size:
-        yield Shortfall.HIDDEN_POLES.note(poles=format_poles(growing))
+    yield from reference.search_notes()
+    yield from reference.hidden_notes()
 
 
 def undamped_notes(reference: Reference, order: int) -> Iterator[Note]:
@@ -79,12 +78,6 @@ def undamped_notes(reference: Reference, order: int) -> Iterator[Note]:
         modes = plural(len(reference.oscillations) // 2, "undamped mode")
         other = "" if reference.has_countless_modes else f" Or use an order of at least {needed}."
         yield Shortfall.UNDAMPED_MODES.note(modes=modes, order=order, other=other)
-
-
-def search_notes(reference: Reference) -> Iterator[Note]:
-    yield from reference.search.doubts("the model")
-    if reference.missed.size:
-        yield Shortfall.POLES_LEFT_OUT.note(poles=format_poles(reference.missed))
 
 
 def _remarks(workspace: Workspace, gap_range: tuple[float, float]) -> Iterator[str]:

@@ -1,13 +1,13 @@
 """Estimate the surrogate's error by how much each round of refinement changes its response."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg as la
 
 from largegap.dense.discrepancy import Discrepancy, Size, discrepancy
 from largegap.dense.statespace import Triangular
-from largegap.dense.weights import Weights
 
 # A round adds at least this many vectors and this share, so that its effect measures the error.
 LEAST_GROWTH, GROWTH = 6, 0.15
@@ -18,19 +18,22 @@ _IDLE_ROUNDS = 5
 # A shift that gains a digit in this many solves is kept, wherever the error is.
 _SOLVES_PER_DIGIT = 12
 
+# From a new form and an old one to how far they are apart.
+Measure = Callable[[Triangular, Triangular], Discrepancy]
+
 
 class ErrorEstimate:
     """The last ``change``, and the absolute and relative size of each one so far."""
 
-    def __init__(self, weights: Weights | None = None) -> None:
-        self.weights = weights
+    def __init__(self) -> None:
+        self.measure: Measure = discrepancy
         self.relative: list[float] = []
         self.sizes: list[Size] = []
         self._idle_rounds = 0
 
     def record(self, new: Triangular, old: Triangular, solves: int) -> None:
-        self.change: Discrepancy = discrepancy(new, old, self.weights)
-        self._pair = new, old
+        self.change: Discrepancy = self.measure(new, old)
+        self.pair = new, old
         self._solves = solves
         error = self.change.error.over(self.change.norm)
         if error < min(self.relative, default=math.inf):
@@ -40,15 +43,15 @@ class ErrorEstimate:
         self.relative.append(error)
         self.sizes.append(self.change.error)
 
-    def reweigh(self, weights: Weights) -> None:
-        """Measure the last change again, for another shape of the plant, and forget the rest."""
-        self.weights, self._idle_rounds = weights, 0
+    def remeasure(self, measure: Measure) -> None:
+        """Measure the last change again in another way, and forget the rest."""
+        self.measure, self._idle_rounds = measure, 0
         self.relative.clear()
-        self.record(*self._pair, self._solves)
+        self.record(*self.pair, self._solves)
 
     def record_surprise(self, new: Triangular, old: Triangular) -> bool:
         """Record a change that no round made, if it is larger than the last, and tell if it is."""
-        if surprise := discrepancy(new, old, self.weights).error.over(self.change.error) > 1:
+        if surprise := self.measure(new, old).error.over(self.change.error) > 1:
             self.relative.clear()
             self.record(new, old, self._solves)
         return surprise

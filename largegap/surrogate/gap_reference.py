@@ -9,7 +9,7 @@ import scipy.linalg as la
 
 from largegap.budget import limit_reached
 from largegap.dense import coprime
-from largegap.dense.axis.clusters import Cluster, listed
+from largegap.dense.axis.clusters import Cluster
 from largegap.dense.axis.keeping import Kept
 from largegap.dense.discrepancy import Size
 from largegap.dense.gramians import balance
@@ -17,41 +17,26 @@ from largegap.dense.modes import Dominance, Part
 from largegap.dense.norms import H2Distance, h2_norm, hinf_norm
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import ModelError, NumericalError
-from largegap.model.opening import SMALL
 from largegap.surrogate.lumps import Lumps
-from largegap.surrogate.marginal_modes import with_marginal_states
+from largegap.surrogate.snapshot import Snapshot
 from largegap.surrogate.surrogate import Surrogate
-from largegap.surrogate.unstable_modes import established, is_found_stable, is_lacking, trusted_part
 
 log = logging.getLogger(__name__)
 
 
-class Reference:
-    """A snapshot of the surrogate, cleaned, factorized and balanced. It holds small arrays only.
+class Reference(Snapshot):
+    """A snapshot of the surrogate, factorized and balanced.
 
     Attributes
     ----------
     model
         The surrogate in LQG-balanced states, less the negligible ones.
-    open_loop
-        The same before balancing, and without the ``weights`` that shape all the rest.
-    whole
-        The surrogate with its hidden modes.
+    weights
+        Those that shape it. The ``open_loop`` is without them.
     factors, values
         The balanced G_F, and the Hankel singular values of that.
     V, W
         The projection that takes the surrogate to ``model``.
-    unstable, hidden
-        The poles that are not stable: those of G, and those that are no part of it. A pole on the
-        imaginary axis, to within its rounding error, has a real part of exactly 0.
-    search, missed
-        What the search for unstable poles established, and those of its poles that are lacking.
-    growing, undamped, integrators
-        How many of the first are to the right of the imaginary axis, oscillate on it, and are at 0.
-        Those at 0 are the first states of ``open_loop``.
-    oscillations, has_countless_modes
-        The undamped poles, with any that only stands in for many of the model's own; and whether
-        those are more than a surrogate resolves, or than a controller can have states.
     error
         The estimated gap from the surrogate to the full model.
     remainder, excess
@@ -60,32 +45,12 @@ class Reference:
 
     def __init__(self, surrogate: Surrogate, lumps: Lumps | None = None) -> None:
         log.info("balancing the surrogate")
-        self.search, self.weights = surrogate.unstable, surrogate.weights
-        self.whole, self.rounds = surrogate.scaled_form, len(surrogate.changes)
+        self.weights, self.rounds = surrogate.weights, len(surrogate.changes)
         self.error, self.exact = surrogate.error, surrogate.exact
-        cut_short = limit_reached() and not self.search.complete  # Then no pole is spurious.
-        error = None if surrogate.exact or cut_short else self.error.hinf
-        clusters = [c for c in surrogate.not_stable_poles() if not is_found_stable(c, self.search)]
-        rate = surrogate.projection.rounding.rate
-        visible = trusted_part(self.whole, clusters, self.search, error, rate)
-        part, _, seen, hidden = with_marginal_states(surrogate.form, visible, self.search)
-        if not part.model.order:
-            raise ModelError("the transfer function is constant: no input reaches an output")
-        growing = [pole.value for pole in self.search.poles if pole.grows]
-        self.missed = np.array([pole for pole in growing if is_lacking(surrogate.form, pole)])
-        self.unstable = established(surrogate.confirmed(listed(seen)), self.search)
-        self.hidden = established(surrogate.confirmed(listed(hidden)), self.search)
-        self.undamped = int(np.count_nonzero(self.unstable.imag[self.unstable.real == 0]))
-        self.open_loop = part.model
-        self.integrators = int(np.count_nonzero(self.unstable == 0))
-        pairs = [cluster for cluster in seen if cluster.value.imag and not cluster.value.real]
-        self.oscillations = listed(pairs)
-        loose = len(self.oscillations) > self.undamped
-        self._pairs = [] if loose else pairs
+        cut_short = limit_reached() and not surrogate.unstable.complete  # Then no pole is spurious.
+        super().__init__(surrogate, None if surrogate.exact or cut_short else self.error.hinf)
+        part = self.part
         self._kept: dict[int, Kept] = {}
-        self.has_countless_modes = self.undamped > SMALL or (
-            loose and (self.undamped > 0 or surrogate.is_full_of_undamped())
-        )
         self.remainder, self.excess = (lumps.remainder, lumps.excess) if lumps else (0.0, 0.0)
         self._spread_poles = lumps.poles if lumps else np.empty(0)
         if lumps:
@@ -102,7 +67,6 @@ class Reference:
         self.model = coprime.quotient(self.factors)
         self.V, self.W = part.V @ V @ balanced.V, part.W @ W @ balanced.W
         self._distance = H2Distance(self._form)
-        self.growing = int(np.count_nonzero(self.unstable.real > 0))
 
     @cached_property
     def norm(self) -> float:

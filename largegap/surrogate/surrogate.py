@@ -3,13 +3,13 @@
 import logging
 import time
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from largegap.budget import keeping_back, out_of_time
 from largegap.dense.axis.clusters import Cluster, as_meant, not_stable_poles
-from largegap.dense.discrepancy import Size
+from largegap.dense.discrepancy import Size, discrepancy
 from largegap.dense.modes import on_axis, with_conjugates
 from largegap.dense.statespace import Triangular
 from largegap.dense.weights import Weights, constant
@@ -19,7 +19,7 @@ from largegap.solvers.interface import Array
 from largegap.solvers.tall.blocks import BATCH, bands
 from largegap.stability.findings import Findings
 from largegap.stability.search import RESOLUTION, PoleSearch
-from largegap.surrogate.error_estimate import GROWTH, LEAST_GROWTH, ErrorEstimate
+from largegap.surrogate.error_estimate import GROWTH, LEAST_GROWTH, ErrorEstimate, Measure
 from largegap.surrogate.lumps import Lumps, find_lumps
 from largegap.surrogate.unstable_modes import (
     has_weak_marginal_pole,
@@ -64,7 +64,7 @@ class Surrogate:
         self.pace, self._estimate = self.projection.pace, ErrorEstimate()
         self._next_look = self.pace.with_lumps().next_stage(0)
         self.weights: Weights | None = None
-        self.most_undamped = SMALL
+        self.most_undamped, self._in_gap = SMALL, True
         self._resolved: list[complex] = []
         self.changes = self._estimate.sizes
         if self._size <= whole_up_to and self.projection.complete():
@@ -90,7 +90,7 @@ class Surrogate:
             return Size(0.0, 0.0)
         form, error = self.scaled_form, self._estimate.change.error
         # However weak an undamped mode is, to misplace it costs all of its residue, and 1 in H∞.
-        if (loose := self._is_loose(form.poles)).any():
+        if self._in_gap and (loose := self._is_loose(form.poles)).any():
             driven = np.linalg.norm(form.B[loose], axis=1)
             seen = np.linalg.norm(form.C[:, loose], axis=0)
             return Size(max(error.h2, float(np.sqrt(2 * driven @ seen))), max(error.hinf, 1.0))
@@ -144,6 +144,8 @@ class Surrogate:
         open_loop = constant(0 * self.model.dynamics.D.T)
         if self.pace is not self.projection.pace:  # It has lumps, and so is passive.
             return Findings()  # Its sharp modes are too many to be worth gathering.
+        if not self._in_gap and fence.reach and fence.is_empty():
+            return Findings()  # Only a gap weighs a weak peak as much as a strong one.
         if self.is_full_of_undamped():  # They are not worth gathering, so the energy may do.
             if not (growth := fence.bound(open_loop).growth):
                 return Findings()
@@ -169,7 +171,18 @@ class Surrogate:
         """From now on, errors and gaps are those of the shaped plant."""
         self.weights = weights
         if not self.exact:
-            self._estimate.reweigh(weights)
+            self._estimate.remeasure(partial(discrepancy, weights=weights))
+
+    def measure_by(self, measure: Measure) -> None:
+        """From now on, errors are not gaps. The measure has its own way with undamped modes."""
+        self._in_gap, self.most_undamped = False, LARGEST
+        if not self.exact:
+            self._estimate.remeasure(measure)
+
+    @property
+    def last_round(self) -> tuple[Triangular, Triangular]:
+        """The forms after it and before it."""
+        return (self.form, self.form) if self.exact else self._estimate.pair
 
     @property
     def scaled_form(self) -> Triangular:
@@ -201,7 +214,7 @@ class Surrogate:
     def _turns_to_stages(self) -> bool:
         """Look from time to time whether lumps make the error, which then hardly falls."""
         staged = self.pace.with_lumps()
-        if staged is self.pace or self.order < self._next_look:
+        if staged is self.pace or self.order < self._next_look or not self._in_gap:
             return False
         self._next_look = staged.next_stage(self.order)
         if (lumps := self.lumps()) and lumps.remainder > _MOSTLY * self.error.h2:
@@ -223,6 +236,11 @@ class Surrogate:
         log.info(
             "surrogate of order %d, relative error %.1e", self.order, self._estimate.relative[-1]
         )
+
+    def match_at(self, shift: complex) -> None:
+        """Make the response exact there."""
+        self.projection.sample([shift])
+        self._update()
 
     def _samples(self) -> list[complex]:
         (start, fastest), moduli = self._scales, abs(self.form.poles)

@@ -14,7 +14,7 @@ from largegap.model.entries.equations import Equations
 from largegap.model.entries.scaling import symmetrizing
 from largegap.model.fences.energy import Energy
 from largegap.solvers.definite import is_cheap, may_factorize
-from largegap.solvers.interface import Array, Pencil
+from largegap.solvers.interface import Array, Pencil, is_symmetric
 
 
 def energy_of(model: Equations, rate: float, pencil: Pencil, solving: Solving) -> Energy | None:
@@ -49,9 +49,10 @@ def _candidates(model: Equations, allowed: bool, cheap: bool) -> Iterator[Energy
     """A first-order model is soon searched, so its energy is worth only a cheap factorization."""
     factorize = allowed and cheap
     if structure := _second_order(model):
-        yield Energy(
-            _weighted(structure, symmetrizing(structure.M, structure.K)), factorize=allowed
-        )
+        structure = _weighted(structure, symmetrizing(structure.M, structure.K))
+        yield Energy(structure, factorize=allowed)
+        if coupled := _with_field_energy(structure):
+            yield Energy(coupled, factorize=allowed, unforced=True)
         return
     outputs = np.vstack([0 * model.C, model.C])
     structure = Structure(sp.csc_array(model.A.shape), -model.A, model.E, model.B, outputs)
@@ -62,6 +63,19 @@ def _candidates(model: Equations, allowed: bool, cheap: bool) -> Iterator[Energy
     weights = symmetrizing(model.E, model.A)
     if not np.allclose(weights, plain):
         yield Energy(_weighted(structure, weights), True, factorize)
+
+
+def _with_field_energy(structure: Structure) -> Structure | None:
+    """Look for potentials, which have no mass or loss, as in a piezoelectric part.
+
+    With ``K = [[S, T], [−Tᵀ, P]]``, a free motion has the energy of S and P, without the T.
+    """
+    K, D, M = structure[:3]
+    static = row_sizes(abs(M) + abs(D) + abs(D.T)) == 0
+    signs = sp.diags_array(1.0 - 2 * static)
+    if not (static.any() and is_symmetric(signs @ K)):
+        return None
+    return structure._replace(K=sp.csc_array(K + signs @ K @ signs) / 2)
 
 
 def _weighted(structure: Structure, weights: Array) -> Structure:

@@ -28,9 +28,19 @@ _SHORTFALLS = (1e-13, 1e-10, 1e-7, 1e-4, 1e-1)
 
 
 class Energy:
-    """A structure, and what the signs of its matrices establish. Each is found when asked for."""
+    """A structure, and what the signs of its matrices establish. Each is found when asked for.
 
-    def __init__(self, structure: Structure, first_order: bool = False, factorize: bool = True):
+    One that is ``unforced`` holds only with no input, and so says nothing of a loop.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        first_order: bool = False,
+        factorize: bool = True,
+        unforced: bool = False,
+    ) -> None:
+        self.unforced = unforced
         self.structure, self.first_order, self._factorize = structure, first_order, factorize
         self._definite_with: dict[float, bool] = {}
 

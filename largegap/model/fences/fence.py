@@ -71,7 +71,7 @@ class RegionFence:
         change = la.norm(np.block([[into @ K.D @ out.T, into @ K.C], [K.B @ out.T, K.A]]), 2)
         modulus = max(self._region.reach_with(change), dynamics.scales.start)
         bound = Bound(modulus, math.inf, f"The bound on its poles rests on {self._region.grounds}.")
-        if energy is None or out_of_time():
+        if energy is None or (change and energy.unforced) or out_of_time():
             return bound
         if not change:
             bound = bound._replace(growth=energy.rate)

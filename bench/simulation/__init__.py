@@ -1,0 +1,1 @@
+"""``approximate`` against moment matching, modes with a static correction, and pyMOR."""

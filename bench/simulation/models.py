@@ -1,0 +1,150 @@
+"""Stable models, as their engineers hold them: a pencil in SciPy's matrices, and a band."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+import largegap as lg
+from bench.models import build
+from largegap.solvers.interface import Array
+
+
+class Pencil(NamedTuple):
+    """``G(s) = C (Σ sʲ terms[j])⁻¹ B``. The terms are K, D and M, or −A and E."""
+
+    terms: tuple[Any, ...]
+    B: Array
+    C: Array
+
+    @classmethod
+    def of(cls, system: lg.System, structure: bool) -> "Pencil":
+        A, n = sp.csc_array(system.A), system.order // 2
+        E = sp.csc_array(sp.eye_array(system.order) if system.E is None else system.E)
+        if not structure:
+            return cls((-A, E), system.B, system.C)
+        return cls((-A[n:, :n], -A[n:, n:], E[n:, n:]), system.B[n:], system.C[:, :n])
+
+    def system(self) -> lg.System:
+        if len(self.terms) == 2:
+            return lg.System(-self.terms[0], self.B, self.C, E=self.terms[1])
+        return lg.System.second_order(*self.terms[::-1], self.B, self.C)
+
+    def evened(self) -> "Pencil":
+        """Return it with a unit diagonal, which SciPy's solvers need on a coupled model."""
+        scale = (
+            abs(self.terms[0].diagonal()) ** -0.5 if len(self.terms) == 3 else 1 + 0 * self.B[:, 0]
+        )
+        units = sp.diags_array(scale)
+        terms = tuple(sp.csc_array(units @ term @ units) for term in self.terms)
+        return Pencil(terms, scale[:, None] * self.B, self.C * scale)
+
+    def project(self, V: Array, W: Array | None = None) -> "Pencil":
+        W = V if W is None else W
+        return Pencil(tuple(W.T @ (term @ V) for term in self.terms), W.T @ self.B, self.C @ V)
+
+    def response(self, frequencies: Array) -> Array:
+        def at(s: complex) -> Array:
+            matrix = sum(s**j * term for j, term in enumerate(self.terms))
+            if sp.issparse(matrix):
+                return np.asarray(self.C @ splu(matrix, "MMD_AT_PLUS_A", 0.01).solve(self.B + 0j))
+            return np.asarray(self.C @ np.linalg.solve(matrix, self.B))
+
+        return np.array([at(1j * frequency) for frequency in frequencies])
+
+
+class Case(NamedTuple):
+    build: Callable[[], Pencil]
+    order: int
+    band: tuple[float, float] | None = None
+    large: bool = False
+
+
+def rotor(elements: int = 200) -> Pencil:
+    """A spinning steel shaft with two discs, on damped bearings, bending in two planes."""
+    h, area, bending, speed = 1.2 / elements, 1.26e-3, 2.6e4, 600.0
+    lengths = np.outer([1, h, 1, h], [1, h, 1, h])
+    stiffness = [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]
+    mass = [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]
+    n = 2 * elements + 2
+    rows = (2 * np.arange(elements)[:, None] + np.arange(4)).ravel()
+    gather = sp.csr_array((np.ones(len(rows)), (np.arange(len(rows)), rows)), (len(rows), n))
+    K, M = (
+        gather.T @ sp.kron(sp.eye_array(elements), factor * lengths * element) @ gather
+        for factor, element in ((bending / h**3, stiffness), (7850 * area * h / 420, mass))
+    )
+    discs, bearings, turns = np.zeros((3, n))
+    places = 2 * (np.array([0.3, 0.85]) * elements).astype(int)
+    discs[places], turns[places + 1], bearings[[0, -2]] = (12, 7), (0.08, 0.03), 1
+    discs, bearings, turns = map(sp.diags_array, (discs, bearings, turns))
+    planes = sp.eye_array(2)
+    D = sp.kron(planes, 2e-6 * K + 800 * bearings) + speed * sp.kron([[0, 2], [-2, 0]], turns)
+    K = sp.kron(planes, K) + sp.kron(np.diag([2e7, 3e7]), bearings)
+    ports = np.eye(2 * n)[:, [places[0], n + places[0], places[1], n + places[1]]]
+    terms = K, D, sp.kron(planes, M + discs + turns)
+    return Pencil(tuple(map(sp.csc_array, terms)), ports[:, :2], ports[:, 2:].T)
+
+
+def piezo(cells: int = 60) -> Pencil:
+    """A ceramic cantilever in plane strain and SI units, with electrodes on its lower half.
+
+    The inputs are a force at its tip and a charge, and the outputs its deflection and the voltage.
+    """
+    import skfem
+    from skfem.helpers import dot, grad, sym_grad
+    from skfem.models.elasticity import lame_parameters, linear_elasticity
+
+    length, height = 0.04, 0.002
+    mesh = skfem.MeshQuad.init_tensor(np.linspace(0, length, cells + 1), np.linspace(0, height, 7))
+    solid = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementQuad1()))
+    field = solid.with_element(skfem.ElementQuad1())
+
+    def coupling(u: Any, phi: Any, _: Any) -> Any:
+        strain, slope = sym_grad(u), grad(phi)
+        return (-5.2 * strain[0, 0] + 15.1 * strain[1, 1]) * slope[1] + 25 * strain[0, 1] * slope[0]
+
+    K = linear_elasticity(*lame_parameters(8e10, 0.3)).assemble(solid)
+    M = skfem.BilinearForm(lambda u, v, _: 7500 * dot(u, v)).assemble(solid)
+    T = skfem.BilinearForm(coupling).assemble(solid, field)
+    P = skfem.BilinearForm(lambda u, v, _: 6e-9 * dot(grad(u), grad(v))).assemble(field)
+    (x, y), free = mesh.p, solid.complement_dofs(solid.get_dofs(lambda p: p[0] == 0))
+    electrode = np.isclose(y, height / 2) & (x < 0.6 * length)
+    potentials = sp.hstack(
+        [sp.eye_array(len(x)).tocsc()[:, (y > 0) & ~electrode], electrode[:, None]]
+    )
+    unknowns = sp.block_diag([sp.eye_array(solid.N).tocsc()[:, free], potentials])
+    whole = sp.block_array([[K, T.T], [T, -P]]), *(sp.block_diag([X, 0 * P]) for X in (30 * M, M))
+    ports = np.eye(unknowns.shape[1])[:, [len(free) - 1, -1]]
+    return Pencil(tuple(sp.csc_array(unknowns.T @ X @ unknowns) for X in whole), ports, ports.T)
+
+
+def cases(data: Path) -> dict[str, Case]:
+    """``data`` holds the published models, and the board and the slabs are beside it."""
+
+    def loaded(path: Path, structure: bool = False) -> Callable[[], Pencil]:
+        return lambda: Pencil.of(lg.load(path), structure)
+
+    def built(name: str) -> Callable[[], Pencil]:
+        return lambda: Pencil.of(build(name), True)
+
+    def rayleigh() -> Pencil:
+        (K, D, M), B, C = loaded(models / "slab_mass.mat", True)()
+        return Pencil((K, D / 2 + 1e-5 * K, M), B, C)
+
+    models, five_modes = data.parent / "cases" / "models", (100.0, 14500.0)
+    return {
+        "board": Case(loaded(models / "board.mat"), 12),
+        "slab-rayleigh": Case(rayleigh, 18, five_modes),
+        "slab-dashpots": Case(loaded(models / "slab_dashpots.mat", True), 18, five_modes),
+        "slab-mass": Case(loaded(models / "slab_mass.mat", True), 18, five_modes),
+        "small-rail": Case(loaded(data / "rail_5177.mat"), 28),
+        "cd-player": Case(loaded(data / "CDplayer.mat"), 20),
+        "rotor": Case(rotor, 20, (10.0, 3000.0)),
+        "piezo": Case(piezo, 12, (300.0, 1e5)),
+        "large-slab": Case(built("slab:13"), 20, (100.0, 8000.0), large=True),
+        "bracket": Case(built("bracket:1"), 20, (500.0, 25000.0), large=True),
+        "rail": Case(loaded(data / "rail_79841.mat"), 28, large=True),
+    }

@@ -1,0 +1,46 @@
+"""The error of a small model. It is infinite if the model is less stable than its source."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from largegap.approximation.samples import Samples, response
+from largegap.dense.modes import axis_margin, on_axis
+from largegap.dense.statespace import StateSpace, Triangular
+from largegap.solvers.interface import Array
+
+
+class Fit(NamedTuple):
+    """A small model, by how much it ``misses`` each sampled value, and its largest error.
+
+    That is at least the one ``between`` the samples, and includes the doubt about them.
+    """
+
+    model: StateSpace
+    misses: Array
+    between: float
+    error: float
+
+    def peak(self, stress: Array | float = 1.0) -> float:
+        return max(self.between, float((abs(self.misses) * stress).max()))
+
+
+class Judge(NamedTuple):
+    """The samples may be off by the ``doubt``. So many poles of a small model may be ``growing``."""
+
+    samples: Samples
+    doubt: Array
+    growing: int
+
+    def measured(self, model: StateSpace) -> Fit:
+        samples, form = self.samples, Triangular(model)
+        points, G, gain = samples.values
+        misses, between = (response(form, points) - G) / gain, 0.0
+        if (frequencies := samples.missed(form.poles)).size:
+            own = samples.at(frequencies)
+            between = float(own.misses(response(form, own.points)).max())
+        growing = (form.poles.real > axis_margin(form.poles)).sum() > self.growing
+        marginal = on_axis(form.poles).sum() > on_axis(samples.form.poles).sum()
+        if growing or marginal or not np.isfinite(misses).all():
+            between = np.inf
+        return Fit(model, misses, between, max(between, float((abs(misses) + self.doubt).max())))

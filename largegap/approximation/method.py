@@ -1,0 +1,157 @@
+"""``approximate``, as users call it."""
+
+import logging
+import math
+import time
+from dataclasses import asdict
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from largegap.approximation.fields import field_map
+from largegap.approximation.notes import remarks_on, shortfalls_of
+from largegap.approximation.result import Approximation, Structure
+from largegap.approximation.samples import Band, relative_change
+from largegap.approximation.search import DEFAULT_TOLERANCE, Found, Goal, Search
+from largegap.approximation.structures import Structures
+from largegap.calls import running
+from largegap.dense.statespace import StateSpace
+from largegap.errors import ModelError, require_positive
+from largegap.model.contract import Solving
+from largegap.model.opening import SMALL, UserStructure, ambiguities, exported, with_unit_ports
+from largegap.model.system import System, held_by, ranks_of, require_system
+from largegap.reduction.arguments import checked_orders
+from largegap.reduction.result import Stats
+from largegap.shortfall import kinds, time_notes, warn_of
+from largegap.solvers.interface import Backend
+from largegap.surrogate.refinement import open_surrogate
+from largegap.surrogate.standard_form import as_system
+from largegap.surrogate.surrogate import Surrogate
+
+log = logging.getLogger(__name__)
+
+
+def approximate(
+    system: System,
+    order: int | None = None,
+    *,
+    tolerance: float | None = None,
+    band: tuple[float, float] | None = None,
+    damping_ratio: float | None = None,
+    solver: str | Backend = "auto",
+    cache_bytes: float | None = None,
+    threads: int | None = None,
+    bases: bool = False,
+    progress: bool = False,
+    time_limit: float | None = None,
+) -> Approximation:
+    """Return a small model that predicts the full one, for simulation.
+
+    It has the exact static gain, and the poles that are not stable. A stable model stays stable, a
+    passive one passive, and a structure of second order.
+
+    Parameters
+    ----------
+    order, tolerance
+        The number of states, or the error to meet with as few as possible. With neither, 1%.
+    band
+        ``(low, high)``, in radians per unit time. The error of each channel is then relative to its
+        gain at each frequency in the band. Without one, it is relative to the channel's peak.
+    damping_ratio
+        For a structure, one ratio for all its modes, beyond any damping that it has.
+    bases
+        Keep ``V``, which recovers the full state.
+    solver, cache_bytes, threads, progress, time_limit
+        As for :func:`gap_irka`.
+
+    Examples
+    --------
+    >>> from largegap.problems import convection_diffusion
+    >>> small = approximate(convection_diffusion(20), band=(0, 300))
+    >>> small.rom.order, small.error < 0.01
+    (5, True)
+    """
+    require_system("system", system)
+    goal = _checked_goal(system, order, tolerance, band, damping_ratio)
+    started, solving = time.perf_counter(), Solving(solver, cache_bytes, scaled=False)
+    measure = partial(relative_change, band=goal.band, ratio=goal.ratio)
+    with running(ranks_of(system), time_limit, threads, progress):
+        even, inputs, outputs = with_unit_ports(system)
+        structure = UserStructure.of(even)
+        if goal.ratio and not structure:
+            raise ModelError(
+                "damping_ratio goes with a structure, with a symmetric mass M and a stiffness K, "
+                "and this model is none. Build it by System.second_order"
+            )
+        log.info("setting up the solver for %r", system)
+        look = partial(Surrogate.measure_by, measure=measure)
+        with open_surrogate(even, solving, SMALL, look) as surrogate:
+            found = Search(surrogate, structure, goal).run()
+            fields = _fields(system, found) if bases else (None, None)
+        A, B, C, D = found.source.family.plain(found.fit.model)
+        model = StateSpace(A, B * inputs, outputs[:, None] * C, np.outer(outputs, inputs) * D)
+        rom = held_by(as_system(model, system.input_names, system.output_names), ranks_of(system))
+        notes = [*time_notes(), *shortfalls_of(found, goal), *ambiguities(system)]
+        remarks = [*surrogate.model.original.remarks, *remarks_on(found, goal, bool(structure))]
+        warn_of(notes)
+    unstable = found.snapshot.unstable
+    stats = Stats(
+        **asdict(surrogate.model.dynamics.stats),
+        seconds=time.perf_counter() - started,
+        surrogate_order=surrogate.order,
+        surrogate_error=found.doubt,
+        mismatch=found.miss,
+    )
+    return Approximation(
+        rom,
+        found.error,
+        goal.band,
+        _structure(model, system) if isinstance(found.source.family, Structures) else None,
+        unstable[(unstable.real > 0) | (unstable == 0)] if goal.ratio else unstable,
+        kinds(notes),
+        (*(note.text for note in notes), *remarks),
+        stats,
+        *fields,
+    )
+
+
+def _checked_goal(system: System, order: Any, tolerance: Any, band: Any, ratio: Any) -> Goal:
+    if order is not None and tolerance is not None:
+        raise ModelError("give either an order or a tolerance, not both")
+    for name, value in ("tolerance", tolerance), ("damping_ratio", ratio or None):
+        if value is not None:
+            require_positive(name, value)
+            if value >= 1:
+                raise ModelError(f"{name} is a share, such as 0.01 for 1%, and {value!r} is not")
+    band, ratio = _checked_band(band), float(ratio or 0)
+    if order is None:
+        return Goal(math.inf, float(tolerance or DEFAULT_TOLERANCE), band, ratio)
+    return Goal(checked_orders(system, [order])[0], 0.0, band, ratio)
+
+
+def _checked_band(band: Any) -> Band:
+    if band is None:
+        return None
+    ends = list(band) if np.iterable(band) else []
+    numbers = len(ends) == 2 and all(isinstance(end, Real) for end in ends)
+    if not (numbers and 0 <= ends[0] < ends[1] < math.inf):
+        raise ModelError(
+            "band must be (low, high) in radians per unit time, finite and with 0 ≤ low < high, "
+            f"not {band!r}"
+        )
+    return float(ends[0]), float(ends[1])
+
+
+def _fields(system: System, found: Found) -> tuple[Any, float]:
+    log.info("fitting the fields")
+    fields, error = field_map(found.source.family, found.fit.model)
+    return exported(system, found.source.lift(fields)), error
+
+
+def _structure(model: StateSpace, system: System) -> Structure:
+    (A, B, C, D), count = model, model.order // 2
+    stiffness, damping = np.hsplit(0.0 - A[count:], 2)
+    names = system.input_names, system.output_names
+    return Structure(np.eye(count), damping, stiffness, B[count:], *np.hsplit(C, 2), D, *names)

@@ -1,0 +1,73 @@
+"""Say in plain words what an approximation falls short of, and what its error leaves out."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from largegap.approximation.samples import AS_IF_DAMPED, DEEPEST, Samples
+from largegap.approximation.search import DEFAULT_TOLERANCE, LARGEST_SHARE, Found, Goal
+from largegap.approximation.sources import is_passive
+from largegap.approximation.structures import Structures
+from largegap.dense.modes import couplings
+from largegap.dense.precision import ROOT_EPS
+from largegap.dense.statespace import Triangular
+from largegap.shortfall import Note, Shortfall
+from largegap.wording import format_poles, plural
+
+
+def shortfalls_of(found: Found, goal: Goal) -> Iterator[Note]:
+    order, error, family = found.fit.model.order, found.error, found.source.family
+    advice = "" if goal.band else " With a band, far fewer states may do."
+    if goal.tolerance and error > goal.tolerance:
+        yield Shortfall.TOLERANCE_OUT_OF_REACH.note(
+            goal=goal.tolerance, error=error, order=order, advice=advice
+        )
+    elif found.doubt > max(LARGEST_SHARE * max(error, goal.tolerance), DEEPEST):
+        yield Shortfall.UNCERTAIN_ERROR.note(error=error, doubt=found.doubt, advice=advice)
+    if not goal.tolerance and error > DEFAULT_TOLERANCE:
+        modes = _modes_in_band(family.samples)
+        if order < (needed := 2 * modes + np.count_nonzero(found.snapshot.unstable.imag == 0)):
+            yield Shortfall.ORDER_TOO_LOW_FOR_BAND.note(
+                order=order, modes=plural(modes, "mode"), needed=needed
+            )
+    if is_passive(family.samples) and not is_passive(Samples(Triangular(found.fit.model), None)):
+        if is_passive(Samples(family.samples.form, None)):
+            yield Shortfall.PASSIVITY_LOST.note()
+    yield from found.snapshot.search_notes()
+    yield from found.snapshot.hidden_notes()
+
+
+def _modes_in_band(samples: Samples) -> int:
+    """Count the resonances that show."""
+    form, (low, high) = samples.form, samples.band or (0.0, 0.0)
+    poles, moduli = form.poles, abs(form.poles)
+    inside = np.flatnonzero((poles.imag > abs(poles.real)) & (moduli >= low) & (moduli <= high))
+    return sum(np.prod(couplings(form, int(j))) > ROOT_EPS**1.5 for j in inside)
+
+
+def remarks_on(found: Found, goal: Goal, is_structure: bool) -> Iterator[str]:
+    """Yield what is worth knowing, but is no fault."""
+    family, order, hidden = found.source.family, found.fit.model.order, found.snapshot.hidden
+    if order + family.step <= goal.order < np.inf:
+        yield f"Order {order} is returned, since none up to {goal.order} was found to do better."
+    elif order < goal.order < np.inf:
+        yield f"A structure has two states for each mode, so the order is {order}."
+    if is_structure and not isinstance(family, Structures):
+        yield "The small model is of first order: no projection of M, D and K would do."
+    if goal.ratio and isinstance(family, Structures) and family.is_damped:
+        yield f"The damping ratio {goal.ratio:g} is added to the damping that the model has."
+    if family.samples.avoids_the_axis:
+        yield (
+            "At an undamped resonance or dip no relative error is finite. The error there is as if "
+            f"the damping ratio were {AS_IF_DAMPED:g}."
+        )
+    if family.samples.has_floor:
+        yield (
+            f"Where a channel is zero, or has died out to {DEEPEST:g} of its terms, its error is "
+            "relative to a larger gain than its own."
+        )
+    if (marginal := hidden[hidden.real == 0]).size:
+        yield (
+            f"The model has marginal poles at {format_poles(marginal)} that its inputs or outputs "
+            "do not see."
+        )

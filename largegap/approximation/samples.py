@@ -1,0 +1,169 @@
+"""A response at the frequencies where an error can peak, with the gains that it is relative to."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from largegap.dense.discrepancy import Discrepancy, Size, frequency_grid
+from largegap.dense.precision import NOISE
+from largegap.dense.statespace import Triangular
+from largegap.solvers.interface import Array
+
+# The lowest and the highest frequency, or None for all of them.
+Band = tuple[float, float] | None
+
+# A gain that has cancelled to this share of its terms counts as that large.
+DEEPEST = 1e-6
+# An undamped pole or zero is passed as if it had this damping ratio. Below its square, a damping
+# ratio counts as none.
+AS_IF_DAMPED = 1e-3
+# The response is flat this far beyond the poles.
+_BEYOND = 100.0
+_PER_DECADE, _FEWEST = 12, 60
+# No channel's phase turns by more than this from one sample to the next. A dip is then within 5%.
+_TURN = 0.6
+
+
+def moving(poles: Array) -> Array:
+    """Return those that are not integrators."""
+    return np.asarray(poles[abs(poles) > NOISE * abs(poles).max(initial=0)])
+
+
+def slowest(poles: Array) -> float:
+    return float(abs(moving(poles)).min()) if poles.any() else 1.0
+
+
+def undamped(poles: Array) -> Array:
+    """Return the frequencies of those that are."""
+    poles = moving(poles)
+    return np.asarray(poles.imag[abs(poles.real) < AS_IF_DAMPED**2 * poles.imag])
+
+
+def response(form: Triangular, points: Array) -> Array:
+    return np.asarray(form.response(points) + form.model.D)
+
+
+def states_at(form: Triangular, points: Array) -> Array:
+    """Return ``(s I − A)⁻¹ B``, with the shape (points, inputs, states)."""
+    states = np.stack([form.solve_each(points, np.tile(b, (len(points), 1))) for b in form.B.T], 1)
+    return np.asarray(states @ form.Z.T)
+
+
+class Values(NamedTuple):
+    """``G`` at some ``points``, and the ``gain`` that its error there is relative to."""
+
+    points: Array
+    G: Array
+    gain: Array
+
+    def misses(self, other: Array) -> Array:
+        return np.asarray(np.nan_to_num(abs(other - self.G) / self.gain, nan=np.inf))
+
+
+class Samples:
+    """The ``values`` of a model, on a ``grid`` that resolves its poles and then at its dips.
+
+    ``spans`` are the lengths of the axis that the grid's points stand for. If the ``ratio`` is given, all keep that far to the right of the axis.
+    """
+
+    def __init__(self, form: Triangular, band: Band, ratio: float = 0.0) -> None:
+        self.form, self.band, self._ratio = form, band, ratio
+        self._avoided = undamped(form.poles)
+        self._low, self._high = _ends(form.poles, band)
+        frequencies = self._grid()
+        G = response(form, self.points_at(frequencies))
+        self._measure_levels(frequencies, G)
+        dips = self._dips(frequencies, G) if band else np.empty(0)
+        self.grid, self.spans = self.points_at(frequencies), np.gradient(frequencies)
+        self.values = self.at(np.r_[frequencies, dips])
+        self.beside_zero = min(slowest(form.poles), self._high) / _BEYOND**2
+
+    @property
+    def avoids_the_axis(self) -> bool:
+        return bool(self.values.points.real.any())
+
+    @property
+    def has_floor(self) -> bool:
+        """Whether a gain in the band is too small to be followed."""
+        return bool(self.band and (self.values.gain > 2 * abs(self.values.G)).any())
+
+    def points_at(self, frequencies: Array) -> Array:
+        distances = abs(frequencies[:, None] - self._avoided).min(axis=1, initial=np.inf)
+        detour = np.sqrt(np.maximum((AS_IF_DAMPED * frequencies) ** 2 - distances**2, 0))
+        return np.asarray(np.maximum(detour, self._ratio * frequencies) + 1j * frequencies)
+
+    def at(self, frequencies: Array) -> Values:
+        points = self.points_at(frequencies)
+        G = response(self.form, points)
+        return Values(points, G, np.maximum(abs(G), self._least_gain(points)))
+
+    def missed(self, poles: Array) -> Array:
+        """Return the frequencies of those resonances that peak between the samples."""
+        poles = poles[poles.imag > np.maximum(abs(poles.real), self._low)]
+        poles = poles[poles.imag < self._high]
+        between = abs(poles.imag[:, None] - self.grid.imag).min(axis=1) > abs(poles.real) / 4
+        return np.asarray(poles.imag[between])
+
+    def _grid(self) -> Array:
+        low, high, poles = self._low, self._high, self.form.poles
+        even = np.geomspace(low, high, max(_FEWEST, int(_PER_DECADE * np.log10(high / low))))
+        least = np.where(np.isin(poles.imag, self._avoided), AS_IF_DAMPED, self._ratio) * poles.imag
+        poles = -np.maximum(abs(poles.real), least) + 1j * poles.imag
+        near = poles[(poles.imag > low / 2) & (poles.imag < 2 * high)]
+        peaks = frequency_grid(near) if near.size else even
+        return np.union1d(even, peaks[(peaks > low) & (peaks < high)])
+
+    def _terms(self, points: Array) -> Array:
+        """Return about the size of the terms that add up to each channel."""
+        form = self.form
+        weights = 1 / abs(points[:, None] - form.T.diagonal())
+        inputs, outputs = np.sqrt(weights @ abs(form.B) ** 2), np.sqrt(weights @ abs(form.C.T) ** 2)
+        terms = outputs[:, :, None] * inputs[:, None] + abs(form.model.D)
+        return np.asarray(np.maximum(terms, np.finfo(float).tiny ** 0.5))
+
+    def _measure_levels(self, frequencies: Array, G: Array) -> None:
+        """A channel that is always far below the others is zero by a symmetry, and takes theirs."""
+        terms = self._terms(self.points_at(frequencies))
+        strength = (abs(G) / terms).max(axis=0)
+        dead = strength <= DEEPEST * strength.max()
+        self._share = np.where(dead, strength.max() or 1.0, DEEPEST * strength)
+        self._peak = np.zeros(G.shape[1:])
+        if not self.band:  # An integrator has no peak, so the gain below the other poles is apart.
+            poles = self.form.poles
+            low = slowest(poles) if len(moving(poles)) < len(poles) else 0.0
+            self._peak = np.where(dead, self._share * terms, abs(G))[frequencies >= low].max(axis=0)
+
+    def _least_gain(self, points: Array) -> Array:
+        return np.asarray(np.maximum(self._peak, self._share * self._terms(points)))
+
+    def _dips(self, frequencies: Array, G: Array) -> Array:
+        """Halve the steps over which a phase turns. One that still jumps at the end is avoided."""
+        grid, live = frequencies, abs(G) > self._least_gain(self.points_at(frequencies))
+        while True:
+            turns = (abs(np.angle(G[1:] * G[:-1].conj())) * (live[1:] | live[:-1])).max(axis=(1, 2))
+            narrow = np.diff(frequencies) < 4 * AS_IF_DAMPED**2 * frequencies[1:]
+            if not (places := np.flatnonzero((turns > _TURN) & ~narrow) + 1).size:
+                break
+            middles = (frequencies[places - 1] + frequencies[places]) / 2
+            new = response(self.form, points := self.points_at(middles))
+            frequencies, G = np.insert(frequencies, places, middles), np.insert(G, places, new, 0)
+            live = np.insert(live, places, abs(new) > self._least_gain(points), 0)
+        self._avoided = np.r_[self._avoided, frequencies[1:][turns > np.pi / 2]]
+        size = abs(G)
+        lowest = (size[1:-1] < size[2:]) & (size[1:-1] <= size[:-2]) & (live[2:] | live[:-2])
+        return np.setdiff1d(frequencies[1:-1][lowest.any(axis=(1, 2))], grid)
+
+
+def _ends(poles: Array, band: Band) -> tuple[float, float]:
+    if not band:
+        return slowest(poles) / _BEYOND, max(abs(poles).max(), slowest(poles)) * _BEYOND
+    return band[0] or min(slowest(poles), band[1]) / _BEYOND, band[1]
+
+
+def relative_change(new: Triangular, old: Triangular, band: Band, ratio: float) -> Discrepancy:
+    """Measure a round of the surrogate."""
+    values = Samples(new, band, ratio).values
+    order = np.argsort(values.points.imag)
+    misses = values.misses(response(old, values.points)).max(axis=(1, 2))[order]
+    error = Size(float(misses.max()), float(misses.max()))
+    return Discrepancy(values.points.imag[order], misses, error, Size(1.0, 1.0))

@@ -1,0 +1,129 @@
+"""From the surrogate to the families of small models that suit the full one, the best first."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.approximation.family import Family, members
+from largegap.approximation.first_order import Balanced, Dissipative
+from largegap.approximation.samples import Band, Samples, slowest, undamped
+from largegap.approximation.structures import Structures
+from largegap.dense.axis.clusters import Cluster
+from largegap.dense.axis.coordinates import with_exact_poles
+from largegap.dense.modes import Part, split
+from largegap.dense.statespace import StateSpace, Triangular
+from largegap.model.contract import MISS_OF_PREPARATION
+from largegap.model.opening import UserStructure, dissipative_form
+from largegap.solvers.interface import Array
+from largegap.surrogate.snapshot import Snapshot
+from largegap.surrogate.surrogate import Surrogate
+
+
+class Source(NamedTuple):
+    """A ``family``, and the ``form`` of its source as the full model has it: with no damping ratio.
+
+    ``lift`` takes columns of its states, or shapes of a structure, to the user's states.
+    """
+
+    family: Family
+    form: Triangular
+    lift: Callable[[Array], Array]
+
+
+def kept_poles(snapshot: Snapshot, order: float) -> Array:
+    """Where undamped modes are the rule, or leave no room, they are chosen like any others."""
+    poles = snapshot.unstable
+    rare = 2 * snapshot.undamped <= snapshot.open_loop.order and not snapshot.has_countless_modes
+    return poles if rare and len(poles) <= order else poles[(poles.real > 0) | (poles == 0)]
+
+
+def sources(
+    surrogate: Surrogate,
+    snapshot: Snapshot,
+    kept: Array,
+    structure: UserStructure | None,
+    band: Band,
+    ratio: float,
+) -> Iterator[Source]:
+    if structure and (found := _as_structure(surrogate, structure, kept, band, ratio)):
+        yield found
+    if ratio:
+        return
+    own, rest = _parted(snapshot.open_loop, kept)
+    own, rest = snapshot.part.then(_with_exact_poles(own, kept)), snapshot.part.then(rest)
+
+    def source(kind: type[Balanced | Dissipative], rest: Part) -> Source:
+        family, V = kind(own.model, rest.model, band), np.hstack([own.V, rest.V])
+        return Source(family, family.samples.form, lambda X: _lifted(surrogate, V @ X))
+
+    general = source(Balanced, rest)
+    lossless = undamped(np.linalg.eigvals(rest.model.A)).size
+    if (lossless or is_passive(general.family.samples)) and (whole := _dissipative(surrogate)):
+        rest = whole.then(_parted(whole.model, np.r_[kept, snapshot.hidden])[1])
+        found = source(Dissipative, rest)
+        if lossless or is_passive(Samples(found.form, None)):
+            yield found
+    yield general
+
+
+def is_passive(samples: Samples) -> bool:
+    """Tell whether each port by itself takes energy in, or each gives it. Units do not matter."""
+    G = samples.values.G
+    if G.shape[1] != G.shape[2]:
+        return False
+    cosines = np.cos(np.angle(G.diagonal(axis1=1, axis2=2)))
+    return bool((np.minimum(cosines.max(axis=0), -cosines.min(axis=0)) < MISS_OF_PREPARATION).all())
+
+
+def _lifted(surrogate: Surrogate, X: Array) -> Array:
+    return surrogate.model.original.lift(surrogate.projection.lift(X))
+
+
+def _as_structure(
+    surrogate: Surrogate, structure: UserStructure, kept: Array, band: Band, ratio: float
+) -> Source | None:
+    low = max(surrogate.model.dynamics.scales.start, slowest(surrogate.form.poles))
+    if not (small := structure.projected(_lifted(surrogate, np.eye(surrogate.order)), low)):
+        return None
+    family = Structures(small.vibration, surrogate.form.model.D, kept[kept != 0], band, ratio)
+    form = Triangular(family.without_ratio) if ratio else family.samples.form
+    found = Source(family, form, lambda X: small.lift(family.shapes @ X))
+    return found if _is_like(form, surrogate) else None
+
+
+def _dissipative(surrogate: Surrogate) -> Part | None:
+    """Its B is the one that gives the surrogate's states at the first shift, which are true."""
+    X, shift = _lifted(surrogate, np.eye(surrogate.order)), surrogate.model.dynamics.scales.start
+    if not (found := dissipative_form(surrogate.model.original.system, X)):
+        return None
+    (A, V, W), (own, B, C, D) = found, surrogate.form.model
+    states = W.T @ np.linalg.solve(shift * np.eye(len(B)) - own, B)
+    model = StateSpace(A, shift * states - A @ states, C @ V, D)
+    return Part(model, V, W) if _is_like(Triangular(model), surrogate) else None
+
+
+def _is_like(form: Triangular, surrogate: Surrogate) -> bool:
+    """A projection of the user's equations fails where an input is a boundary value, for one."""
+    point = np.array([(1 + 1j) * surrogate.model.dynamics.scales.start])
+    own, true, before = (each.response(point) for each in (form, *surrogate.last_round))
+    allowed = MISS_OF_PREPARATION * la.norm(true) + la.norm(true - before)
+    return bool(la.norm(own - true) <= allowed)
+
+
+def _parted(model: StateSpace, poles: Array) -> tuple[Part, Part]:
+    """Return the part with about those poles, and the rest, which has the feedthrough."""
+    rest = Part.whole(model)
+    own = Part(model.select(slice(0)), rest.V[:, :0], rest.W[:, :0])
+    if poles.size:
+        values = la.eigvals(model.A)
+        chosen = values[members(values, poles)]
+        own, rest = split(model, lambda pole: abs(chosen - pole).min() <= abs(values - pole).min())
+    return own._replace(model=own.model._replace(D=0 * model.D)), rest
+
+
+def _with_exact_poles(part: Part, poles: Array) -> Part:
+    values, counts = np.unique(poles[(poles.real == 0) & (poles.imag >= 0)], return_counts=True)
+    clusters = [Cluster(value, count, 0.0) for value, count in zip(values, counts, strict=True)]
+    return part.then(with_exact_poles(Triangular(part.model), clusters)) if clusters else part

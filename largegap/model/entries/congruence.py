@@ -1,0 +1,124 @@
+"""Project the user's own equations from both sides with the same states.
+
+That keeps their form, and the signs of their energy and of their loss, however the model was solved.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.dense.precision import NOISE, ROOT_EPS
+from largegap.dense.scaling import reciprocal
+from largegap.dense.vibration import Vibration, undamped_modes
+from largegap.model.entries.dirichlet import as_meant
+from largegap.model.entries.equations import Equations
+from largegap.model.entries.layouts import Layout, recognized
+from largegap.model.entries.scaling import symmetrizing
+from largegap.model.system import System, operators_of
+from largegap.solvers.interface import Array, is_symmetric
+from largegap.solvers.tall.blocks import product
+
+# A motion with no mass gets this many times the highest frequency that an unknown has by itself.
+_MASSLESS = 1e3
+
+
+class Positions(NamedTuple):
+    """A small structure. ``lift`` takes shapes of it to the user's states, for ``[q; q']``."""
+
+    vibration: Vibration
+    lift: Callable[[Array], Array]
+
+
+class UserStructure:
+    """The user's M, D and K."""
+
+    def __init__(self, layout: Layout) -> None:
+        model, n = layout.equations, layout.equations.size // 2
+        self._terms = -model.A[n:, :n], -model.A[n:, n:], model.E[n:, n:]
+        self._ports = model.B[n:], *np.hsplit(model.C, 2)
+        self._q, self._v = np.split(model.columns, 2)
+        self._speeds = layout.units.columns[self._v, None] if layout.units else 1.0
+        stiffness, _, mass = (abs(X.diagonal()) for X in self._terms)
+        squares = stiffness[mass > 0] / mass[mass > 0]
+        self._typical = float(np.median(squares[squares > 0])) ** 0.5 if squares.any() else 1.0
+        self._weights = np.sqrt(np.maximum(mass, stiffness / self._typical**2))[:, None]
+
+    @classmethod
+    def of(cls, system: System) -> "UserStructure | None":
+        if operators_of(system) or not (layout := recognized(Equations.of(system))):
+            return None
+        n = system.order // 2
+        M = layout.equations.E[n:, n:]
+        return cls(layout) if is_symmetric(M) and M.diagonal().max() > 0 else None
+
+    def projected(self, X: Array, slowest: float) -> Positions | None:
+        """Project onto the positions in these states. ``slowest`` is about the lowest frequency."""
+        X = X[self._q]
+        X = X[:, X.any(axis=0)]
+        X *= reciprocal(la.norm(weighted := self._weights * X, axis=0))
+        weighted *= reciprocal(la.norm(weighted, axis=0))
+        _, sizes, axes = la.svd(np.linalg.qr(weighted, mode="r"), full_matrices=False)
+        own = sizes > ROOT_EPS * sizes[0]
+        X = X @ (axes[own].T / sizes[own])
+        K, D, M = (X.T @ product(term, X) for term in self._terms)
+        units = np.sqrt(reciprocal(abs(self._terms[0].diagonal())))
+        noise = [X.T @ ((abs(term) @ units / units)[:, None] * X) for term in self._terms[:2]]
+        masses = la.eigvalsh(M)
+        high = None if masses[0] > ROOT_EPS * masses[-1] else _MASSLESS * self._typical
+        try:
+            shapes, K, D = undamped_modes(K, (D, M, *noise), (slowest, high))
+        except la.LinAlgError:
+            return None
+        B, C, Cv = self._ports
+
+        def lift(own: Array) -> Array:
+            positions, count = X @ (shapes @ own), own.shape[1]
+            states = np.zeros((2 * len(X), 2 * count))
+            states[self._q, :count], states[self._v, count:] = positions, self._speeds * positions
+            return states
+
+        return Positions(
+            Vibration(K, D, shapes.T @ (X.T @ B), C @ X @ shapes, Cv @ X @ shapes), lift
+        )
+
+
+class Dissipative(NamedTuple):
+    """``z' = A z``, with ``A + Aᵀ ≤ 0``. The states are ``X V z``, and ``X x`` has ``z = Wᵀ x``."""
+
+    A: Array
+    V: Array
+    W: Array
+
+
+def dissipative_form(system: System, X: Array) -> Dissipative | None:
+    """Look for weights of the equations under which E is an energy that they do not feed."""
+    for masses, forces in _weighed_projections(system, X):
+        scale = reciprocal(np.sqrt(abs(masses.diagonal())))
+        even = masses * np.outer(scale, scale)
+        values, axes = la.eigh(even)
+        if abs(even - even.T).max() > ROOT_EPS or values[0] < -ROOT_EPS:
+            continue
+        own = values > NOISE * values[-1]
+        V = scale[:, None] * axes[:, own] / np.sqrt(values[own])
+        A = V.T @ forces @ V
+        with suppress(la.LinAlgError):
+            la.cholesky(NOISE * la.norm(A, 1) * np.eye(len(A)) - A - A.T)
+            return Dissipative(A, V, masses @ V)
+    return None
+
+
+def _weighed_projections(system: System, X: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield ``Xᵀ E X`` and ``Xᵀ A X``. Algebraic equations hold for X, so their weight is free."""
+    if given := operators_of(system):
+        E, A, space = given.pencil.E, given.pencil.A, given.pencil.space
+        yield space.inner_with(X, E, X), space.inner_with(X, A, X)
+        return
+    model = as_meant(system).equations
+    X, signs = X[model.columns], np.where(model.E.diagonal() < 0, -1, 1)
+    masses, forces = product(model.E, X), product(model.A, X)
+    for matrices in [model.E], [model.E, model.A]:
+        tests = (signs * symmetrizing(*matrices))[:, None] * X
+        yield tests.T @ masses, tests.T @ forces
