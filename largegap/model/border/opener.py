@@ -55,7 +55,7 @@ def _units(core: Dynamics, border: StateSpace) -> Array:
     rate = abs(la.eigvals(A)).max() or core.scales.start
     into, out = core.space.norms(core.B)[None], core.space.norms(core.C.T)[:, None]
     whole = np.block([[np.zeros((1, 1)), into @ C[:m]], [B[:, :p] @ out, A]])
-    inverse = la.inv(rate * (1 + 1j) * np.eye(len(whole)) - whole)
+    inverse = np.linalg.inv(rate * (1 + 1j) * np.eye(len(whole)) - whole)
     driven = la.norm(inverse @ np.vstack([into @ D[:m, p:], B[:, p:]]), axis=1)
     seen = la.norm(np.hstack([D[m:, :p] @ out, C[m:]]) @ inverse, axis=0)
     if not (driven.all() and seen.all()):
