@@ -13,7 +13,7 @@ from largegap.model.system import System, require_system
 from largegap.solvers.availability import require_petsc
 from largegap.solvers.constraints import independent_rows, saddle_point_pencil
 from largegap.solvers.errors import LargeGapError
-from largegap.surrogate.standard_form import standard_form
+from largegap.surrogate.standard_form import with_its_step
 
 __all__ = [
     "from_control",
@@ -28,17 +28,18 @@ __all__ = [
 
 def to_control(system: System) -> Any:
     """Return a ``control.StateSpace``. It is dense, so the model must be small."""
-    model, names = standard_form(system, "control.StateSpace"), {}
+    (model, dt), names = with_its_step(system, "control.StateSpace"), {}
     for side, own in ("inputs", system.input_names), ("outputs", system.output_names):
         if own and len(set(labels := [name.replace(".", "_") for name in own])) == len(own):
             names[side] = labels  # It takes neither a dot nor a name twice.
-    return _imported("control").ss(*model, dt=0, **names)
+    return _imported("control").ss(*model, dt=dt or 0, **names)
 
 
 def to_scipy(system: System) -> Any:
     """Return a ``scipy.signal.StateSpace``. It is dense, so the model must be small."""
-    model = standard_form(system, "scipy.signal.StateSpace")
-    return _imported("scipy.signal").StateSpace(*map(np.copy, model))
+    model, dt = with_its_step(system, "scipy.signal.StateSpace")
+    step = {"dt": dt} if dt else {}
+    return _imported("scipy.signal").StateSpace(*map(np.copy, model), **step)
 
 
 def to_pymor(system: System) -> Any:

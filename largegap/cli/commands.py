@@ -210,8 +210,7 @@ def reading_options(options: Namespace) -> Options:
         given[name] = given[name] and [
             part for word in given[name] for part in word.split(",") if part
         ]
-    given["names"] = dict(options.var)
-    return Options(**given)
+    return Options(**given | {"names": dict(options.var), "sampled": False})
 
 
 def _check_outputs(options: Namespace) -> None:

@@ -16,7 +16,7 @@ from largegap.files.meaning.ports import NodeMap
 from largegap.files.meaning.roles import Matrices, fits
 from largegap.files.options import Options, Ports
 from largegap.files.programs.petsc import may_be_single
-from largegap.files.variables import FORMAT_NAME, FORMAT_VERSION, Variables, reading
+from largegap.files.variables import FEEDTHROUGH, FORMAT_NAME, FORMAT_VERSION, Variables, reading
 from largegap.model.matrices import dense
 from largegap.model.system import System
 from largegap.solvers.errors import LargeGapError
@@ -99,16 +99,16 @@ def load(
     return read(path, options).system
 
 
-def load_bases(path: str | PathLike[str]) -> tuple[Array, Array]:
-    """Return the bases V and W that were saved with a reduced model."""
+def load_bases(path: str | PathLike[str]) -> tuple[Array, Array | None]:
+    """Return the bases V and W that were saved with a reduced model. An approximation has no W."""
     with reading(Path(path)), ExitStack() as opened:
         variables = FileSet(locate(Path(path), {}, opened), Options()).variables()
-        _is_ours(variables)
-        if not {"V", "W"} <= variables.keys():
+        _version(variables)
+        if "V" not in variables:
             raise FileError(
                 "there are no bases; reduce with bases=True (--bases), and save the result"
             )
-        return dense(variables["V"]()), dense(variables["W"]())
+        return dense(variables["V"]()), dense(variables["W"]()) if "W" in variables else None
 
 
 def read(path: str | PathLike[str], options: Options) -> Reading:
@@ -118,8 +118,8 @@ def read(path: str | PathLike[str], options: Options) -> Reading:
         given = {name: role for role, name in options.names.items() if name}
         found = locate(Path(path), given, opened)
         files = FileSet(found, options)
-        if ours := _is_ours(variables := files.variables()):  # It holds just what was meant.
-            options = replace(options, mirror=False, ignore=[*options.ignore, "V", "W"])
+        if version := _version(variables := files.variables()):
+            options = _as_saved(options, variables)
         nodes = files.node_map
         unread = "".join(f". {name} is not read: {it.reason}" for name, it in files.unread.items())
         outcome: System | Incomplete
@@ -141,17 +141,27 @@ def read(path: str | PathLike[str], options: Options) -> Reading:
                 "precision, whose entries are as long. If so, write them in double precision"
             )
     log.info("read %s as %s", path, equation)
-    kind = ", ".join(files.formats + [f"largegap format {FORMAT_VERSION}"] * ours)
+    kind = ", ".join(files.formats + [f"largegap format {version}"] * bool(version))
     return Reading(outcome, kind, equation, used, nodes, matrices.unused)
 
 
-def _is_ours(variables: Variables) -> bool:
-    """Take out the mark of a saved file, and check its version."""
+def _version(variables: Variables) -> int:
+    """Take out the mark of a saved file, and return its version. Any other file has 0."""
     if FORMAT_NAME not in variables:
-        return False
-    if (version := dense(variables.pop(FORMAT_NAME)()).item()) != FORMAT_VERSION:
+        return 0
+    version = dense(variables.pop(FORMAT_NAME)()).item()
+    if version not in range(1, FORMAT_VERSION + 1):
         raise FileError(
-            f"it has format version {version:g}, and this largegap reads version "
+            f"it has format version {version:g}, and this largegap reads up to version "
             f"{FORMAT_VERSION}; upgrade largegap"
         )
-    return True
+    return int(version)
+
+
+def _as_saved(options: Options, variables: Variables) -> Options:
+    """A saved file holds just what was meant, so nothing is left to guess."""
+    options = replace(options, mirror=False, sampled=True, ignore=[*options.ignore, "V", "W"])
+    if FEEDTHROUGH not in variables:
+        return options
+    roles: dict[str, str | None] = {role: role for role in (*"MDKBC", "Cv")}
+    return replace(options, form="second-order", names=roles | dict(options.names))

@@ -13,7 +13,7 @@ Ports = Sequence[int | str] | int | str | None
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of ``load``, which describes them."""
+    """The keywords of ``load``, which describes them. Only a controller may be ``sampled``."""
 
     names: Mapping[str, str | None] = field(default_factory=dict)
     struct: str | None = None
@@ -28,6 +28,7 @@ class Options:
     mirror: bool | None = None
     numbered: bool | None = None
     ignore: Sequence[str] = ()
+    sampled: bool = False
 
     def __post_init__(self) -> None:
         if self.form not in (None, *FORMS):

@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from largegap.approximation.result import Approximation, Structure
 from largegap.errors import FileError
 from largegap.files.atomic import replacing, replacing_folder, require_writable
 from largegap.files.formats.numpy_files import write_npz
-from largegap.files.variables import FORMAT_NAME, FORMAT_VERSION
+from largegap.files.variables import FEEDTHROUGH, FORMAT_NAME, SAMPLE_TIME
+from largegap.model.foreign import from_foreign, is_foreign
 from largegap.model.opening import require_matrices
 from largegap.model.system import System, require_system, writers_of
 from largegap.reduction.result import Result
@@ -21,11 +23,13 @@ from largegap.solvers.interface import Array
 from largegap.solvers.tall.blocks import bands
 from largegap.solvers.tall.ranks import Ranks
 
-_OWN_FILES = {f"{name}.mtx" for name in (*"ABCDEJVW", FORMAT_NAME)}
+_OWN_FILES = {
+    f"{name}.mtx" for name in (*"ABCDEJKMVW", "Cv", FEEDTHROUGH, SAMPLE_TIME, FORMAT_NAME)
+}
 _OWN_FILES |= {"input_names.txt", "output_names.txt"}
 
 
-def save(path: str | PathLike[str], model: System | Result) -> None:
+def save(path: str | PathLike[str], model: Any) -> None:
     """Write a model, atomically: an earlier file stays whole until the new one is.
 
     Parameters
@@ -33,14 +37,21 @@ def save(path: str | PathLike[str], model: System | Result) -> None:
     path
         A ``.mat`` or ``.npz`` file. With ``.mtx`` or no suffix, a folder of Matrix Market files.
     model
-        A System, or a result. A result's bases are included if it has them; see
+        A System, a result, an approximation or its ``structure``, or a controller from SciPy or
+        python-control, which may be sampled. Bases are included if there are any; see
         :func:`load_bases`. Of the ranks that reduced a model from PETSc, only the first writes.
     """
-    system = model.rom if isinstance(model, Result) else model
-    require_system("the model", system)
+    if isinstance(model, Structure):
+        _write(path, model, {})
+        return
+    system = model.rom if isinstance(model, Result | Approximation) else model
+    if is_foreign(system):
+        system = from_foreign("the model", system)
+    if not isinstance(system, System):
+        require_system("the model", system)
     require_matrices(system, "save")
     ranks = writers_of(system)
-    bases = {"V": model.V, "W": model.W} if isinstance(model, Result) else {}
+    bases = {name: X for name in "VW" if (X := getattr(model, name, None)) is not None}
     if not hasattr(bases.get("V"), "getDenseArray"):
         ranks.write_once(path, partial(_write, path, system, bases))
         return
@@ -67,16 +78,29 @@ def _collected(matrix: Any, ranks: Ranks, folder: Path, opened: ExitStack) -> Ar
     return whole
 
 
-def _write(path: str | PathLike[str], system: System, bases: dict[str, Any]) -> None:
+def _variables(model: System | Structure, bases: dict[str, Any]) -> dict[str, Any]:
+    """Use the earliest format that holds the model, which the most releases can read.
+
+    A or K goes last: no truncated file is then a whole, different model.
+    """
+    if isinstance(model, Structure):
+        version = 2
+        own = {name: getattr(model, name) for name in (FEEDTHROUGH, "Cv", *"CBDMK")}
+    else:
+        version = 2 if model.dt else 1
+        own = {SAMPLE_TIME: np.array([[model.dt]]) if model.dt else None}
+        own |= {name: getattr(model, name) for name in "JEDCBA"}
+    matrices = {FORMAT_NAME: np.array([[version]])} | dict(reversed(bases.items())) | own
+    return {name: matrix for name, matrix in matrices.items() if matrix is not None}
+
+
+def _write(path: str | PathLike[str], model: System | Structure, bases: dict[str, Any]) -> None:
     import scipy.io
 
     require_saveable(path)
-    matrices = {name: getattr(system, name) for name in "ABCDEJ"} | bases
-    names = {key: getattr(system, key) for key in ("input_names", "output_names")}
+    matrices = _variables(model, bases)
+    names = {key: getattr(model, key) for key in ("input_names", "output_names")}
     names = {key: np.array(own) for key, own in names.items() if own}
-    # A goes last: no truncated file is then a whole, different model.
-    matrices = {FORMAT_NAME: np.array([[FORMAT_VERSION]])} | dict(reversed(matrices.items()))
-    matrices = {name: matrix for name, matrix in matrices.items() if matrix is not None}
     suffix = Path(path).suffix.lower()
     if suffix not in (".mat", ".npz"):
         with replacing_folder(path) as folder:

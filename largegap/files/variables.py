@@ -19,7 +19,9 @@ from largegap.solvers.interface import Sparse
 # that is never asked for may be anything at all.
 Variables: TypeAlias = dict[str, Callable[[], Any]]
 
-FORMAT_NAME, FORMAT_VERSION = "largegap_format", 1
+# The mark of a saved file, and the latest version. That adds the variables below, and structures.
+FORMAT_NAME, FORMAT_VERSION = "largegap_format", 2
+SAMPLE_TIME, FEEDTHROUGH = "Ts", "feedthrough"
 # The field that marks a struct as made from a MATLAB object.
 OBJECT = "(object)"
 MOST_ROWS = 100_000_000

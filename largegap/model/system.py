@@ -51,6 +51,11 @@ class System:
     input_names, output_names
         A name for each port, or None. Reduced models and controllers inherit them.
 
+    Attributes
+    ----------
+    dt
+        None, but for a sampled controller: its state then steps to ``A x + B u`` once in that time.
+
     Notes
     -----
     The matrices are copied as float64. A, E and J stay sparse (CSC) or dense as given; B, C and D
@@ -71,6 +76,7 @@ class System:
     J: Any
     input_names: tuple[str, ...] | None = None
     output_names: tuple[str, ...] | None = None
+    dt: float | None = None
     _loss_factor = 0.0  # Of a complex stiffness, which the real form no longer shows.
     _operators = None
     _ranks = ALONE  # Those that share it, or that each hold a copy.
@@ -242,6 +248,8 @@ class System:
             traits.append("mass matrix")
         if self.D.any():
             traits.append("feedthrough")
+        if self.dt:
+            traits.append(f"sample time {self.dt:g}")
         return f"{sizes}; {', '.join(traits)}"
 
 
@@ -308,6 +316,13 @@ def held_by(system: System, ranks: Ranks) -> System:
     return system
 
 
+def with_sample_time(system: System, dt: float | None) -> System:
+    """Return the same matrices as a step of that length, or with None as a rate."""
+    other = copy(system)
+    vars(other).update(dt=dt)
+    return other
+
+
 def loss_factor_of(system: System) -> float:
     """Return η if the system was given with a stiffness like ``K (1 + iη)``, and else 0."""
     return system._loss_factor
@@ -338,3 +353,8 @@ def _per_force(Ca: Array, M: Sparse) -> Array:
 def require_system(name: str, value: object) -> None:
     if not isinstance(value, System):
         raise ModelError(f"{name} must be a largegap.System, not {type(value).__name__}")
+    if value.dt:
+        raise ModelError(
+            f"{name} is discrete-time, with the sample time {value.dt:g}, and only a controller "
+            "may be"
+        )

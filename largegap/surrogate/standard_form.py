@@ -8,7 +8,7 @@ from largegap.errors import ModelError, require_integer
 from largegap.model.contract import Solving
 from largegap.model.matrices import Names
 from largegap.model.opening import explicit_form, require_matrices
-from largegap.model.system import System, require_system
+from largegap.model.system import System, require_system, with_sample_time
 from largegap.surrogate.refinement import open_surrogate
 
 # A dense Riccati equation takes about a minute at this size, and eight times as long at twice it.
@@ -33,6 +33,13 @@ def standard_form(system: System, name: str) -> StateSpace:
         return explicit
     with open_surrogate(system, Solving(), whole_up_to=math.inf) as surrogate:
         return surrogate.form.model
+
+
+def with_its_step(system: System, name: str) -> tuple[StateSpace, float | None]:
+    """Return the standard form of a model that may be sampled, and its sample time."""
+    if isinstance(system, System) and system.dt:
+        return standard_form(with_sample_time(system, None), name), system.dt
+    return standard_form(system, name), None
 
 
 def visible_form(system: System, name: str) -> StateSpace:

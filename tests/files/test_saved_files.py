@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from oracles import dense
-from scipy.io import savemat
+from oracles import chain, dense, transfer
+from scipy import signal
+from scipy.io import loadmat, savemat
 from test_matlab_files import PLAIN, WRITERS, assert_is
 
 import largegap as lg
@@ -52,9 +53,42 @@ def test_files_of_format_1_still_open(name):
     assert_is(lg.load(Path(__file__).parents[1] / "format_1" / name), expected)
 
 
+@SUFFIXES
+def test_files_of_format_2_still_open(suffix):
+    folder = Path(__file__).parents[1] / "format_2"
+    controller = lg.load(folder / f"controller{suffix}")
+    assert_is(controller, lg.System([[0.5, 0.25], [0, -0.125]], [1, 2], [3, 4], D=-1))
+    assert controller.dt == 0.01
+    structure = lg.load(folder / f"structure{suffix}")
+    A = [[0, 0, 1, 0], [0, 0, 0, 1], [-4, 0, -0.5, -0.25], [0, -9, 0, -1]]
+    assert_is(structure, lg.System(A, [0, 0, 1, 2], [3, 4, 5, 6], E=np.eye(4), D=7))
+    assert (structure.input_names, structure.output_names) == (("force",), ("tip",))
+
+
+@SUFFIXES
+@pytest.mark.parametrize(("modes", "ports"), [(1, 1), (2, 2), (3, 1), (1, 2)])
+@pytest.mark.parametrize("sensor", ["C", "Cv"])
+def test_a_small_structure_is_saved_as_one(tmp_path, suffix, modes, ports, sensor):
+    M, D, K, *_ = chain(12)
+    B, C = np.random.default_rng(0).standard_normal((2, 12, ports))
+    small = lg.approximate(lg.System.second_order(M, D, K, B, **{sensor: C.T}), 2 * modes)
+    lg.save(path := tmp_path / f"m{suffix}", small.structure)
+    assert transfer(lg.load(path), 1j) == pytest.approx(transfer(small.rom, 1j))
+
+
+def test_a_sampled_controller_keeps_its_sample_time(tmp_path):
+    lg.save(path := tmp_path / "k.mat", signal.dlti([1, 0.5], [1, -0.25], dt=0.125))
+    assert loadmat(path)["Ts"] == 0.125
+    assert lg.interop.to_scipy(lg.load(path)).dt == 0.125
+    with pytest.raises(lg.ModelError, match="discrete-time"):
+        lg.reduce(lg.load(path), 1)
+    lg.save(path, signal.lti([1], [1, 2]))
+    assert loadmat(path)["largegap_format"] == 1
+
+
 def test_a_later_format_is_refused(tmp_path):
-    savemat(tmp_path / "m.mat", PLAIN | {"largegap_format": 2})
-    with pytest.raises(lg.FileError, match=r"format version 2.*upgrade"):
+    savemat(tmp_path / "m.mat", PLAIN | {"largegap_format": 3})
+    with pytest.raises(lg.FileError, match=r"format version 3.*upgrade"):
         lg.load(tmp_path / "m.mat")
 
 

@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from largegap.errors import FileError, ModelError, warn_of_file
+from largegap.errors import FileError, ModelError, require_positive, warn_of_file
 from largegap.files.meaning import triangles
 from largegap.files.meaning.leftovers import Outline, report_leftovers
 from largegap.files.meaning.ports import NodeMap, names_of, selection
 from largegap.files.meaning.roles import Matrices, fits, is_scalar, option, same
 from largegap.files.names import alias
 from largegap.files.options import Options
+from largegap.files.variables import FEEDTHROUGH
 from largegap.model.matrices import feedthrough_matrix, numeric_matrix, port_matrix, square_matrix
-from largegap.model.system import System, with_names, with_ports
+from largegap.model.system import System, with_names, with_ports, with_sample_time
 
 _CHOOSE_FORM = 'Set form="first-order" or "second-order" (--form)'
 _HINTS = {
@@ -39,7 +40,7 @@ class Builder:
 
     def build(self) -> tuple[System, str]:
         matrices, options, n = self._matrices, self._options, self._n
-        _refuse_discrete_time(matrices)
+        step = _sample_time(matrices, options.sampled and self._role == "A")
         ported = options.inputs is not None or options.outputs is not None
         if ported and (matrices.is_present("input_names") or matrices.is_present("output_names")):
             warn_of_file(
@@ -59,7 +60,9 @@ class Builder:
                 "damping goes with a mass M and a stiffness K, and this model is of first order"
             )
         system, equation = self._second_order(mechss) if second else self._first_order()
-        system = self._named(system)
+        system = with_sample_time(self._named(system), step)
+        if step:
+            equation = equation.replace("x' =", "the next x =") + f", every {step:g}"
         report_leftovers(matrices, Outline(self._leading, "D" if second else "E", self._shape))
         return system, equation
 
@@ -224,10 +227,11 @@ class Builder:
             )
         )
         own_ports = options.inputs is None and options.outputs is None and not options.collocated
-        through = matrices.find("D", self._shape) if damping == "C" else None
+        direct = "D" if damping == "C" else FEEDTHROUGH
+        through = matrices.find(direct, self._shape)
         if through is not None and own_ports and abs(through).sum():
             system = _with_feedthrough(system, feedthrough_matrix(through, self._shape))
-            sensed += f" + {name('D')} u"
+            sensed += f" + {name(direct)} u"
         equation = f"{forces} = {name('B', 'B')} u, y = {sensed}"
         return system, f"second order (mass, damping, stiffness): {equation}"
 
@@ -288,15 +292,19 @@ def _has_mass_and_stiffness(matrices: Matrices, n: int) -> bool:
     return found
 
 
-def _refuse_discrete_time(matrices: Matrices) -> None:
+def _sample_time(matrices: Matrices, allowed: bool) -> float | None:
     for role in "Ts", "dt":
         step = matrices.find(role, (1, 1))
         if fits(step, (1, 1)) and step.sum():
+            if allowed:
+                require_positive(f"the sample time {matrices.used[role]}", step.sum().item())
+                return float(step.sum())
             raise ModelError(
                 f"{matrices.used[role]} = {step.sum():g} marks a discrete-time model, and only "
                 f"continuous-time models are supported. If it means something else, {option(role)}"
             )
         matrices.drop(role)
+    return None
 
 
 def _missing(matrices: Matrices, *roles: str) -> FileError:
