@@ -15,6 +15,8 @@ from bench.models import FAMILIES
 from bench.published import published
 from bench.ranks import ranks
 from bench.reading import reading
+from bench.simulation.models import cases as simulation_cases
+from bench.simulation.report import simulation
 from bench.tables import tables
 from bench.trust.families import FAMILIES as TRUST_FAMILIES
 from bench.trust.report import trust
@@ -53,6 +55,14 @@ def main() -> None:
     command.add_argument(
         "--cases", nargs="+", choices=[*cases("", Path(), ""), "scaling"], help="default: all"
     )
+
+    command = commands.add_parser(
+        "simulation", parents=[common], help="approximate, and its rivals"
+    )
+    command.set_defaults(run=simulation)
+    add = command.add_argument
+    add("--data", type=Path, default=Path(published_models), help="published models")
+    add("--cases", nargs="+", choices=simulation_cases(Path()), help="default: all")
 
     command = commands.add_parser("cliffs", parents=[common], help="the slowest variations")
     command.set_defaults(run=cliffs)

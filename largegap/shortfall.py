@@ -62,8 +62,8 @@ class Shortfall(Enum):
         "order of at least {needed}, or give a tolerance."
     )
     UNCERTAIN_ERROR = (
-        "The error {error:.3g} is rough: the surrogate that it was measured on may itself be off by "
-        "{doubt:.3g}.{advice}"
+        "The error {error:.3g} is rough: the surrogate that it was measured on may itself be off "
+        "by {doubt:.3g}.{advice}"
     )
     PASSIVITY_LOST = (
         "The model seems to be passive, but the small one is not: no energy was found in its "

@@ -33,7 +33,7 @@ def krylov(pencil: Pencil, order: int) -> list[Response]:
 
 
 def modes(pencil: Pencil, order: int) -> list[Response]:
-    """Take the lowest modes. The static correction is a feedthrough, or else shapes in the basis."""
+    """Take the lowest modes. The static correction is a feedthrough, or shapes in the basis."""
     K, M, count = pencil.terms[0], pencil.terms[-1], order // (len(pencil.terms) - 1)
     factors = splu(K)
     inverse, start = LinearOperator(K.shape, factors.solve), np.ones(K.shape[0])

@@ -1,4 +1,4 @@
-"""Two ways to move a small model: by turning the basis that it is projected on, or by its entries."""
+"""Two ways to move a small model: by turning the basis of its projection, or by its entries."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from largegap.solvers.interface import Array
 
 
 class Pencil(NamedTuple):
-    """``G(s) = Σ tʲ outputs[j] (Σ tʲ terms[j])⁻¹ B`` and a constant, where t is s to the ``power``."""
+    """``G(s) = Σ tʲ outputs[j] (Σ tʲ terms[j])⁻¹ B`` and a constant, for t = s ** ``power``."""
 
     terms: list[Array]
     B: Array
@@ -27,7 +27,7 @@ class Pencil(NamedTuple):
 
 
 class Turning(NamedTuple):
-    """The projection of a pencil onto the first ``count`` of the orthonormal ``axes``.
+    """The projection of a pencil onto the first ``size`` of the orthonormal ``axes``.
 
     All but the first ``fixed`` of those can turn towards the other axes.
     """
@@ -36,40 +36,36 @@ class Turning(NamedTuple):
     realize: Callable[[Array], StateSpace]
     axes: Array
     fixed: int
-    count: int
+    size: int
 
     @property
     def model(self) -> StateSpace:
-        return self.realize(self.axes[:, : self.count])
+        return self.realize(self.axes[:, : self.size])
 
     def slopes(self, rows: Rows) -> Array:
         """Each side's state changes by what the other side leaves as a residual."""
         terms, B, outputs, power = self.pencil.project(self.axes)
-        t, own, rest = (
-            rows.points[:, None, None] ** power,
-            slice(self.count),
-            slice(self.count, None),
-        )
-        P = sum(t**j * term for j, term in enumerate(terms))
-        C = sum(t**j * part.T for j, part in enumerate(outputs))
+        t, own, rest = rows.points[:, None, None] ** power, slice(self.size), slice(self.size, None)
+        P = np.asarray(sum(t**j * term for j, term in enumerate(terms)))
+        C = np.asarray(sum(t**j * part.T for j, part in enumerate(outputs)))
         right = np.linalg.solve(P[:, own, own], B[None, own])
         left = np.linalg.solve(P[:, own, own].swapaxes(1, 2), C[:, own])
         unmet = B[rest] - P[:, rest, own] @ right
         unseen = C[:, rest] - P[:, own, rest].swapaxes(1, 2) @ left
-        inputs, outputs = (rows.at, slice(None), rows.inputs), (rows.at, slice(None), rows.outputs)
-        residuals = np.stack([unseen[outputs], unmet[inputs]], axis=2)
-        states = np.stack([right[inputs], left[outputs]], axis=1)[:, :, self.fixed :]
+        into, out = (rows.at, slice(None), rows.inputs), (rows.at, slice(None), rows.outputs)
+        residuals = np.stack([unseen[out], unmet[into]], axis=2)
+        states = np.stack([right[into], left[out]], axis=1)[:, :, self.fixed :]
         return np.asarray(residuals @ states).reshape(len(states), -1)
 
     def metric(self, curvatures: Array) -> Array:
         """A turn is an angle, so all turns of one axis are damped alike."""
-        by_axis = curvatures.reshape(-1, self.count - self.fixed)
+        by_axis = curvatures.reshape(-1, self.size - self.fixed)
         largest = np.maximum(by_axis.max(axis=0), NOISE * by_axis.max() or 1.0)
         return np.tile(largest, len(by_axis))
 
     def moved(self, step: Array) -> "Turning":
         turn = np.eye(self.axes.shape[1])
-        turn[self.count :, self.fixed : self.count] = step.reshape(len(turn) - self.count, -1)
+        turn[self.size :, self.fixed : self.size] = step.reshape(len(turn) - self.size, -1)
         return self._replace(axes=self.axes @ np.linalg.qr(turn)[0])
 
 

@@ -33,7 +33,7 @@ def best_fit(family: Family, judge: Judge, order: int, enough: float = 0.0) -> F
                 starts.append((fit, chart))
     if not starts:
         return None
-    fit = min((fit for fit, _ in starts), key=lambda fit: fit.error)
+    fit = judge.verified(min((fit for fit, _ in starts), key=lambda fit: fit.error))
     if (
         order == family.least
         or fit.peak() <= NOISE
@@ -45,7 +45,7 @@ def best_fit(family: Family, judge: Judge, order: int, enough: float = 0.0) -> F
     moved = descended(chart, judge, stress, enough, budget)
     if sequel := family.sequel(moved.model):
         moved = descended(sequel, judge, stress, enough, budget)
-    return min(moved, fit, key=lambda fit: fit.error)
+    return min(judge.verified(moved), fit, key=lambda fit: fit.error)
 
 
 def _stress(judge: Judge, fits: list[Fit]) -> Array:

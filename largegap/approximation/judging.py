@@ -26,7 +26,7 @@ class Fit(NamedTuple):
 
 
 class Judge(NamedTuple):
-    """The samples may be off by the ``doubt``. So many poles of a small model may be ``growing``."""
+    """The samples may be off by the ``doubt``. So many poles of a model may be ``growing``."""
 
     samples: Samples
     doubt: Array
@@ -44,3 +44,9 @@ class Judge(NamedTuple):
         if growing or marginal or not np.isfinite(misses).all():
             between = np.inf
         return Fit(model, misses, between, max(between, float((abs(misses) + self.doubt).max())))
+
+    def verified(self, fit: Fit) -> Fit:
+        """A model that was fitted to the samples may be worse between them."""
+        values = self.samples.unseen
+        worst = float(values.misses(response(Triangular(fit.model), values.points)).max())
+        return fit._replace(between=max(fit.between, worst), error=max(fit.error, worst))

@@ -153,5 +153,5 @@ def _fields(system: System, found: Found) -> tuple[Any, float]:
 def _structure(model: StateSpace, system: System) -> Structure:
     (A, B, C, D), count = model, model.order // 2
     stiffness, damping = np.hsplit(0.0 - A[count:], 2)
-    names = system.input_names, system.output_names
-    return Structure(np.eye(count), damping, stiffness, B[count:], *np.hsplit(C, 2), D, *names)
+    (C, Cv), names = np.hsplit(C, 2), (system.input_names, system.output_names)
+    return Structure(np.eye(count), damping, stiffness, B[count:], C, Cv, D, *names)

@@ -30,9 +30,12 @@ def shortfalls_of(found: Found, goal: Goal) -> Iterator[Note]:
             yield Shortfall.ORDER_TOO_LOW_FOR_BAND.note(
                 order=order, modes=plural(modes, "mode"), needed=needed
             )
-    if is_passive(family.samples) and not is_passive(Samples(Triangular(found.fit.model), None)):
-        if is_passive(Samples(family.samples.form, None)):
-            yield Shortfall.PASSIVITY_LOST.note()
+    if (
+        is_passive(family.samples)
+        and not is_passive(Samples(Triangular(found.fit.model), None))
+        and is_passive(Samples(family.samples.form, None))
+    ):
+        yield Shortfall.PASSIVITY_LOST.note()
     yield from found.snapshot.search_notes()
     yield from found.snapshot.hidden_notes()
 

@@ -33,7 +33,7 @@ class Approximation:
     Attributes
     ----------
     rom
-        The small model: real NumPy arrays, and no E. That of a structure has the states ``[q; q']``.
+        The small model: real NumPy arrays, and no E. A structure has the states ``[q; q']``.
     error
         The largest error of any channel, relative to that channel's gain: at each frequency of the
         ``band``, or at its peak if there is none.

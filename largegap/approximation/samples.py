@@ -1,5 +1,6 @@
 """A response at the frequencies where an error can peak, with the gains that it is relative to."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +64,8 @@ class Values(NamedTuple):
 class Samples:
     """The ``values`` of a model, on a ``grid`` that resolves its poles and then at its dips.
 
-    ``spans`` are the lengths of the axis that the grid's points stand for. If the ``ratio`` is given, all keep that far to the right of the axis.
+    ``spans`` are the lengths of the axis that the grid's points stand for. If the ``ratio`` is
+    given, all keep that far to the right of the axis.
     """
 
     def __init__(self, form: Triangular, band: Band, ratio: float = 0.0) -> None:
@@ -77,6 +79,12 @@ class Samples:
         self.grid, self.spans = self.points_at(frequencies), np.gradient(frequencies)
         self.values = self.at(np.r_[frequencies, dips])
         self.beside_zero = min(slowest(form.poles), self._high) / _BEYOND**2
+
+    @cached_property
+    def unseen(self) -> Values:
+        """Values between the others, to which nothing is fitted."""
+        frequencies = np.unique(self.values.points.imag)
+        return self.at((frequencies[:-1] + np.diff(frequencies) * [[1 / 3], [2 / 3]]).ravel())
 
     @property
     def avoids_the_axis(self) -> bool:
@@ -107,6 +115,9 @@ class Samples:
     def _grid(self) -> Array:
         low, high, poles = self._low, self._high, self.form.poles
         even = np.geomspace(low, high, max(_FEWEST, int(_PER_DECADE * np.log10(high / low))))
+        if self.band:  # The error of a close fit ripples fastest at the ends.
+            turns = np.linspace(0, np.pi / 2, _FEWEST // 2)[1:-1]
+            even = np.r_[even, low + (high - low) * np.sin(turns) ** 2]
         least = np.where(np.isin(poles.imag, self._avoided), AS_IF_DAMPED, self._ratio) * poles.imag
         poles = -np.maximum(abs(poles.real), least) + 1j * poles.imag
         near = poles[(poles.imag > low / 2) & (poles.imag < 2 * high)]

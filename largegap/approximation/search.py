@@ -163,7 +163,7 @@ class Search:
         return np.maximum(*(values.misses(response(form, values.points)) for form in forms))
 
     def _check(self, found: Found) -> tuple[Array, Array]:
-        """Return what the source misses of the full model, at the worst of each part of the band."""
+        """Return what the source misses of the full model, at the worst points, well spread."""
         log.info("checking on the full model")
         surrogate, values = self._surrogate, self._values(found.source)
         errors = (abs(found.fit.misses) + self._doubt(found.source)).max(axis=(1, 2))

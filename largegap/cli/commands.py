@@ -4,14 +4,18 @@ import json
 import math
 import os
 import sys
-from argparse import Namespace
+from argparse import ArgumentTypeError, Namespace
+from collections.abc import Sequence
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 import scipy.sparse as sp
 
 from largegap import solvers
 from largegap.analysis import comparison
+from largegap.approximation import method as approximation
+from largegap.cli import values
 from largegap.control import stabilization
 from largegap.control.controller import Design, design_controller
 from largegap.control.loop_check import check_loop
@@ -53,6 +57,51 @@ def reduce(options: Namespace) -> int:
     return NOT_MET if failed else SUCCESS
 
 
+def approximate(options: Namespace) -> int:
+    """make a small model that predicts the full one, for simulation"""
+    start_solver(options)
+    _check_outputs(options)
+    ratio = _modal_damping(options)
+    reading = _read(options)
+    if ratio is not None and not (options.form or isinstance(reading.outcome, System)):
+        options.form = "second-order"  # The ratio says that M and K are a structure.
+        reading = _read(options)
+    small = approximation.approximate(
+        reading.system,
+        options.order,
+        tolerance=options.tolerance,
+        band=options.band,
+        damping_ratio=ratio,
+        solver=options.solver,
+        threads=options.threads,
+        bases=options.bases,
+        progress=sys.stderr.isatty(),
+    )
+    if options.out:
+        save(options.out, small)
+    if options.structure:
+        if small.structure is None:
+            raise ModelError("--structure needs a model of second order, and this one is of first")
+        save(options.structure, small.structure)
+    rows = summary.approximation_rows(reading.system, small)
+    _conclude(
+        options, reading, rows, small.notes, summary.approximation_data(reading.system, small)
+    )
+    return NOT_MET if small.shortfalls else SUCCESS
+
+
+def _modal_damping(options: Namespace) -> float | None:
+    """Take a ratio that has no frequencies out of the options for reading."""
+    words = options.damping_ratio or []
+    if len(words) != 1 or "," in words[0]:
+        return None
+    options.damping_ratio = None
+    try:
+        return values.share(words[0])
+    except ArgumentTypeError as error:
+        raise ModelError(f"--damping-ratio: {error}") from None
+
+
 def stabilize(options: Namespace) -> int:
     """design a small controller, u = K y, and check it on the full model"""
     start_solver(options)
@@ -81,15 +130,21 @@ def _finish(options: Namespace, reading: Reading, result: Result, design: Design
     system = reading.system
     if options.report:
         write_report(options.report, system, result, design, title=options.model.name)
-    written = [str(path) for path in (options.out, options.controller, options.report) if path]
-    rows = [("read as", reading.equation), *summary.as_rows(system, result, design)]
-    rows += [("note", note) for note in result.notes]
+    rows, data = summary.as_rows(system, result, design), summary.as_data(system, result, design)
+    _conclude(options, reading, rows, result.notes, data)
+
+
+def _conclude(
+    options: Namespace,
+    reading: Reading,
+    rows: list[tuple[str, str]],
+    notes: Sequence[str],
+    data: dict[str, Any],
+) -> None:
+    written = [str(path) for path in _outputs(options).values()]
+    rows = [("read as", reading.equation), *rows, *(("note", note) for note in notes)]
     rows.append(("written", ", ".join(written) or "nothing; add --out FILE"))
-    show(
-        options,
-        rows,
-        summary.as_data(system, result, design) | {"read_as": reading.equation, "written": written},
-    )
+    show(options, rows, data | {"read_as": reading.equation, "written": written})
 
 
 def check(options: Namespace) -> int:
@@ -210,21 +265,27 @@ def reading_options(options: Namespace) -> Options:
         given[name] = given[name] and [
             part for word in given[name] for part in word.split(",") if part
         ]
-    return Options(**given | {"names": dict(options.var), "sampled": False})
+    given |= {"names": dict(options.var), "sampled": False}
+    return Options(**given)
+
+
+def _outputs(options: Namespace) -> dict[str, Path]:
+    flags = "out", "controller", "structure", "report"
+    return {flag: path for flag in flags if (path := getattr(options, flag, None))}
 
 
 def _check_outputs(options: Namespace) -> None:
+    if options.ranks.own:
+        return
     taken = {os.path.realpath(options.model)}
-    for path, check in (
-        (options.out, require_saveable),
-        (options.controller, require_saveable),
-        (options.report, require_writable),
-    ):
-        if path and not options.ranks.own:
-            check(path)
-            if os.path.realpath(path) in taken:
-                raise FileError(f"cannot write {path}: it is the model, or another output")
-            taken.add(os.path.realpath(path))
+    for flag, path in _outputs(options).items():
+        if flag == "report":
+            require_writable(path)
+        else:
+            require_saveable(path)
+        if os.path.realpath(path) in taken:
+            raise FileError(f"cannot write {path}: it is the model, or another output")
+        taken.add(os.path.realpath(path))
 
 
 def _reduced(system: System, options: Namespace) -> Result:

@@ -1,14 +1,13 @@
 """The commands, their flags and their help."""
 
 import argparse
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
 from largegap._version import __version__
 from largegap.analysis.comparison import PAPER_METHODS
-from largegap.cli import commands
+from largegap.cli import commands, values
 from largegap.cli.demo import demo
 from largegap.files.options import FORMS
 from largegap.reduction.fixed_points import MAX_SWEEPS
@@ -25,6 +24,10 @@ _EXAMPLES = {
   largegap reduce matrices/ --var E=mass --collocated --order 8 --out rom.npz --json
   largegap reduce job --inputs 1204.UZ --outputs 88.UZ --damping 20 2e-7 --order 20
   mpiexec -n 4 largegap reduce petsc_files/ --order 20 --out rom.mat""",
+    "approximate": """\
+  largegap approximate model.mat --out small.mat
+  largegap approximate model.mat --band 10Hz:2kHz --order 20 --structure small.mat
+  largegap approximate job --inputs 1204.UZ --outputs 88.UZ --damping-ratio 0.02 --band 0:5kHz""",
     "check": "  largegap check model.mat k.mat",
     "compare": "  largegap compare model.mat --orders 2:20:2 30 40",
     "info": "  largegap info model.mat",
@@ -33,8 +36,7 @@ _EXAMPLES = {
 }
 _EXIT_CODES = """exit codes:
   0 success   1 a solve failed   2 bad input   130 interrupted
-  3 not converged, out of time, or --max-gap not met; a loop not covered, unstable or unverified"""
-_MOST_ORDERS = 10_000
+  3 not converged, out of time, or a goal not met; a loop not covered, unstable or unverified"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -69,7 +71,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     stabilize = command(commands.stabilize)
     _add_stabilize_flags(stabilize)
-    reduce, check = command(commands.reduce), command(commands.check)
+    reduce, approximate = command(commands.reduce), command(commands.approximate)
+    _add_approximate_flags(approximate)
+    check = command(commands.check)
     compare, info = command(commands.compare), command(commands.info)
     command(commands.backends)
     demonstrate = command(demo)
@@ -79,7 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--orders",
         nargs="+",
         required=True,
-        type=_orders,
+        type=values.orders,
         metavar="R",
         help="numbers, or FROM:TO[:STEP]",
     )
@@ -97,29 +101,28 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="FOLDER",
         help="default: %(default)s",
     )
-    for subparser in stabilize, reduce, check, compare, demonstrate:
+    for subparser in stabilize, reduce, approximate, check, compare, demonstrate:
         subparser.add_argument(
             "--solver",
             default="auto",
             metavar="NAME",
             help="petsc, or see `largegap backends`; default: auto",
         )
-    for subparser in stabilize, reduce, check:
+    for subparser in stabilize, reduce, approximate, check:
         subparser.add_argument(
             "--threads", type=int, metavar="N", help="default: one for each core"
         )
-    for subparser in stabilize, reduce, check, compare:
+    for subparser in stabilize, reduce, approximate, check, compare:
         subparser.add_argument(
             "--time-limit", type=float, metavar="SECONDS", help="then give the best so far"
         )
-    for subparser in stabilize, reduce, check, compare, info:
+    for subparser in stabilize, reduce, approximate, check, compare, info:
         _add_model_flags(subparser)
     check.add_argument("controller", type=Path, metavar="CONTROLLER", help="K, with its sign")
     return parser
 
 
 def _add_stabilize_flags(parser: argparse.ArgumentParser) -> None:
-    parser.set_defaults(controller=None)
     add = parser.add_argument
     add("--out", type=Path, metavar="FILE", help="write the controller: .mat, .npz or .mtx")
     add("--report", type=Path, metavar="FILE.html", help="write a page with margins and plots")
@@ -169,6 +172,19 @@ def _add_reduce_flags(parser: argparse.ArgumentParser) -> None:
     add("--report", type=Path, metavar="FILE.html", help="write a page with the summary and plots")
 
 
+def _add_approximate_flags(parser: argparse.ArgumentParser) -> None:
+    goal = parser.add_mutually_exclusive_group()
+    goal.add_argument("--order", type=int, metavar="R", help="the number of states to keep")
+    goal.add_argument(
+        "--tolerance", type=values.share, metavar="X", help="the error to meet; default: 1%%"
+    )
+    add = parser.add_argument
+    add("--band", type=values.band, metavar="LOW:HIGH", help="with units: 10Hz:2kHz, 0:50rad/s")
+    add("--out", type=Path, metavar="FILE", help="write the small model: .mat, .npz or .mtx")
+    add("--structure", type=Path, metavar="FILE", help="write it as M, D and K")
+    add("--bases", action="store_true", help="save V too, which recovers the full state")
+
+
 def _add_model_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "model",
@@ -180,7 +196,7 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--var",
         action="append",
-        type=_mapping,
+        type=values.mapping,
         default=[],
         metavar="A=NAME",
         help="the variable for a matrix; E= ignores one",
@@ -190,7 +206,12 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
     add("--inputs", nargs="+", metavar="PORT", help="1204.UZ or 1204.3, or a row counted from 0")
     add("--outputs", nargs="+", metavar="PORT", help="likewise")
     add("--damping", nargs="+", metavar="X", help="a and b, for a M + b K")
-    add("--damping-ratio", nargs="+", metavar="X", help="a ratio, and two frequencies in Hz")
+    add(
+        "--damping-ratio",
+        nargs="+",
+        metavar="X",
+        help="a ratio, and two frequencies in Hz; for approximate, or one ratio for all modes",
+    )
     add("--ignore", action="append", default=[], metavar="NAME", help="a variable to leave out")
     for flag, question in (
         ("--mirror", "whether a matrix that holds one triangle is symmetric"),
@@ -205,25 +226,3 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
         metavar="MARK",
         help="the decimal mark of text files: . or ,",
     )
-
-
-def _mapping(text: str) -> tuple[str, str | None]:
-    role, equals, name = text.partition("=")
-    if not equals:
-        raise argparse.ArgumentTypeError(f"{text!r} is not of the form A=NAME")
-    return role, name or None
-
-
-def _orders(text: str) -> list[int]:
-    orders: list[int] = []
-    for piece in text.split(","):
-        match = re.fullmatch(r"(\d+)(?:(?::|-|\.\.)(\d+)(?::([1-9]\d*))?)?", piece)
-        span = (
-            range(int(match[1]), int(match[2] or match[1]) + 1, int(match[3] or 1)) if match else ()
-        )
-        if not span or span[-1] > _MOST_ORDERS:
-            raise argparse.ArgumentTypeError(
-                f"{piece!r} is not an order, or a range such as 2:40:2"
-            )
-        orders += span
-    return orders

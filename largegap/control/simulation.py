@@ -19,7 +19,7 @@ from largegap.dense.weights import constant
 from largegap.errors import ModelError, require_positive
 from largegap.model.contract import Solving
 from largegap.model.matrices import dense, real_matrix
-from largegap.model.opening import ClosedLoop, ambiguities, is_small, open_model
+from largegap.model.opening import ClosedLoop, ambiguities, explicit_form, is_small, open_model
 from largegap.model.system import System, ranks_of, require_system
 from largegap.shortfall import Note, Shortfall, kinds, time_notes, warn_of
 from largegap.solvers.interface import Array, Backend
@@ -37,16 +37,20 @@ Signal = Callable[[float], Array]
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """The times ``t``, and a row for each of the outputs ``y`` and of the whole input ``u``."""
+    """The times ``t``, and a row for each of the outputs ``y`` and of the whole input ``u``.
+
+    ``x`` has the states likewise, for a model of up to 200 with no E, such as a reduced one.
+    """
 
     t: Array
     y: Array
     u: Array
     shortfalls: tuple[Shortfall, ...] = ()
+    x: Array | None = None
 
 
 class _Dynamics(NamedTuple):
-    """The loop from ``[d; r]`` to ``[y; u]``, as a sum of parts and a feedthrough."""
+    """The loop from ``[d; r]`` to ``[y; u]`` and perhaps x, as a sum of parts and a feedthrough."""
 
     parts: list[Stepper]
     D: Array
@@ -105,10 +109,13 @@ def simulate(
     with running(ranks := ranks_of(system), time_limit, None, progress), ExitStack() as stack:
         warn_of(doubts := ambiguities(system))
         dynamics = stack.enter_context(_opened(system, K, solver, times))
-        signals, notes = _settled(dynamics, times, inputs, rtol)
+        ports = system.outputs + system.inputs
+        signals, notes = _settled(dynamics, times, inputs, rtol, ports)
         warn_of(notes := [*time_notes(), *dynamics.notes, *notes])
-    y, whole_input = np.hsplit(signals, [system.outputs])
-    return Simulation(times[: len(signals)], y, whole_input, kinds(doubts + notes))
+    y, whole_input, x = np.hsplit(signals, [system.outputs, ports])
+    return Simulation(
+        times[: len(signals)], y, whole_input, kinds(doubts + notes), x if x.size else None
+    )
 
 
 def _signal(name: str, given: Any, times: Array, width: int) -> Signal:
@@ -143,6 +150,9 @@ def _opened(
 ) -> Iterator[_Dynamics]:
     if is_small(system):
         small = small_loop(standard_form(system, "simulate"), K)
+        if explicit_form(system):
+            C, D = np.eye(system.order, small.order), np.zeros((system.order, small.D.shape[1]))
+            small = small._replace(C=np.vstack([small.C, C]), D=np.vstack([small.D, D]))
         yield _Dynamics([exact(small)], small.D, [])
         return
     with open_model(system, Solving(solver)) as model:
@@ -178,7 +188,7 @@ def _fast_growth(
 
 
 def _settled(
-    dynamics: _Dynamics, times: Array, inputs: Signal, rtol: float
+    dynamics: _Dynamics, times: Array, inputs: Signal, rtol: float, ports: int
 ) -> tuple[Array, list[Note]]:
     """If the time runs out, return the last whole run, or else as much of the first as there is."""
     steps, signals = 1, _run(dynamics, times, inputs, 1)
@@ -187,9 +197,9 @@ def _settled(
         finer = _run(dynamics, times, inputs, steps)
         if len(finer) < len(times):
             break
-        peaks = abs(finer).max(axis=0)
+        peaks = abs(finer[:, :ports]).max(axis=0)
         scales = np.maximum(peaks, ROOT_EPS * peaks.max() or 1)
-        change, signals = (abs(finer - signals).max(axis=0) / scales).max(), finer
+        change, signals = (abs(finer - signals)[:, :ports].max(axis=0) / scales).max(), finer
         if change <= rtol:
             break
         if steps >= max(2**_HALVINGS, _MOST_STEPS / len(times)):

@@ -3,9 +3,11 @@
 import math
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 
 import numpy as np
+import scipy.linalg as la
 
 from largegap.budget import limit_reached
 from largegap.dense import coprime
@@ -29,6 +31,8 @@ from largegap.wording import format_poles, plural
 _LARGE_GAP = 0.5
 # A range whose ends are further apart than this gets a remark.
 _WIDE = 1.1
+# So does a static gain that is off by this share, unless it has cancelled to the next.
+_STATIC_MISS, _CANCELLED = 0.1, 1e-6
 
 
 def lost_unstable_poles(reference: Reference, candidate: Candidate) -> int:
@@ -96,6 +100,39 @@ def _remarks(workspace: Workspace, gap_range: tuple[float, float]) -> Iterator[s
         )
 
 
+def _prediction_remarks(reference: Reference, model: StateSpace, ports: Ports) -> Iterator[str]:
+    """The gap does not mind what a simulation of a stable model would show at once."""
+    if reference.unstable.size:
+        return
+    faults = []
+    if (growing := not_stable(np.linalg.eigvals(model.A))).size:
+        faults.append(
+            f"is unstable, with poles at {format_poles(growing)}, but the full one is not"
+        )
+    with suppress(la.LinAlgError):
+        true, terms = _static_gain(ports.wide_plant(reference.open_loop))
+        own, _ = _static_gain(ports.wide_plant(model))
+        misses = np.where(abs(true) > _CANCELLED * terms, abs(own / true - 1), 0)
+        if misses[worst := np.unravel_index(misses.argmax(), misses.shape)] > _STATIC_MISS:
+            channel = " from input {1} to output {0}".format(*worst) if true.size > 1 else ""
+            faults.append(
+                f"has the static gain {own[worst]:.3g}{channel}, where the full one has about "
+                f"{true[worst]:.3g}"
+            )
+    if faults:
+        yield (
+            f"The reduced model {', and it '.join(faults)}. It is made for feedback. To simulate "
+            "or predict, use approximate."
+        )
+
+
+def _static_gain(model: StateSpace) -> tuple[Array, Array]:
+    """Return it, and the size of the terms that add up to it."""
+    A, B, C, D = model
+    states = -np.linalg.inv(A) @ B
+    return C @ states + D, np.outer(la.norm(C, axis=1), la.norm(states, axis=0))
+
+
 def as_result(
     workspace: Workspace,
     candidate: Candidate,
@@ -114,6 +151,9 @@ def as_result(
     V, W = _bases(workspace, candidate, exact) if bases else (None, None)
     estimate, gap_range = _gap(workspace, candidate.gap)
     ports = Ports() if reference.weights else workspace.ports  # A shaped plant stays narrow.
+    remarks = list(_remarks(workspace, gap_range))
+    if method == "reduce":
+        remarks += _prediction_remarks(reference, model, ports)
     result = Result(
         held_by(
             as_system(ports.wide_plant(exact.model), *ports.names),
@@ -125,7 +165,7 @@ def as_result(
         *data.widened(ports),
         candidate.history,
         reference.unstable,
-        (*(note.text for note in notes), *_remarks(workspace, gap_range)),
+        (*(note.text for note in notes), *remarks),
         _stats(workspace, candidate),
         hinf_bound=_hinf_bound(reference, model) if method == "lqg-bt" else None,
         V=V,

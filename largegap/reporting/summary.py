@@ -4,32 +4,49 @@ import math
 from dataclasses import asdict
 from typing import Any
 
+from largegap.approximation.result import Approximation
 from largegap.control.controller import Design
 from largegap.model.system import System
-from largegap.reduction.result import Result, reference_of
+from largegap.reduction.result import Result, Stats, reference_of
 from largegap.shortfall import Shortfall
 from largegap.wording import format_names, format_poles, plural
 
+Rows = list[tuple[str, str]]
 
-def as_data(system: System, result: Result, design: Design | None = None) -> dict[str, Any]:
-    data: dict[str, Any] = {
+
+def _shared_data(system: System, outcome: Result | Approximation) -> dict[str, Any]:
+    return {
         "states": system.order,
         "inputs": system.inputs,
         "outputs": system.outputs,
         "input_names": system.input_names,
         "output_names": system.output_names,
         "constraints": 0 if system.J is None else system.J.shape[0],
+        "order": outcome.rom.order,
+        "unstable_poles": [[pole.real, pole.imag] for pole in outcome.unstable_poles.tolist()],
+        **asdict(outcome.stats),
+        "shortfalls": names(outcome.shortfalls),
+        "notes": list(outcome.notes),
+    }
+
+
+def approximation_data(system: System, small: Approximation) -> dict[str, Any]:
+    return _shared_data(system, small) | {
+        "error": _finite(small.error),
+        "band": small.band,
+        "second_order": small.structure is not None,
+        "field_error": small.field_error,
+    }
+
+
+def as_data(system: System, result: Result, design: Design | None = None) -> dict[str, Any]:
+    data: dict[str, Any] = _shared_data(system, result) | {
         "method": result.method,
-        "order": result.rom.order,
-        "unstable_poles": [[pole.real, pole.imag] for pole in result.unstable_poles.tolist()],
         "converged": bool(result.converged),
         "sweeps": len(result.history),
         "gap_estimate": result.gap_estimate,
         "gap_range": [_finite(end) for end in result.gap_range],
         "hinf_bound": result.hinf_bound,
-        **asdict(result.stats),
-        "shortfalls": names(result.shortfalls),
-        "notes": list(result.notes),
     }
     if design is not None:
         data["controller"] = {
@@ -50,7 +67,7 @@ def as_data(system: System, result: Result, design: Design | None = None) -> dic
     return data
 
 
-def port_rows(system: System) -> list[tuple[str, str]]:
+def port_rows(system: System) -> Rows:
     sides = {"input names": system.input_names, "output names": system.output_names}
     return [(side, format_names(names)) for side, names in sides.items() if names]
 
@@ -67,20 +84,14 @@ def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def as_rows(system: System, result: Result, design: Design | None = None) -> list[tuple[str, str]]:
-    stats, unstable = result.stats, result.unstable_poles
-    sweeps = f", {plural(len(result.history), 'sweep')}" if result.history else ""
-    shaped = ", of the shaped plant" if reference_of(result).weights else ""
-    rows = [
-        ("full model", system.describe()),
-        *port_rows(system),
-        (
-            "unstable poles",
-            f"{len(unstable)}: {format_poles(unstable)}" if len(unstable) else "none",
-        ),
-        ("reduced model", f"order {result.rom.order}, by {result.method}" + shaped),
-        ("converged", ("yes" if result.converged else "NO") + sweeps),
-        ("H2-gap estimate", f"{result.gap_estimate:.3e}"),
+def _model_rows(system: System, outcome: Result | Approximation) -> Rows:
+    unstable = outcome.unstable_poles
+    poles = f"{len(unstable)}: {format_poles(unstable)}" if len(unstable) else "none"
+    return [("full model", system.describe()), *port_rows(system), ("unstable poles", poles)]
+
+
+def _work_rows(stats: Stats) -> Rows:
+    return [
         (
             "surrogate",
             f"order {stats.surrogate_order}, estimated error {stats.surrogate_error:.1e}",
@@ -92,10 +103,34 @@ def as_rows(system: System, result: Result, design: Design | None = None) -> lis
         ),
         ("cache", f"hits {stats.hits}, misses {stats.misses}, {stats.bytes / 1e6:,.1f} MB"),
         ("time", f"{stats.seconds:.2f} s"),
+        *(("recovery", text) for text in stats.recoveries),
+    ]
+
+
+def approximation_rows(system: System, small: Approximation) -> Rows:
+    order, where = small.rom.order, "of each channel's peak"
+    form = f", a structure of {plural(order // 2, 'mode')}" if small.structure else ""
+    if small.band:
+        low, high = (end / (2 * math.pi) for end in small.band)
+        where = f"of each channel's gain, from {low:.4g} Hz to {high:.4g} Hz"
+    rows = [("small model", f"order {order}{form}"), ("error", f"{100 * small.error:.2g}% {where}")]
+    if small.field_error is not None:
+        rows.append(("error of the field", f"{100 * small.field_error:.2g}%"))
+    return [*_model_rows(system, small), *rows, *_work_rows(small.stats)]
+
+
+def as_rows(system: System, result: Result, design: Design | None = None) -> Rows:
+    sweeps = f", {plural(len(result.history), 'sweep')}" if result.history else ""
+    shaped = ", of the shaped plant" if reference_of(result).weights else ""
+    rows = [
+        *_model_rows(system, result),
+        ("reduced model", f"order {result.rom.order}, by {result.method}" + shaped),
+        ("converged", ("yes" if result.converged else "NO") + sweeps),
+        ("H2-gap estimate", f"{result.gap_estimate:.3e}"),
     ]
     if result.hinf_bound is not None:
-        rows.insert(5, ("H∞-gap bound", f"{result.hinf_bound:.3e}"))
-    rows += [("recovery", text) for text in stats.recoveries]
+        rows.append(("H∞-gap bound", f"{result.hinf_bound:.3e}"))
+    rows += _work_rows(result.stats)
     if design is not None:
         rows.append(("controller", f"{plural(design.controller.order, 'state')}. {design.verdict}"))
     if design is not None and has_margins(design):

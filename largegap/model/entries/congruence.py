@@ -1,6 +1,6 @@
 """Project the user's own equations from both sides with the same states.
 
-That keeps their form, and the signs of their energy and of their loss, however the model was solved.
+That keeps their form, and the signs of their energy and their loss, however the model was solved.
 """
 
 from collections.abc import Callable, Iterator
