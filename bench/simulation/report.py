@@ -1,5 +1,6 @@
 """Each method's error at one order, against SciPy's own solves, and its time."""
 
+import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from bench.simulation.models import Case, Pencil, cases
 from largegap.solvers.interface import Array
 
 T = TypeVar("T")
-_POINTS, _POINTS_IF_LARGE = 400, 40
+_POINTS, _POINTS_IF_LARGE = 400, 24
 _RIVALS = {"Krylov": rivals.krylov, "modes": rivals.modes, "pyMOR": rivals.balanced_truncation}
 # A call this long is not repeated.
 _LONG_SECONDS = 20
@@ -68,6 +69,7 @@ def _suits_pymor(pencil: Pencil) -> bool:
 
 
 def simulation(options: Namespace, limits: Limits) -> None:
+    sys.modules["scikits.umfpack"] = None  # type: ignore[assignment]  # As in the default install.
     every, rows = cases(options.data.resolve()), []
     for name in options.cases or every:
         rows.append(_row(name, every[name], limits.repeats))

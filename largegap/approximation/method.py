@@ -71,7 +71,7 @@ def approximate(
     >>> from largegap.problems import convection_diffusion
     >>> small = approximate(convection_diffusion(20), band=(0, 300))
     >>> small.rom.order, small.error < 0.01
-    (5, True)
+    (6, True)
     """
     require_system("system", system)
     goal = _checked_goal(system, order, tolerance, band, damping_ratio)

@@ -4,6 +4,7 @@ Those keep the form, the signs of the energy and of the loss, and each mode that
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
@@ -37,11 +38,14 @@ class Structures:
         self.is_damped = bool((own.D + own.D.T).any())
         self.without_ratio = own.first_order(own.frequencies)._replace(D=feedthrough)
         self.source = self._realized(own)._replace(D=feedthrough)
-        self.samples = Samples(form := Triangular(self.source), band)
+        self.samples = Samples(Triangular(self.source), band)
         self._static = static_gain(self.source)
         self._fixed = self._shapes_of(kept)
         self.least = 2 * (self._rigid + self._fixed.shape[1])
-        self._rankings = [*self._dominant_shapes(form), *self._modes()]
+
+    @cached_property
+    def _rankings(self) -> list[Array]:
+        return [*self._dominant_shapes(self.samples.form), *self._modes()]
 
     def _shapes_of(self, poles: Array) -> Array:
         """Return the elastic part of the eigenvectors."""

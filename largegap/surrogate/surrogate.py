@@ -144,7 +144,8 @@ class Surrogate:
         open_loop = constant(0 * self.model.dynamics.D.T)
         if self.pace is not self.projection.pace:  # It has lumps, and so is passive.
             return Findings()  # Its sharp modes are too many to be worth gathering.
-        if not self._in_gap and fence.reach and fence.is_empty():
+        rings = self.form.poles.imag[on_axis(self.form.poles)].any()
+        if not self._in_gap and (fence.reach or rings) and fence.is_empty():
             return Findings()  # Only a gap weighs a weak peak as much as a strong one.
         if self.is_full_of_undamped():  # They are not worth gathering, so the energy may do.
             if not (growth := fence.bound(open_loop).growth):

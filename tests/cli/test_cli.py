@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from oracles import chain, transfer
 from scipy.io import savemat
 
 import largegap as lg
@@ -205,3 +206,28 @@ def test_stabilize_writes_a_controller_and_a_report(run):
         assert words in page
     assert run("check model.mat k.mat")[0] == 0
     assert run("stabilize model.mat --max-order 1")[0] == 3
+
+
+def test_approximate_takes_units_and_writes_a_structure(run):
+    M, _, K, B, C = chain(150)
+    savemat("chain.mat", {"M": M, "K": K, "B": B[:, None], "C": C})
+    flags = "--band 10mHz:0.7rad/s --damping-ratio 2% --tolerance 0.1%"
+    code, out, _ = run(
+        f"approximate chain.mat {flags} --bases --out r.mat --structure s.npz --json"
+    )
+    summary = json.loads(out)
+    assert (code, summary["band"]) == (0, pytest.approx([0.02 * np.pi, 0.7]))
+    assert summary["error"] <= 1e-3
+    static = C @ np.linalg.solve(K.toarray(), B)
+    assert [transfer(lg.load(name), 0).item() for name in ("r.mat", "s.npz")] == pytest.approx(
+        [static, static]
+    )
+    assert lg.load_bases("r.mat")[0].shape == (300, summary["order"])
+
+
+def test_approximate_prints_its_error_and_refuses_a_bare_frequency(run):
+    code, out, _ = run("approximate model.mat --band 0:50Hz")
+    assert code == 0
+    assert re.search(r"error +0\.\d+% of each channel's gain, from 0 Hz to 50 Hz", out)
+    code, _, err = run("approximate model.mat --band 10:200")
+    assert (code, "with its unit" in err) == (2, True)

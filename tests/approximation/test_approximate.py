@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+import scipy.linalg as la
+from drawn import response
+from oracles import chain, dense, heat, transfer
+from scipy.sparse.linalg import aslinearoperator
+
+import largegap as lg
+from bench.simulation import models, rivals
+
+
+@pytest.fixture(scope="module")
+def row():
+    """Return a long chain's matrices, its modes, and a band with five of those."""
+    M, D, K, B, C = chain(400)
+    squares, shapes = la.eigh(dense(K), dense(M))
+    rates = np.sqrt(squares)
+    return (M, D, K, B, C), (rates, shapes), (rates[0] / 3, (rates[4] + rates[5]) / 2)
+
+
+def test_one_damping_ratio_is_that_of_every_mode(row):
+    (M, _, K, B, C), (rates, shapes), band = row
+    small = lg.approximate(lg.System.second_order(M, None, K, B, C), band=band, damping_ratio=0.02)
+    w = np.geomspace(*band, 500)
+    modes = 1 / (rates**2 - w[:, None] ** 2 + 0.04j * rates * w[:, None])
+    true = modes @ ((C @ shapes) * (B @ shapes))
+    assert abs(response(small.rom, w).ravel() / true - 1).max() <= small.error / 0.8 <= 0.0125
+    own = small.structure
+    assert pytest.approx(0.04 * np.sqrt(abs(own.K)), abs=1e-6 * own.D.max()) == own.D
+    assert not small.unstable_poles.size
+
+
+def test_an_undamped_structure_needs_only_the_modes_near_the_band(row):
+    (M, _, K, B, C), (rates, _), band = row
+    small = lg.approximate(lg.System.second_order(M, None, K, B, C), band=band)
+    assert not small.structure.D.any()
+    assert np.sqrt(np.sort(small.structure.K.diagonal()))[:5] == pytest.approx(rates[:5], rel=1e-4)
+    assert small.stats.surrogate_order < 100
+
+
+def test_an_order_too_low_counts_the_modes_in_the_band(row):
+    (M, D, K, B, C), _, band = row
+    with pytest.warns(lg.ConvergenceWarning, match="5 modes"):
+        small = lg.approximate(lg.System.second_order(M, D, K, B, C), 6, band=band)
+    assert small.shortfalls == (lg.Shortfall.ORDER_TOO_LOW_FOR_BAND,)
+
+
+def test_a_free_mass_is_its_own_model():
+    small = lg.approximate(lg.System.second_order([[2.0]], None, [[0.0]], [1.0], [1.0]))
+    assert transfer(small.rom, 1j) == pytest.approx(-0.5)
+
+
+def test_a_field_is_recovered_from_a_small_simulation():
+    system, times = heat(20), np.linspace(0, 0.3, 16)
+    small = lg.approximate(system, tolerance=1e-4, bases=True)
+    fields = lg.simulate(small.rom, times, u=1).x @ small.V.T
+    rates, shapes = la.eigh(dense(system.A))
+    true = (np.expm1(np.outer(times, rates)) / rates * (system.B.T @ shapes)) @ shapes.T
+    assert la.norm(fields - true, axis=1).max() < small.field_error * la.norm(true[-1])
+    assert small.field_error < 0.1
+
+
+def test_operators_give_what_matrices_give(grid):
+    small = lg.approximate(lg.System.from_operators(aslinearoperator(grid.A), grid.B, grid.C))
+    assert small.rom.order == lg.approximate(grid).rom.order
+    assert transfer(small.rom, 0) == pytest.approx(transfer(grid, 0), rel=1e-7)
+
+
+def test_no_channel_of_a_piezoelectric_part_drowns_another():
+    pencil, w = models.piezo(20), np.geomspace(300, 1e5, 120)
+    small, even = lg.approximate(pencil.system(), 12, band=(300, 1e5)), pencil.evened()
+    true = even.response(w)
+    assert abs(response(small.rom, w) / true - 1).max() <= small.error / 0.8
+    best = min(abs(form(w) / true - 1).max() for form in rivals.modes(even, 12))
+    assert small.error < best / 2
+
+
+def test_a_tolerance_out_of_reach_says_so(grid):
+    with pytest.warns(lg.ConvergenceWarning, match="out of reach"):
+        small = lg.approximate(grid, tolerance=1e-15)
+    assert small.shortfalls == (lg.Shortfall.TOLERANCE_OUT_OF_REACH,)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"order": 4, "tolerance": 0.1}, "not both"),
+        ({"tolerance": 5}, "share"),
+        ({"band": (3, 1)}, "band must be"),
+        ({"band": 10}, "band must be"),
+        ({"damping_ratio": 0.02}, "structure"),
+    ],
+)
+def test_bad_arguments_are_named(grid, arguments, words):
+    with pytest.raises(lg.ModelError, match=words):
+        lg.approximate(grid, **arguments)
+
+
+def test_reduce_says_when_its_model_would_mispredict():
+    slow = lg.System(np.diag([-1e-4, -1.0, -30.0]), [1, 30, 100], [1, 30, 100])
+    (note,) = lg.reduce(slow, 1).notes
+    assert "static gain" in note
+    assert "approximate" in note
+    assert not lg.reduce(slow, 3).notes
+
+
+def test_reduce_says_when_a_stable_model_gets_an_unstable_one():
+    loud = lg.System([[-1, 0], [1, -1]], [1e3, 0], [0, 1])
+    result = lg.reduce(loud, 1)
+    assert result.rom.A > 0
+    assert any("unstable" in note and "approximate" in note for note in result.notes)
