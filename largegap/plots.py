@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from largegap.control.controller import Design, loop_of
-from largegap.control.margins import held
+from largegap.control.real.holding import held
 from largegap.dense.discrepancy import frequency_grid
 from largegap.dense.feedback import small_loop
 from largegap.dense.loop_shaping import central_controller

@@ -114,6 +114,16 @@ class Shortfall(Enum):
     GAP_NOT_COVERED = "The margin {margin:.3g} does not cover the estimated H∞-gap {gap}{advice}."
     NO_FULL_MODEL = "The result does not hold its full model. Call check_loop."
     SLOW_SAMPLING = "A step of {step:g} is too slow for the loop: {harm}.{advice}"
+    UNBOUNDED_REMAINDER = "The loop is undecided, since {subject} could not be bounded: {cause}."
+    DELAY_TOO_LONG = (
+        "The {subject} is too long for the unstable pole {pole}: any controller then amplifies "
+        "some disturbance at least {factor:.3g} times. The longest that could work is about "
+        "{longest:.3g}."
+    )
+    POOR_MARGINS = (
+        "The margins are poor: the gain may change by a factor from {low:.3g} to {high:.3g}, or "
+        "the phase by {phase:.3g}°. More effort or more noise mostly widens them."
+    )
     UNCONFIRMED_MARGIN = "The {name} could not be confirmed on the full model. {cause}"
 
     # Of a measure, or of a simulation.

@@ -9,6 +9,10 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def percent(share: float) -> str:
+    return f"{100 * share:,.0f}%" if 0.1 <= share < 1e4 else f"{100 * share:.2g}%"
+
+
 def format_poles(poles: Array, most: int = 6) -> str:
     upper = poles[poles.imag >= -1e-8 * abs(poles)]
     words = [

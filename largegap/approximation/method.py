@@ -120,6 +120,11 @@ def approximate(
 def _checked_goal(system: System, order: Any, tolerance: Any, band: Any, ratio: Any) -> Goal:
     if order is not None and tolerance is not None:
         raise ModelError("give either an order or a tolerance, not both")
+    if np.ndim(ratio):
+        raise ModelError(
+            "here damping_ratio is one number, for all modes. For a ratio at two frequencies, give "
+            "it to load, or build Rayleigh's damping"
+        )
     for name, value in ("tolerance", tolerance), ("damping_ratio", ratio or None):
         if value is not None:
             require_positive(name, value)

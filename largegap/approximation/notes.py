@@ -12,7 +12,7 @@ from largegap.dense.modes import couplings
 from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import Triangular
 from largegap.shortfall import Note, Shortfall
-from largegap.wording import format_poles, plural
+from largegap.wording import plural
 
 
 def shortfalls_of(found: Found, goal: Goal) -> Iterator[Note]:
@@ -22,7 +22,7 @@ def shortfalls_of(found: Found, goal: Goal) -> Iterator[Note]:
         yield Shortfall.TOLERANCE_OUT_OF_REACH.note(
             goal=goal.tolerance, error=error, order=order, advice=advice
         )
-    elif found.doubt > max(LARGEST_SHARE * max(error, goal.tolerance), DEEPEST):
+    if found.doubt > max(LARGEST_SHARE * max(error, goal.tolerance), DEEPEST):
         yield Shortfall.UNCERTAIN_ERROR.note(error=error, doubt=found.doubt, advice=advice)
     if not goal.tolerance and error > DEFAULT_TOLERANCE:
         modes = _modes_in_band(family.samples)
@@ -50,7 +50,7 @@ def _modes_in_band(samples: Samples) -> int:
 
 def remarks_on(found: Found, goal: Goal, is_structure: bool) -> Iterator[str]:
     """Yield what is worth knowing, but is no fault."""
-    family, order, hidden = found.source.family, found.fit.model.order, found.snapshot.hidden
+    family, order = found.source.family, found.fit.model.order
     if order + family.step <= goal.order < np.inf:
         yield f"Order {order} is returned, since none up to {goal.order} was found to do better."
     elif order < goal.order < np.inf:
@@ -61,16 +61,16 @@ def remarks_on(found: Found, goal: Goal, is_structure: bool) -> Iterator[str]:
         yield f"The damping ratio {goal.ratio:g} is added to the damping that the model has."
     if family.samples.avoids_the_axis:
         yield (
-            "At an undamped resonance or dip no relative error is finite. The error there is as if "
-            f"the damping ratio were {AS_IF_DAMPED:g}."
+            "At an undamped resonance or dip no relative error is finite. Where the damping ratio "
+            f"is below {AS_IF_DAMPED**2:g}, the error is as if it were {AS_IF_DAMPED:g}."
         )
-    if family.samples.has_floor:
+    if (floored := family.samples.floored).any():
+        at, output, source = np.nonzero(floored)
+        own = family.samples.values.points.imag[at[(output == output[0]) & (source == source[0])]]
+        others = len(set(zip(output, source, strict=True))) - 1
         yield (
-            f"Where a channel is zero, or has died out to {DEEPEST:g} of its terms, its error is "
-            "relative to a larger gain than its own."
-        )
-    if (marginal := hidden[hidden.real == 0]).size:
-        yield (
-            f"The model has marginal poles at {format_poles(marginal)} that its inputs or outputs "
-            "do not see."
+            f"From input {source[0]} to output {output[0]}, between the frequencies "
+            f"{own.min():.3g} and {own.max():.3g}, the gain is zero or has died out to {DEEPEST:g} "
+            "of its terms. The error there is relative to a larger gain"
+            + (f", and so in {plural(others, 'other channel')}." if others else ".")
         )

@@ -91,9 +91,9 @@ class Samples:
         return bool(self.values.points.real.any())
 
     @property
-    def has_floor(self) -> bool:
-        """Whether a gain in the band is too small to be followed."""
-        return bool(self.band and (self.values.gain > 2 * abs(self.values.G)).any())
+    def floored(self) -> Array:
+        """Marks on the values in a band whose gain is too small to be followed."""
+        return np.asarray((self.values.gain > 2 * abs(self.values.G)) & bool(self.band))
 
     def points_at(self, frequencies: Array) -> Array:
         distances = abs(frequencies[:, None] - self._avoided).min(axis=1, initial=np.inf)

@@ -126,7 +126,10 @@ class Search:
                 )
             judge = Judge(family.samples, doubt, snapshot.growing)
             if tolerance:
-                fit = least_order(family, judge, max(tolerance, doubt.max() / LARGEST_SHARE))
+                hopeless = doubt.max() > (1 - _SHARE) * tolerance
+                fit = least_order(
+                    family, judge, doubt.max() / LARGEST_SHARE if hopeless else tolerance
+                )
             else:
                 fit = best_fit(family, judge, int(order), enough)
             if fit:
@@ -136,6 +139,10 @@ class Search:
     def _with_exact_static_gain(self) -> Snapshot:
         """Solve beside zero, unless the last round left the static gain as it was."""
         surrogate, snapshot = self._surrogate, Snapshot(self._surrogate)
+        for _ in range(_CHECKS):  # An integrator may be the projection's own, and then it goes.
+            if not surrogate.sharpen_modes(snapshot.part.V[:, : snapshot.integrators]):
+                break
+            snapshot = Snapshot(surrogate)
         if surrogate.exact or self._is_static_exact or snapshot.integrators or out_of_time():
             return snapshot
         rate = slowest(surrogate.form.poles)
@@ -169,9 +176,6 @@ class Search:
         errors = (abs(found.fit.misses) + self._doubt(found.source)).max(axis=(1, 2))
         parts = np.array_split(np.argsort(values.points.imag), _POINTS)
         worst = [part[errors[part].argmax()] for part in parts]
-        chosen, (outputs, inputs) = Values(*(X[worst] for X in values)), values.G.shape[1:]
-        true, _ = surrogate.projection.true_response(
-            surrogate.form, np.repeat(chosen.points, inputs), np.tile(np.eye(inputs), (_POINTS, 1))
-        )
-        misses = chosen.misses(true.reshape(outputs, _POINTS, inputs).swapaxes(0, 1))
+        chosen = Values(*(X[worst] for X in values))
+        misses = chosen.misses(surrogate.true_values(chosen.points))
         return misses.max(axis=(1, 2)), chosen.points

@@ -12,7 +12,7 @@ from largegap.approximation.samples import Band, Samples, slowest, undamped
 from largegap.approximation.structures import Structures
 from largegap.dense.axis.clusters import Cluster
 from largegap.dense.axis.coordinates import with_exact_poles
-from largegap.dense.modes import Part, split
+from largegap.dense.modes import Part, axis_margin, split
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.model.contract import MISS_OF_PREPARATION
 from largegap.model.opening import UserStructure, dissipative_form
@@ -47,8 +47,12 @@ def sources(
     band: Band,
     ratio: float,
 ) -> Iterator[Source]:
-    if structure and (found := _as_structure(surrogate, structure, kept, band, ratio)):
-        yield found
+    # A rigid motion that is hidden as a state still shows in an accelerometer.
+    states = snapshot.part.V if (snapshot.hidden.real > 0).any() else np.eye(surrogate.order)
+    if structure and (found := _as_structure(surrogate, states, structure, kept, band, ratio)):
+        poles = found.family.samples.form.poles
+        if ratio or (poles.real > axis_margin(poles)).sum() <= snapshot.growing:
+            yield found
     if ratio:
         return
     own, rest = _parted(snapshot.open_loop, kept)
@@ -82,12 +86,18 @@ def _lifted(surrogate: Surrogate, X: Array) -> Array:
 
 
 def _as_structure(
-    surrogate: Surrogate, structure: UserStructure, kept: Array, band: Band, ratio: float
+    surrogate: Surrogate,
+    states: Array,
+    structure: UserStructure,
+    kept: Array,
+    band: Band,
+    ratio: float,
 ) -> Source | None:
     low = max(surrogate.model.dynamics.scales.start, slowest(surrogate.form.poles))
-    if not (small := structure.projected(_lifted(surrogate, np.eye(surrogate.order)), low)):
+    if not (small := structure.projected(_lifted(surrogate, states), low)):
         return None
-    family = Structures(small.vibration, surrogate.form.model.D, kept[kept != 0], band, ratio)
+    feedthrough = surrogate.form.model.D - structure.feedthrough
+    family = Structures(small.vibration, feedthrough, kept[kept != 0], band, ratio)
     form = Triangular(family.without_ratio) if ratio else family.samples.form
     found = Source(family, form, lambda X: small.lift(family.shapes @ X))
     return found if _is_like(form, surrogate) else None

@@ -36,8 +36,10 @@ class Structures:
         self._vibration = own = _with_exact_zeros(vibration.project(self.shapes))
         self._rigid = int(np.count_nonzero(~own.K.any(axis=0)))
         self.is_damped = bool((own.D + own.D.T).any())
-        self.without_ratio = own.first_order(own.frequencies)._replace(D=feedthrough)
-        self.source = self._realized(own)._replace(D=feedthrough)
+        self.without_ratio, self.source = (
+            model._replace(D=model.D + feedthrough)
+            for model in (own.first_order(own.frequencies), self._realized(own))
+        )
         self.samples = Samples(Triangular(self.source), band)
         self._static = static_gain(self.source)
         self._fixed = self._shapes_of(kept)
@@ -88,16 +90,15 @@ class Structures:
         peaks = []
         for j in range(self._rigid, len(K)):
             motion = 1 / (points**2 + D[j] * points + K[j])
-            seen = np.outer(motion - 1 / K[j], own.C[:, j]) + np.outer(
-                points * motion, own.Cv[:, j]
-            )
+            rates = np.c_[motion - 1 / K[j], points * motion, points**2 * motion]
+            seen = rates @ np.array([own.C[:, j], own.Cv[:, j], own.Ca[:, j]])
             peaks.append((abs(seen)[:, :, None] * abs(own.B[j]) / gain).max())
         return np.array(peaks)
 
     def starts(self, order: int) -> Iterator[Chart]:
-        K, D, B, C, Cv = self._vibration
+        K, D, B, C, Cv, Ca = self._vibration
         pencil, count = (
-            Pencil([K, D, np.eye(len(K))], B, [C, Cv], power=1),
+            Pencil([K, D, np.eye(len(K))], B, [C, Cv, Ca], power=1),
             order // 2 - self._rigid,
         )
         for ranked in self._rankings:
@@ -127,8 +128,8 @@ class Structures:
     def sequel(self, model: StateSpace) -> Chart | None:
         """Fit the ports. One that acts where another does stays tied to it."""
         own, elastic = self._vibration, np.arange(model.order // 2) >= self._rigid
-        sensors = np.vstack([own.C, own.Cv]).T
-        free = ~_in_span(sensors, own.B).reshape(2, -1).any(axis=0)
+        sensors = np.vstack([own.C, own.Cv, own.Ca]).T
+        free = ~_in_span(sensors, own.B).reshape(3, -1).any(axis=0)
         B = np.outer(np.r_[np.zeros_like(elastic), elastic], ~_in_span(own.B, sensors))
         C = np.hstack([np.outer(free & X.any(axis=1), elastic) for X in (own.C, own.Cv)])
         fixed = np.zeros(model.A.shape, bool)

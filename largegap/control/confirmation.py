@@ -7,10 +7,10 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.budget import out_of_time
-from largegap.control.loop_check import examine_loop
+from largegap.control.loop_check import examine
 from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import StateSpace
-from largegap.dense.weights import series
+from largegap.dense.weights import Hardware, pade, series
 from largegap.model.contract import Model
 from largegap.shortfall import Shortfall, warn_of
 
@@ -31,8 +31,8 @@ class _Undecided(Exception):
 class Confirmation:
     """Each method takes a margin of the surrogate, and returns that of the full model."""
 
-    def __init__(self, model: Model, controller: StateSpace) -> None:
-        self._model, self._K = model, controller
+    def __init__(self, model: Model, controller: StateSpace, hardware: Hardware | None) -> None:
+        self._model, self._K, self._hardware = model, controller, hardware
 
     def gain(self, estimate: tuple[float, float]) -> tuple[float, float]:
         low, high = estimate
@@ -51,6 +51,8 @@ class Confirmation:
         if not estimate:  # The feedthroughs alone decide that.
             return 0.0
         rates = abs(la.eigvals(self._K.A))
+        if self._hardware and self._hardware.step:
+            rates = abs(la.eigvals(self._K.A) - 1) / self._hardware.step
         slowest = rates[rates > 0].min(initial=self._model.dynamics.scales.start)
         return self._limit("delay", estimate, 0, 2 * np.pi / slowest, self._takes_delay)
 
@@ -66,12 +68,15 @@ class Confirmation:
         return all(self._takes_factor(np.exp(1j * np.radians(a))) for a in (-degrees, degrees))
 
     def _takes_delay(self, delay: float) -> bool:
-        return self._takes(series(_delayed(delay, len(self._K.D)), self._K))
+        if (hardware := self._hardware) and hardware.lag:
+            return self._takes(self._K, hardware._replace(delay=hardware.delay + delay))
+        return self._takes(series(pade(delay, _DELAY_STATES, len(self._K.D)), self._K))
 
-    def _takes(self, K: StateSpace) -> bool:
+    def _takes(self, K: StateSpace, hardware: Hardware | None = None) -> bool:
         if out_of_time():
             raise _Undecided("The time ran out.")
-        check = examine_loop(self._model, K, self._model.dynamics.shifts, listing=False)
+        model = self._model
+        check = examine(model, K, hardware or self._hardware, model.dynamics.shifts, listing=False)
         if check.stable is None:
             raise _Undecided(check.verdict)
         return check.stable
@@ -109,13 +114,3 @@ class Confirmation:
         except _Undecided as doubt:
             warn_of([Shortfall.UNCONFIRMED_MARGIN.note(name=f"{name} margin", cause=doubt)])
         return estimate if inside <= estimate <= outside else inside
-
-
-def _delayed(delay: float, channels: int) -> StateSpace:
-    """Return Padé's all-pass for ``exp(−s delay)``, from the continued fraction of tanh."""
-    sizes = np.sqrt((2 * np.arange(_DELAY_STATES) + 1) * 2 / delay)
-    couplings, b = 1 / (sizes[:-1] * sizes[1:]), np.eye(_DELAY_STATES, 1) / sizes[0]
-    # That fraction is a ladder in 1 / s.
-    A = np.linalg.inv(np.diag(couplings, 1) - np.diag(couplings, -1) - b @ b.T)
-    parts = A, A @ b, 2 * b.T @ A, 1 + 2 * b.T @ A @ b
-    return StateSpace(*(np.kron(np.eye(channels), part) for part in parts))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, TypeVar
 
@@ -13,15 +13,19 @@ from largegap.budget import limit_reached, out_of_time
 from largegap.calls import running
 from largegap.control.blame import blame
 from largegap.control.confirmation import Confirmation
-from largegap.control.loop_check import LoopCheck, examine_loop, undecided
+from largegap.control.examination import LoopCheck, undecided
+from largegap.control.loop_check import examine
 from largegap.control.margins import Margins, is_stable_sampled, margins
+from largegap.control.real.held_design import HeldPlant
+from largegap.control.real.holding import from_w, seen_in_w, to_w
 from largegap.dense.loop_shaping import central_controller, stability_margin
 from largegap.dense.statespace import StateSpace
-from largegap.dense.weights import Weights, series
+from largegap.dense.weights import Hardware
 from largegap.errors import ConvergenceWarning, ModelError, NumericalError, require_positive, warn
 from largegap.model.contract import Model
+from largegap.model.matrices import Names
 from largegap.model.opening import ambiguities, open_model
-from largegap.model.system import System, held_by
+from largegap.model.system import System, held_by, with_sample_time
 from largegap.reduction.result import (
     Result,
     origin_of,
@@ -35,7 +39,7 @@ from largegap.shortfall import NOT_CONVERGED, Note, Shortfall, kinds, prose, tim
 from largegap.solvers.interface import Array
 from largegap.stability.findings import Pole
 from largegap.surrogate.gap_reference import Reference
-from largegap.surrogate.standard_form import as_system, standard_form
+from largegap.surrogate.standard_form import as_system, with_its_step
 from largegap.surrogate.surrogate import Surrogate
 from largegap.wording import format_poles
 
@@ -54,7 +58,8 @@ class Design:
     Attributes
     ----------
     controller
-        K, for the feedback ``u = K y``. The sign is part of K.
+        K, for the feedback ``u = K y``. The sign is part of K. With a sample time, that is its
+        ``dt``, and its matrices step from one sample to the next.
     margin
         Its normalized-coprime-factor stability margin on the reduced model.
     gap
@@ -76,6 +81,8 @@ class Design:
         the result are then those of the shaped plant ``post G pre``.
     shortfalls
         Why it is not covered. There are none if it is.
+    cost, open_loop_cost
+        For :func:`regulate`, the H2 norm that it lowers, with the controller and without.
     """
 
     controller: System
@@ -88,6 +95,9 @@ class Design:
     pre: System | Array | None = None
     post: System | Array | None = None
     shortfalls: tuple[Shortfall, ...] = ()
+    cost: float | None = None
+    open_loop_cost: float | None = None
+    _hardware: Hardware | None = field(default=None, kw_only=True)
 
     @cached_property
     def gain_margin(self) -> tuple[float, float]:
@@ -111,7 +121,7 @@ class Design:
     @cached_property
     def _estimates(self) -> Margins:
         with running(ranks_behind(self.result)):
-            return margins(*loop_of(self))
+            return margins(*loop_of(self), self.controller.dt or 0.0)
 
     def _confirmed(self, confirm: Callable[[Confirmation, T], T], estimate: T, none: T) -> T:
         """A loop that is not stable has the margin ``none``."""
@@ -119,13 +129,13 @@ class Design:
             cause = Shortfall.NO_FULL_MODEL.note().text
             warn_of([Shortfall.UNCONFIRMED_MARGIN.note(name="margin", cause=cause)])
             return estimate
-        K = loop_of(self)[1]
+        K, hardware = _narrow_controller(self), self._hardware
         with running(ranks_behind(self.result)), open_model(*origin) as full:
-            check = examine_loop(full, K, listing=False) if self.check is None else self.check
+            check = examine(full, K, hardware, listing=False) if self.check is None else self.check
             if check.stable is None:
                 warn_of([Shortfall.UNCONFIRMED_MARGIN.note(name="margin", cause=check.verdict)])
                 return estimate
-            return confirm(Confirmation(full, K), estimate) if check.stable else none
+            return confirm(Confirmation(full, K, hardware), estimate) if check.stable else none
 
     def sampled(self, dt: float) -> Any:
         """Return the controller as a discrete ``scipy.signal.StateSpace``, by Tustin's rule.
@@ -136,6 +146,11 @@ class Design:
         from scipy.signal import cont2discrete
 
         require_positive("dt", dt)
+        own, step = with_its_step(self.controller, "a controller")
+        if step:
+            if not math.isclose(step, dt):
+                raise ModelError(f"this controller was designed for the sample time {step:g}")
+            return Discrete(*own, dt=step)
         plant, controller = loop_of(self)
 
         def discrete(step: float, K: StateSpace = controller) -> StateSpace:
@@ -152,7 +167,7 @@ class Design:
                 steps = min(longest, dt / 2) / 2.0 ** np.arange(_HALVINGS if longest else 0)
                 advice = next((f" Use {step:.3g} at most." for step in steps if holds(step)), "")
                 warn_of([Shortfall.SLOW_SAMPLING.note(step=dt, harm=harm, advice=advice)])
-        return Discrete(*discrete(dt, standard_form(self.controller, "a controller")), dt=dt)
+        return Discrete(*discrete(dt, own), dt=dt)
 
     @property
     def status(self) -> Status:
@@ -168,12 +183,35 @@ class Design:
         )
 
 
-def loop_of(design: Design) -> tuple[StateSpace, StateSpace]:
-    """Return the surrogate of the plant, and the controller, between the narrow ports."""
+def _narrow_controller(design: Design) -> StateSpace:
     if design.result is None:
         raise ModelError("this design does not hold the reduction that it rests on")
-    K = ports_of(design.result).narrow_controller(standard_form(design.controller, "a controller"))
-    return reference_of(design.result).open_loop, K
+    K, _ = with_its_step(design.controller, "a controller")
+    return ports_of(design.result).narrow_controller(K)
+
+
+def hardware_in(design: Design) -> Hardware | None:
+    return design._hardware
+
+
+def estimated_margins(design: Design) -> Margins:
+    """Return those of the surrogate."""
+    return design._estimates
+
+
+def loop_of(design: Design) -> tuple[StateSpace, StateSpace]:
+    """Return the surrogate as the controller sees it, and that, between the narrow ports.
+
+    A sampled loop is in the plane of w.
+    """
+    K, hardware = _narrow_controller(design), design._hardware
+    assert design.result is not None
+    plant = reference_of(design.result).open_loop
+    if hardware is None:
+        return plant, K
+    if hardware.step:
+        return seen_in_w(plant, hardware), to_w(K, hardware.step)
+    return hardware.rational.shaped(plant), K
 
 
 def design_controller(
@@ -216,8 +254,12 @@ def design_controller(
 def judged(result: Result, relaxation: float, surrogate: Surrogate | None = None) -> Design:
     """Design and judge. ``surrogate`` is the result's own, if it is still open."""
     plant, reference = plant_of(result), reference_of(result)
+    hardware = reference.weights.hardware if reference.weights else None
+    if held := HeldPlant(reference) if hardware and hardware.step else None:
+        plant = held.truncated(plant.order)
     shaped, best = central_controller(plant, relaxation)
-    margin, gap = stability_margin(plant, shaped), reference.hinf_gap(plant)
+    margin = stability_margin(plant, shaped)
+    gap = held.gap(plant.order) if held else reference.hinf_gap(plant)
     if not margin:
         raise NumericalError(
             f"rounding error spoils the controller, whose best margin would be {best:.1e}: a pole "
@@ -228,7 +270,7 @@ def judged(result: Result, relaxation: float, surrogate: Surrogate | None = None
     def design(verdict: str, check: LoopCheck | None, shortfalls: Iterable[Shortfall]) -> Design:
         return assembled(result, shaped, (margin, gap), verdict, check, shortfalls)
 
-    controller = reference.weights.unshaped(shaped) if reference.weights else shaped
+    controller = _unshaped(reference, shaped)
     origin = origin_of(result)
     if origin and (doubts := ambiguities(origin.system)):
         return design(f"Unverified. {prose(doubts)}", undecided(doubts), kinds(doubts))
@@ -238,12 +280,12 @@ def judged(result: Result, relaxation: float, surrogate: Surrogate | None = None
         check = undecided([Shortfall.NO_FULL_MODEL.note()])
         return design(f"Unverified. {check.verdict}", check, check.shortfalls)
     with nullcontext(surrogate.model) if surrogate else open_model(*origin) as full:
-        check = examine_loop(full, controller, surrogate.all_shifts if surrogate else ())
+        check = examine(full, controller, hardware, surrogate.all_shifts if surrogate else ())
         if Shortfall.MARGINAL_LOOP in check.shortfalls:  # The design had that pole to move.
             fault = blame(reference.whole.model, check.poles)
             return design(f"Not covered. {check.verdict} {fault}", check, check.shortfalls)
         if check.stable is False:
-            if not out_of_time():
+            if not (out_of_time() or held) and check.poles.size:
                 gap = _corrected_gap(full, reference, check.poles, plant)
             gap = max(margin, gap)  # The loop proves that much.
             verdict = (
@@ -278,14 +320,47 @@ def assembled(
     shortfalls: Iterable[Shortfall],
 ) -> Design:
     """Return the design of a controller for the ``shaped`` plant, with its margin and its gap."""
-    weights, shortfalls = reference_of(result).weights, tuple(dict.fromkeys(shortfalls))
-    ports = ports_of(result)
-    wide = ports.wide_controller(weights.unshaped(shaped) if weights else shaped)
-    K = held_by(as_system(wide, *reversed(ports.names)), ranks_behind(result))
-    if weights and (outer := ports.narrowing):
-        weights = Weights(series(outer.pre, weights.pre), series(weights.post, outer.post))
-    pre, post = (as_system(w) if w.order else w.D for w in weights) if weights else (None, None)
-    return Design(K, *figures, not shortfalls, verdict, check, result, pre, post, shortfalls)
+    reference, shortfalls = reference_of(result), tuple(dict.fromkeys(shortfalls))
+    weights, ports = reference.weights, ports_of(result)
+    hardware = weights.hardware if weights else None
+    wide = ports.wide_controller(_unshaped(reference, shaped))
+    K = as_controller(wide, ports.names, hardware, result)
+    if weights and ports.narrowing:
+        weights = weights.around(ports.narrowing)
+    pre, post = (as_system(w) if w.order else w.D for w in weights[:2]) if weights else (None, None)
+    return Design(
+        K,
+        *figures,
+        not shortfalls,
+        verdict,
+        check,
+        result,
+        pre,
+        post,
+        shortfalls,
+        _hardware=hardware,
+    )
+
+
+def _unshaped(reference: Reference, shaped: StateSpace) -> StateSpace:
+    if not (weights := reference.weights):
+        return shaped
+    step = weights.hardware.step if weights.hardware else 0.0
+    return from_w(weights.unshaped(shaped), step) if step else weights.unshaped(shaped)
+
+
+def as_controller(
+    K: StateSpace, names: tuple[Names, Names], hardware: Hardware | None, result: Result
+) -> System:
+    """``names`` are of the inputs and outputs of the plant. They pass hardware of their number."""
+    drives, reads = (
+        own if own and len(own) == count else None
+        for own, count in zip(names, K.D.shape, strict=True)
+    )
+    step = hardware.step if hardware else 0.0
+    return held_by(
+        with_sample_time(as_system(K, reads, drives), step or None), ranks_behind(result)
+    )
 
 
 def _objections(reference: Reference, order: int, margin: float, gap: float) -> list[Note]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
+from largegap.control.real.holding import held
 from largegap.dense.discrepancy import frequency_grid
 from largegap.dense.feedback import small_loop
 from largegap.dense.statespace import StateSpace, Triangular
@@ -28,8 +29,11 @@ class Margins(NamedTuple):
     delay: float
 
 
-def margins(plant: StateSpace, controller: StateSpace) -> Margins:
-    """A change c makes the loop unstable where ``c K G`` has the eigenvalue 1 on the axis."""
+def margins(plant: StateSpace, controller: StateSpace, step: float = 0.0) -> Margins:
+    """A change c makes the loop unstable where ``c K G`` has the eigenvalue 1 on the axis.
+
+    With a ``step``, the loop is a sampled one in the plane of w.
+    """
     from scipy.optimize import brentq
 
     closed = la.eigvals(small_loop(plant, controller).A)
@@ -58,6 +62,8 @@ def margins(plant: StateSpace, controller: StateSpace) -> Margins:
         for j in range(samples.shape[1])
         for frequency in roots(lambda found, j=j: abs(found[..., j]) - 1)  # type: ignore[misc]
     ]
+    if step:
+        crossings = [(2 / step * math.atan(w * step / 2), angle) for w, angle in crossings]
     instant = la.eigvals(controller.D @ plant.D)
     # Each eigenvalue is followed by itself, since two that cross together leave no product's sign.
     places = [grid[0] / 1e4]
@@ -74,16 +80,8 @@ def margins(plant: StateSpace, controller: StateSpace) -> Margins:
             float(factors[factors > 1].min(initial=np.inf)),
         ),
         math.degrees(min((abs(angle) for _, angle in crossings), default=math.pi)),
-        0.0 if (abs(instant) >= 1).any() else float(delay),
+        0.0 if (abs(instant) >= 1).any() and not step else float(delay),
     )
-
-
-def held(model: StateSpace, dt: float) -> StateSpace:
-    """Return the model from sample to sample, under inputs that are held in between."""
-    n, m = model.B.shape
-    with np.errstate(all="ignore"):
-        step = la.expm(dt * np.pad(np.hstack([model.A, model.B]), ((0, m), (0, 0))))
-    return StateSpace(step[:n, :n], step[:n, n:], model.C, model.D)
 
 
 def is_stable_sampled(plant: StateSpace, controller: StateSpace, dt: float) -> bool:

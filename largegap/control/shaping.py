@@ -18,7 +18,7 @@ from largegap.dense.gramians import balance
 from largegap.dense.precision import NOISE
 from largegap.dense.scaling import sinkhorn
 from largegap.dense.statespace import StateSpace, Triangular
-from largegap.dense.weights import Weights, series
+from largegap.dense.weights import Hardware, Weights, constant, pade, response, series
 from largegap.errors import ModelError, NumericalError
 from largegap.solvers.interface import Array
 from largegap.surrogate.refinement import Workspace
@@ -36,6 +36,10 @@ _GAINS, _RELEVANT, _MOST_STATES = 10 ** (np.arange(-8, 9) / 4), 1e-7, 80
 _NEARLY = 0.9
 # A stable plant gets this peak gain.
 _PEAK = 4.0
+# Where a lag has turned the phase by a radian the gain is 1, and it falls on to this.
+_HARMLESS = 0.1
+# The states that the all-pass of a lag may have, in each channel.
+_LAG_STATES = 8, 12, 16, 24, 32, 48, 64
 # The corner of the integral action is this factor away from the crossover.
 _CORNER = 5.0
 # Without a bandwidth it is lowered further, up to this often, until this share of the margin is
@@ -43,7 +47,7 @@ _CORNER = 5.0
 _LOWERINGS, _KEPT = 8, 0.6
 
 
-def first_look(surrogate: Surrogate) -> None:
+def first_look(surrogate: Surrogate, hardware: Hardware | None = None) -> None:
     """Grow the surrogate in units that make all channels alike, and the peak gain 1."""
     surrogate.most_undamped //= 2  # A controller would need a state for each.
     for _ in range(_STAGES):
@@ -51,20 +55,24 @@ def first_look(surrogate: Surrogate) -> None:
         poles = snapped(surrogate.form, surrogate.not_stable_poles())
         if not poles.any():  # Integrators alone have no rate, but their couplings do.
             poles = np.array([-surrogate.model.dynamics.scales.start])
-        surrogate.reweigh(_even_units(surrogate.form, _points(poles)))
+        surrogate.reweigh(_even_units(surrogate.form, _points(poles, hardware), hardware))
         surrogate.refine_response(_ROUGH, 2 * size)
         if surrogate.order == size:
             return
 
 
-def _points(poles: Array) -> Array:
+def _points(poles: Array, hardware: Hardware | None) -> Array:
+    poles = np.r_[poles, hardware.ends.poles] if hardware else poles
     rates = abs(poles)
     slowest = rates[rates > NOISE * rates.max()].min(initial=rates.max() or 1)
     grid = frequency_grid(poles - _SMOOTHING * rates)
     return np.asarray((_SMOOTHING + 1j) * grid[grid > slowest / axes.BELOW])
 
 
-def _even_units(form: Triangular, points: Array) -> Weights:
+def _even_units(form: Triangular, points: Array, hardware: Hardware | None) -> Weights:
+    if hardware:
+        seen = Triangular(hardware.ends.shaped(form.model))
+        return _even_units(seen, points, None).behind(hardware)
     G = abs(form.response(points) + form.model.D)
     # The least of each three samples, since one may fall on an unstable pole.
     sizes = np.minimum.reduce([G[:-2], G[1:-1], G[2:]]).max(axis=0)
@@ -85,15 +93,25 @@ def automatic(workspace: Workspace, bandwidth: float | None) -> Weights:
     reference = workspace.reference
     form, weights = Triangular(reference.open_loop), reference.weights
     assert weights is not None
+    hardware = weights.hardware
+    lag = hardware.lag if hardware and not (bandwidth or reference.growing) else 0.0
     if reference.integrators:
-        rate = bandwidth or axes.crossover(workspace)
-        weights = _even_units(form, rate * axes.ARC)
-        weights = axes.evened(form.model, reference.integrators, weights, rate)
-        weights = with_bandwidth(workspace, weights, rate)
+        rate = bandwidth or min(axes.crossover(workspace), 1 / lag / 2 if lag else np.inf)
+        weights, plant = _even_units(form, rate * axes.ARC, hardware), form.model
+        if hardware:  # Its gain at that rate keeps the integrators the first states.
+            ends = (constant(response(end, np.array([rate]))[0]) for end in hardware[:2])
+            plant = Weights(next(ends), next(ends)).shaped(plant)
+        weights = axes.evened(plant, reference.integrators, weights.behind(None), rate)
+        weights = with_bandwidth(workspace, weights.behind(hardware), rate)
     elif bandwidth:
         weights = with_bandwidth(workspace, weights, bandwidth)
     elif not reference.growing:
-        weights = weights.times(_PEAK / _gains(form, weights, _points(form.poles)).max())
+        weights = weights.times(_PEAK / _gains(form, weights, _points(form.poles, hardware)).max())
+    if lag:
+        points = _points(np.r_[form.poles, -1 / lag], hardware)
+        turns = abs(points := points[abs(points) * lag >= 1]) * lag
+        excess = (_gains(form, weights, points) / (1 / turns + _HARMLESS)).max()
+        weights = weights.times(1 / excess) if excess > 1 else weights
     return _most_robust(workspace, weights) if reference.growing and not bandwidth else weights
 
 
@@ -114,6 +132,26 @@ def with_bandwidth(workspace: Workspace, weights: Weights, bandwidth: float) -> 
 def _gains(form: Triangular, weights: Weights, points: Array) -> Array:
     G = weights.shaped_response(form.response(points) + form.model.D, points)
     return np.asarray(np.linalg.norm(G, 2, axis=(1, 2)))
+
+
+def with_accurate_lag(workspace: Workspace, weights: Weights, error: float) -> Weights:
+    """Give its all-pass states until it misses the lag by that error in the gap, or no more."""
+    if not (hardware := weights.hardware) or not hardware.delay or hardware.step:
+        return weights
+    form = Triangular(workspace.reference.open_loop)
+    points = 1j * frequency_grid(np.r_[form.poles, weights.poles, -_LAG_STATES[-1] / hardware.lag])
+    gains = np.nan_to_num(_gains(form, weights, points), nan=np.inf)
+    shares, true = 1 / np.hypot(1, 1 / gains), np.exp(-hardware.lag * points)
+
+    def miss(states: int) -> float:
+        own = Triangular(pade(hardware.lag, states))
+        return float((shares * abs((own.response(points) + own.model.D).ravel() - true)).max())
+
+    enough = error + miss(_LAG_STATES[-1])
+    states = next(states for states in _LAG_STATES if miss(states) <= enough)
+    return (
+        weights if states == hardware.states else weights.behind(hardware._replace(states=states))
+    )
 
 
 def best_margin(values: Array) -> float:
@@ -148,7 +186,7 @@ def _most_robust(workspace: Workspace, weights: Weights) -> Weights:
 def with_integrators(workspace: Workspace, weights: Weights, bandwidth: float | None) -> Weights:
     """Add ``1 + corner / s`` to each input or, if those are more, to each output."""
     form = Triangular(workspace.reference.open_loop)
-    points = _points(form.poles)
+    points = _points(form.poles, weights.hardware)
     gains = _gains(form, weights, points)
     crossover = bandwidth or abs(points[gains >= min(1, gains.max())]).max()
     if (growing := abs(workspace.reference.unstable)).any():

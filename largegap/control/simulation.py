@@ -10,7 +10,7 @@ import numpy as np
 
 from largegap.budget import keeping_back, out_of_time
 from largegap.calls import running
-from largegap.control.loop_check import small_controller
+from largegap.control.arguments import loop_parts
 from largegap.control.stepping import NODES, Stepper, corrections, exact, implicit
 from largegap.dense.feedback import signal_maps, small_loop
 from largegap.dense.precision import ROOT_EPS
@@ -95,7 +95,11 @@ def simulate(
     times = dense(real_matrix("times", times)).ravel()
     if len(times) < 2 or (np.diff(times) <= 0).any():
         raise ModelError("times must be two or more, and rise")
-    K = constant(0 * system.D.T) if controller is None else small_controller(system, controller)
+    K = (
+        constant(0 * system.D.T)
+        if controller is None
+        else loop_parts(system, controller, None, None, 0)[0]
+    )
     parts = (
         _signal("u", u, times, system.inputs),
         _signal("reference", reference, times, system.outputs),

@@ -3,6 +3,7 @@
 import logging
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ import numpy as np
 from largegap.budget import keeping_back, limit_reached, out_of_time
 from largegap.calls import running
 from largegap.control import shaping
+from largegap.control.arguments import hardware_of, seen_shape, two_ends
 from largegap.control.blame import blame
 from largegap.control.controller import Design, judged, warn_unless_covered
-from largegap.control.loop_check import small_model
+from largegap.control.real.held_design import HeldPlant
+from largegap.control.real.limits import require_reachable, too_long
 from largegap.control.undamped import undamped_design
 from largegap.dense import coprime
 from largegap.dense.axis.clusters import listed
@@ -20,7 +23,7 @@ from largegap.dense.axis.hidden import visible_part
 from largegap.dense.discrepancy import Size, frequency_grid
 from largegap.dense.gramians import balance
 from largegap.dense.modes import not_stable
-from largegap.dense.statespace import StateSpace, Triangular, state_scales
+from largegap.dense.statespace import Triangular, state_scales
 from largegap.dense.weights import Weights
 from largegap.errors import ModelError, NumericalError, require_integer, require_positive
 from largegap.model.contract import Solving
@@ -29,7 +32,7 @@ from largegap.model.ports import Ports
 from largegap.model.system import System, ranks_of, require_system
 from largegap.reduction.candidates import cross_checked, settled, truncation
 from largegap.reduction.shortfalls import as_result
-from largegap.shortfall import Shortfall, warn_of
+from largegap.shortfall import Shortfall, kinds, prose, warn_of
 from largegap.solvers.interface import Array, Backend
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.refinement import Workspace, open_workspace
@@ -57,6 +60,10 @@ def stabilize(
     max_order: int | None = None,
     pre: Any = None,
     post: Any = None,
+    actuator: Any = None,
+    sensor: Any = None,
+    delay: float = 0,
+    sample_time: float | None = None,
     solver: str | Backend = "auto",
     cache_bytes: float | None = None,
     threads: int | None = None,
@@ -81,6 +88,10 @@ def stabilize(
     pre, post
         Weights of your own, before and after the plant: small ``System`` objects, or matrices.
         They take the place of the automatic scaling.
+    actuator, sensor, delay
+        The rest of the real loop, as for :func:`check_loop`. They are no part of the controller.
+    sample_time
+        Design a sampled controller, whose output is held for that long.
     solver, cache_bytes, threads, progress, time_limit
         As for :func:`gap_irka`.
 
@@ -95,16 +106,33 @@ def stabilize(
         require_positive("bandwidth", bandwidth)
     if max_order is not None:
         require_integer("max_order", max_order)
-    own = _own_weights(system, pre, post)
+    hardware = hardware_of(system.D.shape, actuator, sensor, delay, sample_time)
+    if bandwidth and sample_time and bandwidth * sample_time >= math.pi:
+        raise ModelError(
+            f"the bandwidth must be below {math.pi / sample_time:.3g}, the Nyquist frequency of "
+            "that sample time"
+        )
+    own = None
+    if pre is not None or post is not None:
+        own = two_ends(seen_shape(system.D.shape, hardware), pre=pre, post=post).behind(hardware)
     with running(ranks_of(system), time_limit, threads, progress):
         warn_of(doubts := ambiguities(system))  # Now, since the wrong reading can take long.
-        ports = Ports() if own and own.order else Ports.of(system, any_units=own is None, first=own)
+        wide = hardware or (own and own.order)
+        ports = Ports() if wide else Ports.of(system, any_units=own is None, first=own)
         if own and ports.narrowing:  # They are part of the ports.
             narrow = ports.narrowing
             own = Weights.scales(np.ones(narrow.pre.D.shape[1]), np.ones(len(narrow.post.D)))
         solving = Solving(solver, cache_bytes)
-        with open_workspace(system, solving, look=shaping.first_look, ports=ports) as workspace:
+        look = partial(shaping.first_look, hardware=hardware)
+        with open_workspace(system, solving, look=look, ports=ports) as workspace:
+            require_reachable(workspace.reference.unstable, hardware)
             design = _design(workspace, own, bandwidth, integral, max_order or math.inf)
+        if notes := too_long(workspace.reference.unstable, hardware):
+            design = replace(design, verdict=f"{design.verdict} {prose(notes)}")
+            if design.covered:
+                warn_of(notes)
+            else:
+                design = replace(design, shortfalls=design.shortfalls + kinds(notes))
         if not doubts:
             warn_unless_covered(design)
     return design
@@ -128,23 +156,6 @@ def _design(
     return design
 
 
-def _own_weights(system: System, pre: Any, post: Any) -> Weights | None:
-    if pre is None and post is None:
-        return None
-    parts = []
-    for name, given, axis, size, ports in (
-        ("pre", pre, 0, system.inputs, "outputs, one for each input"),
-        ("post", post, 1, system.outputs, "inputs, one for each output"),
-    ):
-        weight = small_model(name, 1.0 if given is None else given)
-        if weight.D.shape == (1, 1):  # It is for each channel.
-            weight = StateSpace(*(np.kron(np.eye(size), part) for part in weight))
-        if weight.D.shape[axis] != size:
-            raise ModelError(f"{name} must have {size} {ports} of the model")
-        parts.append(weight)
-    return Weights(*parts)
-
-
 def _shape(
     workspace: Workspace, own: Weights | None, bandwidth: float | None, integral: bool
 ) -> None:
@@ -157,6 +168,9 @@ def _shape(
             workspace.reweigh(weights)
         weights = shaping.with_integrators(workspace, weights, bandwidth)
         weights = shaping.with_bandwidth(workspace, weights, bandwidth) if bandwidth else weights
+    weights = shaping.with_accurate_lag(
+        workspace, weights, _ERROR_SHARE * _margin(workspace.reference)
+    )
     if weights is not workspace.reference.weights:
         workspace.reweigh(weights)
 
@@ -164,19 +178,20 @@ def _shape(
 def _require_uncancelled(workspace: Workspace, stuck: Array) -> None:
     """Blame the weights if the shaped plant hides a pole, or the loop leaves theirs stuck."""
     weights, reference = workspace.surrogate.weights, workspace.reference
-    if weights is None or not weights.order:
+    if weights is None or not weights.poles.size:
         return
+    subject = "the weights, the actuator or the sensor" if weights.hardware else "the weights"
     shaped = weights.shaped(reference.open_loop)
     hidden = listed(visible_part(shaped.scaled(state_scales(shaped))).hidden)
     lost = np.r_[hidden, np.setdiff1d(stuck, reference.unstable)]
     if np.isclose(lost[:, None], not_stable(weights.poles), atol=0).any():
         raise ModelError(
-            "a pole of the weights is cancelled by a zero of the model. For integral action, "
+            f"a pole of {subject} is cancelled by a zero of the model. For integral action, "
             "the inputs must be able to hold the outputs at any constant value"
         )
     if hidden.size:
         raise ModelError(
-            f"a zero of the weights cancels the model's poles at {format_poles(hidden)}, so no "
+            f"a zero of {subject} cancels the model's poles at {format_poles(hidden)}, so no "
             "controller behind them can move those. Move that zero off them"
         )
 
@@ -226,6 +241,10 @@ def _margin(reference: Reference) -> float:
 
 def _least_order(reference: Reference, highest: float) -> int:
     """Return the least order with room to spare; failing that, the allowed one of least gap."""
+    if reference.weights and (hardware := reference.weights.hardware) and hardware.step:
+        held = HeldPlant(reference)
+        margin = held.best_margin / _RELAXATION
+        return held.least_order(margin / _ROOM - min(reference.error.hinf, margin / 4), highest)
     top, full = int(min(highest, reference.model.order)), reference.factors_form
     points = 1j * np.r_[0, frequency_grid(full.poles)]
     response, gaps = full.response(points), {}

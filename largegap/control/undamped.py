@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.control.controller import Design, assembled, judged
-from largegap.control.loop_check import examine_loop
+from largegap.control.examination import examine_loop
 from largegap.dense.loop_shaping import stability_margin
 from largegap.dense.modes import eigenvectors, split
 from largegap.dense.precision import ROOT_EPS
@@ -51,6 +51,8 @@ def _strongest_modes(reference: Reference, order: int) -> Candidate:
 def _with_damper(workspace: Workspace, result: Result) -> Design | None:
     reference, model = workspace.reference, workspace.model
     assert reference.weights is not None
+    if reference.weights.hardware:  # Any lag makes a damper feed the highest modes.
+        return None
     damper = _damper(reference, model.dynamics.scales.fastest)
     controller = reference.weights.unshaped(damper)
     if model.fence.bound(controller).modulus > abs(reference.oscillations).max():

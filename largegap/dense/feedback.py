@@ -65,3 +65,19 @@ def coupled(K: StateSpace, into: Array, out: Array) -> StateSpace:
     if not K.order:
         return K
     return K.scaled(state_scales(StateSpace(*map(abs, (K.A, K.B @ out.T, into @ K.C, K.D)))))
+
+
+def loop_gains(matrices: Array) -> Array:
+    """Return the spectral radius of each, which no unit of a signal changes."""
+    finite = np.isfinite(matrices).all(axis=(1, 2))
+    gains = np.full(len(matrices), np.inf)
+    gains[finite] = abs(np.linalg.eigvals(matrices[finite])).max(axis=1)
+    return gains
+
+
+def largest_loop(K: Array, G: Array) -> Array:
+    """Bound ``K (I − G K)⁻¹`` entry by entry, from such bounds on K and G at some points."""
+    loops = G @ K
+    small, bound = loop_gains(loops) < 1, np.full(K.shape, np.inf)
+    bound[small] = K[small] @ np.linalg.inv(np.eye(K.shape[2]) - loops[small])
+    return bound

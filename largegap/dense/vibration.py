@@ -15,18 +15,19 @@ _RIGID = 4 * EPS
 
 
 class Vibration(NamedTuple):
-    """``q'' + D q' + K q = B u``, ``y = C q + Cv q'``."""
+    """``q'' + D q' + K q = B u``, ``y = C q + Cv q' + Ca q''``."""
 
     K: Array
     D: Array
     B: Array
     C: Array
     Cv: Array
+    Ca: Array
 
     def project(self, V: Array) -> "Vibration":
         """Return the projection onto orthonormal shapes."""
-        K, D, B, C, Cv = self
-        return Vibration(V.T @ K @ V, V.T @ D @ V, V.T @ B, C @ V, Cv @ V)
+        K, D, B, C, Cv, Ca = self
+        return Vibration(V.T @ K @ V, V.T @ D @ V, V.T @ B, C @ V, Cv @ V, Ca @ V)
 
     @property
     def frequencies(self) -> Array:
@@ -36,10 +37,10 @@ class Vibration(NamedTuple):
 
     def first_order(self, scale: Array) -> StateSpace:
         """Return it in the states ``[scale q; q']``."""
-        K, D, B, C, Cv = self
+        K, D, B, C, Cv, Ca = self
         A = np.block([[0 * K, np.diag(scale)], [-K / scale, -D]])
-        zero = np.zeros((len(C), B.shape[1]))
-        return StateSpace(A, np.vstack([0 * B, B]), np.hstack([C / scale, Cv]), zero)
+        C = np.hstack([(C - Ca @ K) / scale, Cv - Ca @ D])
+        return StateSpace(A, np.vstack([0 * B, B]), C, Ca @ B)
 
 
 def modal_form(

@@ -1,5 +1,6 @@
-"""Loop-shaping weights: small models before and after the plant."""
+"""Small models before and after the plant: loop-shaping weights, and the loop's hardware."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,23 +30,92 @@ def response(model: StateSpace, points: Array) -> Array:
     return np.asarray(model.C @ np.linalg.solve(shifted, model.B[None]) + model.D)
 
 
+def pade(delay: float, states: int, channels: int = 1) -> StateSpace:
+    """Return Padé's all-pass for ``exp(−s delay)``, from the continued fraction of tanh."""
+    sizes = np.sqrt((2 * np.arange(states) + 1) * 2 / delay)
+    couplings, b = 1 / (sizes[:-1] * sizes[1:]), np.eye(states, 1) / sizes[0]
+    # That fraction is a ladder in 1 / s.
+    A = np.linalg.inv(np.diag(couplings, 1) - np.diag(couplings, -1) - b @ b.T)
+    return in_each(StateSpace(A, A @ b, 2 * b.T @ A, 1 + 2 * b.T @ A @ b), channels)
+
+
+def pade_reach(states: int, error: float) -> float:
+    """Return up to which ``|s| delay`` it is that exact. The first term of its error bounds it."""
+    term = 2 * math.lgamma(states + 1) - math.lgamma(2 * states + 1) - math.lgamma(2 * states + 2)
+    return math.exp((math.log(error) - term) / (2 * states + 1))
+
+
+def in_each(model: StateSpace, channels: int) -> StateSpace:
+    return StateSpace(*(np.kron(np.eye(channels), part) for part in model))
+
+
+class Hardware(NamedTuple):
+    """What a real loop has between the controller and the plant.
+
+    The ``step`` is its sample time, or 0. Where the ``lag`` must be rational, it gets so many
+    ``states`` in each channel.
+    """
+
+    actuator: StateSpace
+    sensor: StateSpace
+    delay: float = 0.0
+    step: float = 0.0
+    states: int = 8
+
+    @property
+    def ends(self) -> "Weights":
+        return Weights(self.actuator, self.sensor)
+
+    @property
+    def lag(self) -> float:
+        """A hold delays by half a step."""
+        return self.delay + self.step / 2
+
+    @property
+    def rational(self) -> "Weights":
+        """The ends, and the lag on the side of the controller that has fewer channels."""
+        if not self.lag:
+            return self.ends
+        m, p = self.actuator.D.shape[1], len(self.sensor.D)
+        lag = pade(self.lag, self.states, min(m, p))
+        if m <= p:
+            return Weights(series(self.actuator, lag), self.sensor)
+        return Weights(self.actuator, series(lag, self.sensor))
+
+
 class Weights(NamedTuple):
-    """The shaped plant is ``post G pre``."""
+    """The shaped plant is ``post G pre``, where G is behind its ``hardware`` if it has any."""
 
     pre: StateSpace
     post: StateSpace
+    hardware: Hardware | None = None
 
     @classmethod
     def scales(cls, inputs: Array, outputs: Array) -> "Weights":
         return cls(constant(np.diag(inputs)), constant(np.diag(outputs)))
 
+    @property
+    def whole(self) -> "Weights":
+        """The same shape, with the hardware as part of the weights."""
+        return self.around(self.hardware.rational) if self.hardware else self
+
+    def around(self, inner: "Weights") -> "Weights":
+        return Weights(series(inner.pre, self.pre), series(self.post, inner.post))
+
+    def behind(self, hardware: Hardware | None) -> "Weights":
+        return self._replace(hardware=hardware)
+
     def times(self, gain: float) -> "Weights":
         return self._replace(pre=self.pre._replace(B=gain * self.pre.B, D=gain * self.pre.D))
 
     def shaped(self, plant: StateSpace) -> StateSpace:
-        return series(self.post, plant, self.pre)
+        pre, post, _ = self.whole
+        return series(post, plant, pre)
 
     def shaped_response(self, G: Array, points: Array) -> Array:
+        """A lag changes no gain along the axis, and is left out."""
+        if self.hardware:
+            G = self.hardware.ends.shaped_response(G, points)
         return np.asarray(response(self.post, points) @ G @ response(self.pre, points))
 
     def unshaped(self, controller: StateSpace) -> StateSpace:
@@ -54,14 +124,17 @@ class Weights(NamedTuple):
 
     @property
     def order(self) -> int:
+        """The states that they add to a controller."""
         return self.pre.order + self.post.order
 
     @property
     def poles(self) -> Array:
-        return np.r_[np.linalg.eigvals(self.pre.A), np.linalg.eigvals(self.post.A)]
+        inner = self.hardware.ends.poles if self.hardware else np.empty(0)
+        return np.r_[np.linalg.eigvals(self.pre.A), np.linalg.eigvals(self.post.A), inner]
 
     def port_sizes(self) -> tuple[Array, Array]:
         """Return a rough scale for each input and output of the plant."""
+        own = self.around(self.hardware.ends) if self.hardware else self
         point = np.array([(1 + 1j) * (abs(self.poles).max(initial=0) or 1)])
-        inputs, outputs = (abs(response(part, point)[0]) for part in self)
+        inputs, outputs = (abs(response(part, point)[0]) for part in (own.pre, own.post))
         return inputs.max(axis=1), outputs.max(axis=0)

@@ -194,6 +194,16 @@ class Bound(NamedTuple):
     grounds: str
 
 
+class Feedback(NamedTuple):
+    """A loop whose phase is not known. ``gains`` bounds its entries from y to u at some points.
+
+    It is smooth but near its ``poles``.
+    """
+
+    gains: Callable[[Array], Array]
+    poles: Array
+
+
 class Fence(Protocol):
     """Where an unstable pole can be."""
 
@@ -203,11 +213,18 @@ class Fence(Protocol):
     def reach(self) -> float:
         """The largest modulus of an unstable or a barely damped pole. It comes at no cost."""
 
+    @property
+    def sharp_reach(self) -> float:
+        """The same where the energy vouches for the barely damped poles, which it counts too."""
+
     def is_empty(self, sharp: bool = False) -> bool:
         """Tell whether no pole is unstable, nor ``sharp``. That may take a factorization."""
 
     def bound(self, controller: StateSpace) -> Bound:
         """Return the tightest one for a loop. That may take a factorization."""
+
+    def quiet_beyond(self, feedback: Feedback) -> float:
+        """Return a modulus beyond which the gain of that loop is below 1, or else infinity."""
 
     def couplings(self) -> tuple[Array, Array]:
         """Return small triangular matrices of the size of ``E⁻¹ B`` and of Cᵀ."""

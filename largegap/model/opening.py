@@ -5,8 +5,6 @@ from contextlib import closing, contextmanager, suppress
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from largegap.dense.scaling import reciprocal
 from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError
@@ -20,7 +18,7 @@ from largegap.model.entries.congruence import UserStructure as UserStructure
 from largegap.model.entries.congruence import dissipative_form as dissipative_form
 from largegap.model.matrices import dense
 from largegap.model.products import kinds
-from largegap.model.system import System, operators_of, ranks_of, space_of, with_ports
+from largegap.model.system import System, operators_of, ranks_of, space_of, with_port_units
 from largegap.shortfall import Note
 from largegap.solvers.constraints import independent_rows
 from largegap.solvers.interface import Array
@@ -82,8 +80,7 @@ def exported(system: System, X: Array) -> Any:
 def with_unit_ports(system: System) -> tuple[System, Array, Array]:
     """Return it with ports of length 1, and the lengths of its inputs and its outputs."""
     inputs, outputs = (1 / reciprocal(space_of(system).norms(X)) for X in (system.B, system.C.T))
-    B, C = system.B / inputs, system.C / outputs[:, None]
-    return with_ports(system, B, C, system.D / np.outer(outputs, inputs)), inputs, outputs
+    return with_port_units(system, inputs, outputs), inputs, outputs
 
 
 def has_matrices(system: System) -> bool:

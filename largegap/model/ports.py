@@ -36,7 +36,9 @@ class Ports(NamedTuple):
         """
         if max(system.D.shape) < _MANY:
             return cls()
-        pre, post = (w.D for w in first or Weights.scales(*map(np.ones, system.D.shape[::-1])))
+        pre, post = (
+            w.D for w in (first or Weights.scales(*map(np.ones, system.D.shape[::-1])))[:2]
+        )
         D = post @ system.D @ pre
         space = space_of(system)
         once = slice(0 if space.ranks.own else None)
@@ -57,7 +59,7 @@ class Ports(NamedTuple):
     def narrowed(self, system: System) -> System:
         if self.narrowing is None:
             return system
-        pre, post = (weight.D for weight in self.narrowing)
+        pre, post = self.narrowing.pre.D, self.narrowing.post.D
         return with_ports(system, system.B @ pre, post @ system.C, post @ system.D @ pre)
 
     def narrow_plant(self, plant: StateSpace) -> StateSpace:

@@ -2,7 +2,7 @@
 
 from copy import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,6 +29,15 @@ from largegap.solvers.operators import OperatorPencil
 from largegap.solvers.tall.ranks import ALONE, Ranks
 from largegap.solvers.tall.space import Space
 from largegap.wording import plural
+
+
+class Sensors(NamedTuple):
+    """``y = C q + Cv q' + Ca q''``, and the ``feedthrough`` that the last term makes."""
+
+    C: Array
+    Cv: Array
+    Ca: Array
+    feedthrough: Array
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -78,6 +87,7 @@ class System:
     output_names: tuple[str, ...] | None = None
     dt: float | None = None
     _loss_factor = 0.0  # Of a complex stiffness, which the real form no longer shows.
+    _sensors = None  # Of a structure with accelerometers, which C no longer shows.
     _operators = None
     _ranks = ALONE  # Those that share it, or that each hold a copy.
 
@@ -151,8 +161,9 @@ class System:
         loss = 0.0 if np.iscomplexobj(M) else loss_factor(K, damping)
         parts = M, damping, K, B, *(outputs.get(name, zero) for name in given)
         M, damping, K, B, C, Cv, Ca = real_forms(*parts)
+        sensors = None
         if Ca.any():
-            Ca = _per_force(Ca, M)
+            sensors = Sensors(C, Cv, Ca, (Ca := _per_force(Ca, M)) @ B)
             C, Cv = C - Ca @ K, Cv - Ca @ damping
         identity = sp.eye_array(len(B))
         system = cls(
@@ -162,7 +173,7 @@ class System:
             E=sp.block_diag([identity, M], format="csc"),
             D=Ca @ B,
         )
-        object.__setattr__(system, "_loss_factor", loss)
+        vars(system).update(_loss_factor=loss, _sensors=sensors)
         return _name(system, input_names, output_names, len(B) > n)
 
     @classmethod
@@ -274,8 +285,23 @@ def of_operators(given: Operators, A: Any, B: Array, C: Array, E: Any, D: Array)
 def with_ports(system: System, B: Array, C: Array, D: Array) -> System:
     """Return the same equations, which are not copied, between other inputs and outputs."""
     other = copy(system)
-    vars(other).update(B=B, C=C, D=D, input_names=None, output_names=None)
+    sensors = system._sensors if B is system.B and C is system.C else None
+    vars(other).update(B=B, C=C, D=D, input_names=None, output_names=None, _sensors=sensors)
     return other
+
+
+def with_port_units(system: System, inputs: Array, outputs: Array) -> System:
+    """Return it with each column of B and each row of C divided by those."""
+    rows = outputs[:, None]
+    other = with_ports(system, system.B / inputs, system.C / rows, system.D / rows / inputs)
+    if system._sensors:
+        C, Cv, Ca, feedthrough = (part / rows for part in system._sensors)
+        vars(other).update(_sensors=Sensors(C, Cv, Ca, feedthrough / inputs))
+    return other
+
+
+def sensors_of(system: System) -> Sensors | None:
+    return system._sensors
 
 
 def with_names(system: System, inputs: Names, outputs: Names, doubled: bool = False) -> System:

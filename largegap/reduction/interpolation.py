@@ -26,13 +26,13 @@ class Interpolation(NamedTuple):
     def narrowed(self, ports: Ports) -> "Interpolation":
         if ports.narrowing is None:
             return self
-        pre, post = ports.narrowing
+        pre, post, _ = ports.narrowing
         return self._replace(right=self.right @ pre.D, left=self.left @ post.D.T)
 
     def widened(self, ports: Ports) -> "Interpolation":
         if ports.narrowing is None:
             return self
-        pre, post = ports.narrowing
+        pre, post, _ = ports.narrowing
         return self._replace(right=self.right @ pre.D.T, left=self.left @ post.D)
 
     def change_from(self, other: "Interpolation") -> float:

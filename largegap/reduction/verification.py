@@ -37,6 +37,7 @@ def check_interpolation(surrogate: Surrogate, reduced: Triangular, data: Interpo
     """Compare the reduced model with the full one at the shifts, along the right directions."""
     form, weights, inputs = surrogate.form, surrogate.weights, data.right
     if weights:
+        weights = weights.whole
         inputs = np.einsum("jik,jk->ji", response(weights.pre, data.shifts), inputs)
     full, violation = surrogate.projection.true_response(form, data.shifts, inputs)
     if weights:

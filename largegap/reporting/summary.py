@@ -9,7 +9,7 @@ from largegap.control.controller import Design
 from largegap.model.system import System
 from largegap.reduction.result import Result, Stats, reference_of
 from largegap.shortfall import Shortfall
-from largegap.wording import format_names, format_poles, plural
+from largegap.wording import format_names, format_poles, percent, plural
 
 Rows = list[tuple[str, str]]
 
@@ -113,9 +113,9 @@ def approximation_rows(system: System, small: Approximation) -> Rows:
     if small.band:
         low, high = (end / (2 * math.pi) for end in small.band)
         where = f"of each channel's gain, from {low:.4g} Hz to {high:.4g} Hz"
-    rows = [("small model", f"order {order}{form}"), ("error", f"{100 * small.error:.2g}% {where}")]
+    rows = [("small model", f"order {order}{form}"), ("error", f"{percent(small.error)} {where}")]
     if small.field_error is not None:
-        rows.append(("error of the field", f"{100 * small.field_error:.2g}%"))
+        rows.append(("error of the field", percent(small.field_error)))
     return [*_model_rows(system, small), *rows, *_work_rows(small.stats)]
 
 

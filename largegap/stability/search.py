@@ -61,6 +61,7 @@ class PoleSearch:
         self._discs: list[tuple[Disc, View]] = []
         self._sharp: list[tuple[complex, Array]] = []
         self._keeps_sharp = sharp
+        self.has_all_sharp_modes = sharp  # Of those that it has met.
         self._budget, self._space = Budget(), pencil.space
         self._hidden: list[Cells] = []  # Only settling a pole can clear these.
 
@@ -112,7 +113,7 @@ class PoleSearch:
 
     def sharp_modes(self) -> Modes:
         """Hand over the barely damped stable modes that the search met, if it was to keep them."""
-        sharp, self._sharp = self._sharp, []
+        sharp, self._sharp, self.has_all_sharp_modes = self._sharp, [], False
         poles = np.array([pole for pole, _ in sharp], complex)
         return Modes(poles, lambda indices: np.transpose([sharp[j][1] for j in indices]))
 
@@ -212,9 +213,9 @@ class PoleSearch:
         sharp = (proof.errors < RESOLUTION * abs(values)) & (abs(values) < 2 * self._open.reach)
         for j in np.flatnonzero(sharp & (decays > 0) & (decays < SHARP * values.imag)):
             known = np.array([pole for pole, _ in self._sharp])
-            if (abs(known - values[j]) > decays[j]).all() and (
-                16 * len(known) * self._space.size < _SHARP_BYTES
-            ):
+            if 16 * len(known) * self._space.size >= _SHARP_BYTES:
+                self.has_all_sharp_modes = False
+            elif (abs(known - values[j]) > decays[j]).all():
                 vector = space.vectors(proof.weights[:, [j]])[:, 0]
                 self._sharp.append((values[j], vector / self._space.norm(vector)))
 

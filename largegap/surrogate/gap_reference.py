@@ -56,7 +56,7 @@ class Reference(Snapshot):
         if lumps:
             part = part._replace(model=lumps.spread(part))
         if self.weights:
-            rows = (0, 0), (self.weights.post.order, self.weights.pre.order)
+            rows = (0, 0), (self.weights.whole.post.order, self.weights.whole.pre.order)
             part = Part(self.weights.shaped(part.model), *(np.pad(X, rows) for X in part[1:]))
         factors, V, W = coprime.factorize(part.model)
         self._form = Triangular(factors)

@@ -51,8 +51,8 @@ def find_lumps(
     poles, right, left = poles[pairs], right[:, pairs], left[pairs]
     into, out = left @ form.model.B, (form.model.C @ right).T
     if weights:
-        into = np.einsum("ji,jik->jk", into, response(weights.pre, 1j * poles.imag))
-        out = np.einsum("jik,jk->ji", response(weights.post, 1j * poles.imag), out)
+        into = np.einsum("ji,jik->jk", into, response(weights.whole.pre, 1j * poles.imag))
+        out = np.einsum("jik,jk->ji", response(weights.whole.post, 1j * poles.imag), out)
     decays, residues = -poles.real, la.norm(into, axis=1) * la.norm(out, axis=1)
     room = _spacing(poles, ports)
     widths = room * np.minimum(1, bands_of(poles, right) / (_NARROW * room)) ** 2

@@ -243,6 +243,16 @@ class Surrogate:
         self.projection.sample([shift])
         self._update()
 
+    def sharpen_modes(self, states: Array) -> bool:
+        """Add what one solve makes of some modes, and tell whether that was anything new."""
+        dynamics, before = self.model.dynamics, self.order
+        if states.size and not self.exact:
+            inertia = dynamics.mass(self.projection.lift(states))
+            self.projection.add(dynamics.solve(self._scales.start, inertia))
+        if grown := self.order > before:
+            self._update()
+        return grown
+
     def _samples(self) -> list[complex]:
         (start, fastest), moduli = self._scales, abs(self.form.poles)
         low = min(start / 100, moduli[moduli > 0].min(initial=start))
@@ -300,6 +310,39 @@ class Surrogate:
                 break
             mattered = True
         return mattered
+
+    def gather_resonances(self, reach: float) -> bool:
+        """Add every barely damped mode up to that modulus, and tell whether none can be lacking.
+
+        A peak can be too narrow for any round to notice, and yet be high.
+        """
+        fence, dynamics, search = self.model.fence, self.model.dynamics, self._search
+        if self.exact or not (reach := min(reach, fence.sharp_reach)) or fence.is_empty(sharp=True):
+            return True
+        found = self.unstable
+        if not (search.complete and search.has_all_sharp_modes and reach <= fence.reach):
+            log.info("searching for barely damped modes, up to %.3g", reach)
+            search = PoleSearch(dynamics, reach, sharp=True)
+            search.cover(self.all_shifts)
+            found = search.findings((dynamics.B, dynamics.C))
+        if not (found.complete and search.has_all_sharp_modes):
+            return False
+        modes = search.sharp_modes()
+        missing = missing_resonances(self.form, modes.poles)
+        if self.order + 4 * len(missing) > LARGEST:
+            return self._take_whole_model()
+        for batch in bands(len(missing), BATCH):
+            self.projection.add(modes.vectors(missing[batch]))
+        self._update()
+        self.include(found.values)
+        return not out_of_time()
+
+    def true_values(self, points: Array) -> Array:
+        """Return G at some points, by the full model's own equations."""
+        outputs, inputs = self.form.model.D.shape
+        columns = np.repeat(points, inputs), np.tile(np.eye(inputs), (len(points), 1))
+        true, _ = self.projection.true_response(self.form, *columns)
+        return true.reshape(outputs, len(points), inputs).swapaxes(0, 1)
 
     def confirmed(self, poles: Array) -> Array:
         """Drop the undamped poles that only stand in for many of the model's own."""

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 import scipy.linalg as la
+import scipy.sparse as sp
 from drawn import response
-from oracles import chain, dense, heat, transfer
+from oracles import beam, chain, dense, heat, transfer
 from scipy.sparse.linalg import aslinearoperator
 
 import largegap as lg
@@ -109,3 +110,36 @@ def test_reduce_says_when_a_stable_model_gets_an_unstable_one():
     result = lg.reduce(loud, 1)
     assert result.rom.A > 0
     assert any("unstable" in note and "approximate" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("held", [True, False])
+def test_the_damping_ratio_reaches_an_accelerometer(held):
+    M, K = (X[2 * held :, 2 * held :] for X in beam(30))
+    B, Ca = np.eye(len(M))[[-2, 20]]
+    system, band = lg.System.second_order(M, None, K, B, Ca=Ca), (0.5, 250)
+    small, w = lg.approximate(system, band=band, damping_ratio=0.02), np.geomspace(*band, 400)
+    squares, shapes = la.eigh(K, M)
+    squares[squares < 1e-3], s = 0, 1j * w[:, None]
+    true = s**2 / (s**2 + 0.04 * s * np.sqrt(squares) + squares) @ (Ca @ shapes * (B @ shapes))
+    assert abs(response(small.rom, w).ravel() / true - 1).max() <= small.error / 0.8 <= 0.0125
+
+
+def test_a_band_far_from_zero_adds_no_integrator():
+    n = 200
+    links = sp.eye_array(n + 1, n) - sp.eye_array(n + 1, n, k=-1)
+    load = sp.diags_array(np.r_[np.zeros(n), 1 / 50])
+    A = sp.block_array([[-load, -links], [links.T, -0.05 * sp.eye_array(n)]])
+    E = sp.diags_array(np.r_[np.full(n + 1, 1e-12), np.full(n, 2.5e-9)])
+    B = np.eye(2 * n + 1)[:, [0, n]]
+    small = lg.approximate(lg.System(A, B, B.T, E=E), band=(1e8, 1e9))
+    assert transfer(small.rom, 0) == pytest.approx(np.array([[60, 50], [50, 50]]))
+    assert np.linalg.eigvals(small.rom.A).real.max() < -1e5
+
+
+def test_a_hidden_unstable_mode_does_not_stop_the_search():
+    M, K = (la.block_diag(X[2:, 2:], X[2:, 2:]) for X in beam(60))
+    tips = np.eye(240)[[118, 238]]
+    system = lg.System.second_order(M, 0.1 * M + 1e-5 * K, K - 40 * M, tips[0], tips)
+    with pytest.warns(lg.ConvergenceWarning, match="do not see"):
+        small = lg.approximate(system, band=(0, 400))
+    assert small.shortfalls == (lg.Shortfall.HIDDEN_POLES,)

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from largegap.dense.feedback import closed_on
+from largegap.dense.feedback import closed_on, largest_loop
 from largegap.dense.statespace import StateSpace
-from largegap.dense.weights import constant
+from largegap.dense.weights import constant, response
 from largegap.model.border.finding import Cut
-from largegap.model.contract import Bound, Dynamics, Fence
+from largegap.model.contract import Bound, Dynamics, Feedback, Fence
 from largegap.model.dynamics.closed_loop import ClosedLoop
 from largegap.model.fences.fence import couplings_of
 from largegap.model.original import Held, UserEquations
@@ -60,6 +60,10 @@ class BorderedFence:
     def reach(self) -> float:
         return self._core.reach if self._one_way else self._open.modulus
 
+    @property
+    def sharp_reach(self) -> float:
+        return max(self.reach, self._core.sharp_reach)
+
     def is_empty(self, sharp: bool = False) -> bool:
         return self._core.is_empty(sharp) if self._one_way else not self._open.modulus
 
@@ -67,6 +71,17 @@ class BorderedFence:
         if not controller.order and not controller.D.any():
             return self._open
         return self._core.bound(closed_on(self._border, controller))
+
+    def quiet_beyond(self, feedback: Feedback) -> float:
+        m, p = self._dynamics.controller.D.shape
+
+        def gains(points: Array) -> Array:
+            H = abs(response(self._border, points))
+            outer = largest_loop(feedback.gains(points), H[:, m:, p:])
+            return np.asarray(H[:, :m, :p] + H[:, :m, p:] @ outer @ H[:, m:, :p])
+
+        poles = np.r_[feedback.poles, np.linalg.eigvals(self._border.A)]
+        return self._core.quiet_beyond(Feedback(gains, poles))
 
     def couplings(self) -> tuple[Array, Array]:
         return couplings_of(self._dynamics, self._dynamics.B)

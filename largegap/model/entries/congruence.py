@@ -17,7 +17,7 @@ from largegap.model.entries.dirichlet import as_meant
 from largegap.model.entries.equations import Equations
 from largegap.model.entries.layouts import Layout, recognized
 from largegap.model.entries.scaling import symmetrizing
-from largegap.model.system import System, operators_of
+from largegap.model.system import Sensors, System, operators_of, sensors_of
 from largegap.solvers.interface import Array, is_symmetric
 from largegap.solvers.tall.blocks import product
 
@@ -33,13 +33,16 @@ class Positions(NamedTuple):
 
 
 class UserStructure:
-    """The user's M, D and K."""
+    """The user's M, D and K. Its accelerometers make that ``feedthrough``."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, sensors: Sensors | None) -> None:
         model, n = layout.equations, layout.equations.size // 2
         self._terms = -model.A[n:, :n], -model.A[n:, n:], model.E[n:, n:]
-        self._ports = model.B[n:], *np.hsplit(model.C, 2)
         self._q, self._v = np.split(model.columns, 2)
+        self._B, self.feedthrough = model.B[n:], sensors.feedthrough if sensors else 0.0
+        self._outputs = np.hsplit(np.pad(model.C, ((0, 0), (0, n))), 3)
+        if sensors:
+            self._outputs = [C[:, self._q] for C in sensors[:3]]
         self._speeds = layout.units.columns[self._v, None] if layout.units else 1.0
         stiffness, _, mass = (abs(X.diagonal()) for X in self._terms)
         squares = stiffness[mass > 0] / mass[mass > 0]
@@ -52,7 +55,9 @@ class UserStructure:
             return None
         n = system.order // 2
         M = layout.equations.E[n:, n:]
-        return cls(layout) if is_symmetric(M) and M.diagonal().max() > 0 else None
+        return (
+            cls(layout, sensors_of(system)) if is_symmetric(M) and M.diagonal().max() > 0 else None
+        )
 
     def projected(self, X: Array, slowest: float) -> Positions | None:
         """Project onto the positions in these states. ``slowest`` is about the lowest frequency."""
@@ -72,7 +77,6 @@ class UserStructure:
             shapes, K, D = undamped_modes(K, (D, M, *noise), (slowest, high))
         except la.LinAlgError:
             return None
-        B, C, Cv = self._ports
 
         def lift(own: Array) -> Array:
             positions, count = X @ (shapes @ own), own.shape[1]
@@ -80,9 +84,8 @@ class UserStructure:
             states[self._q, :count], states[self._v, count:] = positions, self._speeds * positions
             return states
 
-        return Positions(
-            Vibration(K, D, shapes.T @ (X.T @ B), C @ X @ shapes, Cv @ X @ shapes), lift
-        )
+        C, Cv, Ca = (part @ X @ shapes for part in self._outputs)
+        return Positions(Vibration(K, D, shapes.T @ (X.T @ self._B), C, Cv, Ca), lift)
 
 
 class Dissipative(NamedTuple):

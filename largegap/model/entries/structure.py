@@ -92,6 +92,7 @@ def _as_structure(system: System, layout: Layout, solving: Solving) -> Model:
         Region(energy.reach if passive else fastest, fastest, grounds, spread or 1),
         system.D,
         lambda: energy if energy.dissipative else None,
+        sharp_reach=fastest,
         blur=EPS * float(np.median(row_sizes(K))),
     )
     traits = Traits(

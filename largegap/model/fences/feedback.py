@@ -8,6 +8,7 @@ along the edge of a region.
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.linalg as la
@@ -16,6 +17,7 @@ import scipy.sparse as sp
 from largegap.dense.discrepancy import frequency_grid
 from largegap.dense.precision import EPS, NOISE
 from largegap.dense.statespace import StateSpace, Triangular
+from largegap.model.contract import Feedback
 from largegap.model.fences.energy import Energy
 from largegap.solvers.cache import FactorizationCache
 from largegap.solvers.definite import rounding_error
@@ -32,37 +34,54 @@ _REFINEMENTS = 6
 _RATES = (20.0, 400.0)
 
 Opener = Callable[[Pencil], FactorizationCache]
+_Losses = tuple[Array, Array, Array]
 
 
-def loop_reach(energy: Energy, K: StateSpace, typical: float, solver: Opener) -> float:
-    """Return a modulus beyond which every pole is stable, or is marginal and hidden from the loop.
+class PortEnergy:
+    """The energy as the ports see it. Each loss takes a factorization, when it is first needed."""
 
-    It is 0 if that holds of all poles.
-    """
-    if (least := energy.reach) == math.inf:
-        return math.inf
-    reach = _reach(energy, energy.loss, K, typical, solver)
-    if energy.rayleigh is not None and min(energy.rayleigh) >= 0:
-        # Beyond a rate r the balance of forces bounds m by k, and so ``d + b r² m`` by a multiple
-        # of the input's power. That helps where D is weak on slow or rigid motions.
-        a, b = energy.rayleigh
-        for rate in max(typical, least) * np.array(_RATES):
-            if reach > 2 * rate and b * rate**2 > a:
-                loss = energy.loss + b * rate**2 * energy.structure.M
-                reach = min(
-                    reach, max(rate, _reach(energy, loss, K, rate, solver, 2 + 2 * b * rate))
-                )
-    return max(reach, least)
+    def __init__(self, energy: Energy, typical: float, solver: Opener) -> None:
+        self._energy, self._typical, self._solver = energy, typical, solver
+        self._known: dict[float, _Losses | None] = {}
+
+    def loop_reach(self, K: StateSpace) -> float:
+        """Return a modulus beyond which every pole is stable, or is marginal and hidden.
+
+        It is 0 if that holds of all poles.
+        """
+        return self._least(partial(_reach, K))
+
+    def quiet_beyond(self, feedback: Feedback) -> float:
+        return self._least(partial(_reach_at_any_phase, feedback))
+
+    def _least(self, reach_of: Callable[[_Losses, float, float], float]) -> float:
+        energy, typical = self._energy, self._typical
+        if (least := energy.reach) == math.inf:
+            return math.inf
+        reach = reach_of(losses, typical, 0.0) if (losses := self._losses(0.0)) else math.inf
+        if energy.rayleigh is not None and min(energy.rayleigh) >= 0:
+            # Beyond a rate r the balance of forces bounds m by k, and so ``d + b r² m`` by a
+            # multiple of the input's power. That helps where D is weak on slow or rigid motions.
+            a, b = energy.rayleigh
+            for rate in max(typical, least) * np.array(_RATES):
+                if reach > 2 * rate and b * rate**2 > a and (losses := self._losses(b * rate**2)):
+                    reach = min(reach, max(rate, reach_of(losses, rate, 2 + 2 * b * rate)))
+        return max(reach, least)
+
+    def _losses(self, drag: float) -> _Losses | None:
+        if drag not in self._known:
+            _, _, M, B, C = self._energy.structure
+            loss = self._energy.loss + drag * M if drag else self._energy.loss
+            try:
+                self._known[drag] = _at_the_ports(loss, B, C, self._solver)
+            except SolveError:
+                self._known[drag] = None
+        return self._known[drag]
 
 
-def _reach(
-    energy: Energy, loss: Sparse, K: StateSpace, typical: float, solver: Opener, excess: float = 0.0
-) -> float:
+def _reach(K: StateSpace, ports: _Losses, typical: float, excess: float) -> float:
     """With an ``excess``, the loss is only known to be below that many times the power's size."""
-    try:
-        losses, into, out = _at_the_ports(loss, energy.structure.B, energy.structure.C, solver)
-    except SolveError:
-        return math.inf
+    losses, into, out = ports
     positions, velocities = np.vsplit(out, 2)
     form = Triangular(K) if K.order else None
 
@@ -80,7 +99,29 @@ def _reach(
         net = np.diag(losses / _SAFETY) - (power + power.conj().swapaxes(1, 2)) / 2
         return np.asarray(np.linalg.eigvalsh(net / roots[:, :, None] / roots[:, None])[:, 0])
 
-    poles = form.poles if form else np.empty(0, complex)
+    return _last_failure(
+        balance, form.poles if form else np.empty(0), typical, bool(positions.any())
+    )
+
+
+def _reach_at_any_phase(feedback: Feedback, ports: _Losses, typical: float, excess: float) -> float:
+    """The velocities z are at most the force over the loss, which bounds each entry of G."""
+    losses, into, out = ports
+    if not losses.min():
+        return math.inf
+    forces = la.norm(into, axis=0) * max(excess, 1) / losses.min()
+    positions, velocities = np.split(la.norm(out, axis=1), 2)
+
+    def balance(points: Array) -> Array:
+        sensors = velocities + positions / abs(points)[:, None]
+        return np.asarray(1 - _SAFETY * (forces @ feedback.gains(points) * sensors).sum(axis=1))
+
+    return _last_failure(balance, feedback.poles, typical, True)
+
+
+def _last_failure(
+    balance: Callable[[Array], Array], poles: Array, typical: float, fails_at_zero: bool
+) -> float:
     moduli = np.r_[typical, abs(poles[abs(poles) > EPS * abs(poles).max(initial=0)])]
     low, high = moduli.min() / _SPAN, moduli.max() * _SPAN
     radii = np.geomspace(low, high, int(_PER_DECADE * np.log10(high / low)))
@@ -92,7 +133,7 @@ def _reach(
         np.maximum(low, abs(poles[poles.real >= -NOISE * moduli.max()])),
     ]
     # At zero a structure has no velocity, so the balance says nothing of a sensor of position.
-    if positions.any() or not balance(np.zeros(1, complex))[0] > NOISE:
+    if fails_at_zero or not balance(np.zeros(1, complex))[0] > NOISE:
         suspects = np.r_[suspects, low]
     reach = _SAFETY * float(suspects.max(initial=0))
     return reach if reach < high else math.inf
@@ -114,7 +155,7 @@ def _failures_on_axis(balance: Callable[[Array], Array], frequencies: Array) -> 
     return np.asarray(frequencies[~(values > NOISE)])
 
 
-def _at_the_ports(loss: Sparse, B: Array, C: Array, solver: Opener) -> tuple[Array, Array, Array]:
+def _at_the_ports(loss: Sparse, B: Array, C: Array, solver: Opener) -> _Losses:
     """Return the diagonal of L, and B and C in the coordinates z that make it diagonal.
 
     An entry is 1, or 0 for a direction in which the ports move with no loss. There the solve is

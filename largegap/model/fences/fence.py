@@ -8,12 +8,12 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.budget import out_of_time
-from largegap.dense.feedback import absorbing, coupled
+from largegap.dense.feedback import absorbing, coupled, largest_loop
 from largegap.dense.statespace import StateSpace
-from largegap.model.contract import Bound, Dynamics
+from largegap.model.contract import Bound, Dynamics, Feedback
 from largegap.model.dynamics.shifted import ShiftedSolves
 from largegap.model.fences.energy import Energy
-from largegap.model.fences.feedback import loop_reach
+from largegap.model.fences.feedback import PortEnergy
 from largegap.model.fences.region import Region
 from largegap.solvers.cache import FactorizationCache
 from largegap.solvers.interface import Array
@@ -41,14 +41,22 @@ class RegionFence:
         symmetric: bool = False,
         input_rates: Callable[[], Array] | None = None,
         blur: float = 0.0,
+        sharp_reach: float = 0.0,
     ) -> None:
         self._dynamics, self._region, self._feedthrough = dynamics, region, feedthrough
         self._find_energy, self._symmetric, self._input_rates = energy, symmetric, input_rates
         self.reach, self.blur = region.reach, blur
+        self.sharp_reach = max(region.reach, sharp_reach)
 
     @cached_property
     def _energy(self) -> Energy | None:
         return None if out_of_time() else self._find_energy()
+
+    @cached_property
+    def _at_the_ports(self) -> PortEnergy:
+        assert self._energy is not None
+        solver = partial(FactorizationCache, backend=self._dynamics.solving.solver, budget=0)
+        return PortEnergy(self._energy, self._dynamics.scales.start, solver)
 
     def is_empty(self, sharp: bool = False) -> bool:
         if sharp and not self._symmetric:
@@ -75,9 +83,8 @@ class RegionFence:
             return bound
         if not change:
             bound = bound._replace(growth=energy.rate)
-        solver = partial(FactorizationCache, backend=dynamics.solving.solver, budget=0)
         K = absorbing(controller, self._feedthrough)
-        if (modulus := loop_reach(energy, K, dynamics.scales.start, solver)) >= bound.modulus:
+        if (modulus := self._at_the_ports.loop_reach(K)) >= bound.modulus:
             return bound
         grounds = "The bound on its poles rests on its energy."
         if not modulus:
@@ -85,3 +92,12 @@ class RegionFence:
         if not energy.damped:
             grounds += " Any undamped mode that the inputs and outputs do not see stays as it is."
         return Bound(modulus, bound.growth, grounds)
+
+    def quiet_beyond(self, feedback: Feedback) -> float:
+        if self._energy is None or self._energy.unforced or out_of_time():
+            return math.inf
+
+        def gains(points: Array) -> Array:
+            return largest_loop(feedback.gains(points), abs(self._feedthrough))
+
+        return self._at_the_ports.quiet_beyond(feedback._replace(gains=gains))

@@ -1,0 +1,83 @@
+"""The small parts of a loop, as users give them."""
+
+from typing import Any
+
+import numpy as np
+
+from largegap.dense.statespace import StateSpace
+from largegap.dense.weights import Hardware, Weights, constant, in_each
+from largegap.errors import ModelError, require_positive
+from largegap.model.foreign import foreign_parts, is_foreign
+from largegap.model.matrices import dense, real_matrix
+from largegap.model.system import System
+from largegap.surrogate.standard_form import with_its_step
+from largegap.wording import plural
+
+
+def _perhaps_sampled(name: str, model: Any) -> tuple[StateSpace, float | None]:
+    if isinstance(model, System):
+        return with_its_step(model, name)
+    if is_foreign(model):
+        return foreign_parts(name, model)
+    if isinstance(model, np.ndarray | np.number | list | tuple | float | int):
+        return constant(dense(real_matrix(name, model))), None
+    raise ModelError(
+        f"{name} must be a largegap.System, a model of SciPy or python-control, or a matrix, not "
+        f"{type(model).__name__}"
+    )
+
+
+def two_ends(shape: tuple[int, ...], **ends: Any) -> Weights:
+    """Return what goes before and after a plant whose D has that shape, from their names."""
+    parts = []
+    for (name, given), axis, size, ports in zip(
+        ends.items(),
+        (0, 1),
+        shape[::-1],
+        ("outputs, one for each input", "inputs, one for each output"),
+        strict=True,
+    ):
+        part, step = _perhaps_sampled(name, 1.0 if given is None else given)
+        if step:
+            raise ModelError(f"{name} is discrete-time, and only the controller may be")
+        if part.D.shape == (1, 1):
+            part = in_each(part, size)
+        if part.D.shape[axis] != size:
+            raise ModelError(f"{name} must have {size} {ports} of the model")
+        parts.append(part)
+    return Weights(parts[0], parts[1])
+
+
+def hardware_of(
+    shape: tuple[int, ...], actuator: Any, sensor: Any, delay: Any, sample_time: Any
+) -> Hardware | None:
+    """Return None for a bare loop."""
+    if not (np.isscalar(delay) and delay == 0):
+        require_positive("delay", delay)
+    if sample_time is not None:
+        require_positive("sample_time", sample_time)
+    if actuator is None and sensor is None and not (delay or sample_time):
+        return None
+    ends = two_ends(shape, actuator=actuator, sensor=sensor)
+    return Hardware(ends.pre, ends.post, float(delay), float(sample_time or 0))
+
+
+def seen_shape(shape: tuple[int, ...], hardware: Hardware | None) -> tuple[int, ...]:
+    """Return the numbers of outputs and inputs that a controller meets."""
+    return (len(hardware.sensor.D), hardware.actuator.D.shape[1]) if hardware else shape
+
+
+def loop_parts(
+    system: System, controller: Any, actuator: Any, sensor: Any, delay: Any
+) -> tuple[StateSpace, Hardware | None]:
+    """Return a user's controller as dense arrays, or say why it does not fit the model."""
+    K, step = _perhaps_sampled("the controller", controller)
+    hardware = hardware_of(system.D.shape, actuator, sensor, delay, step)
+    outputs, inputs = seen_shape(system.D.shape, hardware)
+    if K.D.shape != (inputs, outputs):
+        raise ModelError(
+            f"the controller does not fit: the model has {plural(outputs, 'output')} to "
+            f"read and {plural(inputs, 'input')} to drive, but the controller reads "
+            f"{K.D.shape[1]} and drives {len(K.D)}"
+        )
+    return K, hardware

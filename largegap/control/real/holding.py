@@ -1,0 +1,90 @@
+"""Small models from sample to sample, and the same in the plane of ``w = (2/h)(z − 1)/(z + 1)``.
+
+There the unit circle is the imaginary axis, so the methods of continuous time apply exactly.
+"""
+
+import math
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.dense.precision import ROOT_EPS
+from largegap.dense.statespace import StateSpace, state_scales
+from largegap.dense.weights import Hardware, in_each, series
+from largegap.errors import ModelError
+
+# Each step of a delay is a state in each channel.
+_MOST_STATES = 2000
+
+
+def held(model: StateSpace, dt: float) -> StateSpace:
+    """Return the model from sample to sample, under inputs that are held in between."""
+    n, m = model.B.shape
+    sizes = np.maximum(abs(dt * model.B).max(axis=0, initial=0), np.finfo(float).tiny)
+    with np.errstate(all="ignore"):
+        step = la.expm(np.pad(dt * np.hstack([model.A, model.B / sizes]), ((0, m), (0, 0))))
+    return StateSpace(step[:n, :n], step[:n, n:] * sizes, model.C, model.D)
+
+
+def steps_of(hardware: Hardware) -> tuple[int, float]:
+    """Return whole steps, and the time by which the delay falls short of them."""
+    share = hardware.delay / hardware.step
+    if abs(share - round(share)) <= ROOT_EPS * share:
+        return round(share), 0.0
+    return math.ceil(share), (math.ceil(share) - share) * hardware.step
+
+
+def undelayed(plant: StateSpace, hardware: Hardware) -> StateSpace:
+    """Return what the controller sees, but for whole steps of delay.
+
+    A delay that falls short of those is the same as samples that are taken that much later.
+    """
+    plant = hardware.ends.shaped(plant)
+    A, B, C, D = plant = plant.scaled(state_scales(plant))
+    if later := steps_of(hardware)[1]:
+        A, B = held(plant, later)[:2]
+        C, D = C @ A, C @ B + D
+    return held(plant, hardware.step)._replace(C=C, D=D)
+
+
+def delayed(plant: StateSpace, hardware: Hardware) -> StateSpace:
+    """Add the whole steps of delay, on the side that has fewer channels."""
+    steps, (p, m) = steps_of(hardware)[0], plant.D.shape
+    if not steps:
+        return plant
+    if steps * min(p, m) > _MOST_STATES:
+        raise ModelError(
+            f"a delay of {steps:,} samples is too many to follow. With samples so close, take "
+            "the controller as continuous"
+        )
+    line = StateSpace(
+        np.eye(steps, k=1), np.eye(steps, 1, 1 - steps), np.eye(1, steps), np.zeros((1, 1))
+    )
+    return series(plant, in_each(line, m)) if m <= p else series(in_each(line, p), plant)
+
+
+def seen_in_w(plant: StateSpace, hardware: Hardware) -> StateSpace:
+    return to_w(delayed(undelayed(plant, hardware), hardware), hardware.step)
+
+
+def to_w(model: StateSpace, dt: float) -> StateSpace:
+    (A, B, C, D), identity = model, np.eye(model.order)
+    inverse, root = np.linalg.inv(identity + A), 2 / math.sqrt(dt)
+    return StateSpace(
+        2 / dt * inverse @ (A - identity),
+        root * inverse @ B,
+        root * C @ inverse,
+        D - C @ inverse @ B,
+    )
+
+
+def from_w(model: StateSpace, dt: float) -> StateSpace:
+    """This is Tustin's rule."""
+    (A, B, C, D), identity = model, np.eye(model.order)
+    inverse, root = np.linalg.inv(identity - dt / 2 * A), math.sqrt(dt)
+    return StateSpace(
+        identity + dt * inverse @ A,
+        root * inverse @ B,
+        root * C @ inverse,
+        D + dt / 2 * C @ inverse @ B,
+    )

@@ -1,0 +1,137 @@
+"""Judge a loop with samples and a hold.
+
+The loop around a surrogate is exact from sample to sample. The surrogate's error at every frequency
+is folded into it, as aliasing does.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.control.examination import LoopCheck, as_read, stable_but_for, undecided
+from largegap.control.real.holding import delayed, steps_of, undelayed
+from largegap.control.real.vetting import ALLOWED, Vetting, fine_grid, values_at
+from largegap.dense.feedback import small_loop
+from largegap.dense.modes import rightmost_first
+from largegap.dense.precision import EPS
+from largegap.dense.statespace import StateSpace, Triangular, balancing
+from largegap.dense.weights import Hardware, response
+from largegap.model.contract import MISS_OF_PREPARATION, ROOM, Model
+from largegap.shortfall import Note, Shortfall, kinds, prose, time_notes
+from largegap.solvers.interface import Array
+from largegap.wording import format_poles
+
+# The line of a stable loop passes a pole on the axis at this share of its frequency.
+_ASIDE = 1e-6
+# A mode that grows by this factor in one step has left all digits behind.
+_OVERFLOW = 1 / EPS
+
+
+def examine_sampled(model: Model, K: StateSpace, hardware: Hardware) -> LoopCheck:
+    start, dynamics = model.dynamics.scales.start, model.dynamics
+    miss = model.original.miss(dynamics, start, dynamics.solve(start, dynamics.B))
+    if miss > MISS_OF_PREPARATION:
+        return undecided([Shortfall.INACCURATE_SOLVES.note(miss=miss)])
+    vetting = Vetting(model, partial(_SampledLoop, K, hardware))
+    try:
+        obstacle = vetting.obstacle()
+    except OverflowError:
+        return undecided([_unbounded("a mode grows beyond all digits within one step")])
+    loop, snapshot = vetting.loop, vetting.snapshot
+    growing = np.r_[snapshot.hidden[snapshot.hidden.real > 0], [] if obstacle else loop.growing]
+    if growing.size:
+        poles = rightmost_first(growing.astype(complex))
+        note = Shortfall.UNSTABLE_LOOP.note(poles=format_poles(poles))
+        return as_read(model, LoopCheck(False, poles, note.text, math.inf, kinds([note])))
+    notes = list(snapshot.search_notes())
+    if loop.doubtful.size:
+        places = format_poles(loop.doubtful)
+        notes.append(
+            Shortfall.POLES_IN_DOUBT.note(subject="the closed loop", poles=places, error=loop.blur)
+        )
+    elif obstacle:
+        notes.append(_unbounded(obstacle))
+    elif np.count_nonzero(la.eigvals(snapshot.open_loop.A).real > 0) < snapshot.growing:
+        notes.append(_unbounded("the surrogate lacks an unstable pole"))
+    if notes:
+        notes += time_notes()
+        return as_read(
+            model, LoopCheck(None, np.empty(0, complex), prose(notes), math.inf, kinds(notes))
+        )
+    verdict = f"{stable_but_for(snapshot.hidden)} That is with the true samples and hold"
+    if not vetting.surrogate.exact:
+        verdict += (
+            f", on a surrogate that was checked on the full model. Its error, with all aliases, "
+            f"would have to be {1 / max(vetting.radius, EPS):.2g} times its estimate to matter"
+        )
+    return as_read(model, LoopCheck(True, snapshot.hidden, f"{verdict}.", 0.0))
+
+
+def _unbounded(cause: str) -> Note:
+    return Shortfall.UNBOUNDED_REMAINDER.note(subject="what aliasing does to it", cause=cause)
+
+
+class _SampledLoop:
+    """Its ``poles`` are ``log(z) / step``. Some are ``growing``, and some ``doubtful``.
+
+    Its line is the axis, or else passes between that and the fastest pole that grows.
+    """
+
+    def __init__(self, K: StateSpace, hardware: Hardware, plant: Triangular) -> None:
+        self._K, self._hardware, step = K, hardware, hardware.step
+        sampled = undelayed(plant.model, hardware)
+        if plant.poles.real.max() * (step + hardware.delay) > math.log(_OVERFLOW):
+            raise OverflowError
+        self._plant, self._nyquist = Triangular(sampled), math.pi / step
+        rounding = ROOM * EPS * max(1, step * abs(plant.poles).max())
+        z, errors = _with_errors(small_loop(delayed(sampled, hardware), K).A, rounding)
+        z, errors = z[abs(z) > EPS], errors[abs(z) > EPS]
+        poles, errors = np.log(z) / step, errors / step
+        doubtful = abs(poles.real) <= errors
+        self.doubtful, self.blur = poles[doubtful], errors[doubtful].max(initial=0)
+        self._line = poles.real[~doubtful].max(initial=0) / 2
+        self.growing = poles[(poles.real > self._line) & ~doubtful]
+        self._clearance = abs(poles.real - self._line).min(initial=math.inf)
+        self.needs_every_peak = not (self._line or doubtful.any())
+        grid = fine_grid(np.r_[poles - self._line, -self._nyquist])
+        base = np.r_[grid[grid < self._nyquist], self._nyquist]
+        self._peak = self._from_samples(self.points(base)).max(axis=0)
+        self.poles = np.r_[poles - self._line, hardware.ends.poles, -self._nyquist]
+
+    def points(self, frequencies: Array) -> Array:
+        aside = np.minimum(_ASIDE * frequencies, ALLOWED * self._clearance)
+        return np.asarray(self._line + aside + 1j * frequencies)
+
+    def _from_samples(self, points: Array) -> Array:
+        """Return the size of ``K (I − G K)⁻¹``."""
+        z = np.exp(self._hardware.step * points)
+        G = values_at(self._plant, z) * (z ** -steps_of(self._hardware)[0])[:, None, None]
+        K = response(self._K, z)
+        return np.asarray(abs(K @ np.linalg.inv(np.eye(G.shape[1]) - G @ K)))
+
+    def gains(self, points: Array) -> Array:
+        """Beyond the Nyquist frequency, an alias may fall wherever the loop is most delicate."""
+        hardware, below = self._hardware, abs(points) <= self._nyquist
+        Q = np.tile(self._peak, (len(points), 1, 1))
+        if below.any():
+            Q[below] = self._from_samples(points[below])
+        hold = np.minimum(1, 2 / abs(hardware.step * points))[:, None, None]
+        actuator, sensor = (abs(response(end, points)) for end in hardware[:2])
+        return np.asarray(hold * actuator @ Q @ sensor)
+
+    def total(self, frequencies: Array, radii: Array) -> float:
+        """One alias may meet the peak. The others are a Nyquist frequency apart, on average."""
+        above = frequencies >= self._nyquist
+        area = np.diff(frequencies[above]) @ np.sqrt(radii[above][1:] * radii[above][:-1])
+        return float(radii.max() + area / self._nyquist)
+
+
+def _with_errors(A: Array, rounding: float) -> tuple[Array, Array]:
+    """Return the eigenvalues, and how far rounding may have moved those near the unit circle."""
+    scale = balancing(A)
+    z, left, right = la.eig(A * scale / scale[:, None], left=True)
+    simple = rounding / abs((left.conj() * right).sum(axis=0))
+    double = rounding + np.sqrt(rounding * np.minimum(abs(z - 1), 1))
+    return z, np.minimum(simple, double)
