@@ -19,6 +19,7 @@ from bench.simulation.models import cases as simulation_cases
 from bench.simulation.report import simulation
 from bench.tables import tables
 from bench.trust.families import FAMILIES as TRUST_FAMILIES
+from bench.trust.lags import LAGS
 from bench.trust.report import trust
 
 
@@ -85,7 +86,7 @@ def main() -> None:
     add = command.add_argument
     add("--count", type=int, default=36, help="how many models of each family")
     add("--first", type=int, default=0, help="the first seed")
-    add("--families", nargs="+", choices=TRUST_FAMILIES, default=[*TRUST_FAMILIES])
+    add("--families", nargs="+", choices=[*TRUST_FAMILIES, *LAGS], default=[*TRUST_FAMILIES, *LAGS])
     add("--replay", metavar="FAMILY:SEED", help="judge one draw, and print every claim")
 
     command = commands.add_parser("adequacy", parents=[common], help="count covered designs")

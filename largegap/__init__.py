@@ -18,6 +18,7 @@ from largegap.approximation.method import approximate
 from largegap.approximation.result import Approximation
 from largegap.control.controller import Design, design_controller
 from largegap.control.loop_check import LoopCheck, check_loop
+from largegap.control.regulation import regulate
 from largegap.control.simulation import Simulation, simulate
 from largegap.control.stabilization import stabilize
 from largegap.errors import ConvergenceWarning, FileError, FileWarning, ModelError, NumericalError
@@ -67,6 +68,7 @@ __all__ = [
     "problems",
     "reduce",
     "reduce_orders",
+    "regulate",
     "save",
     "simulate",
     "solvers",

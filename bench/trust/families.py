@@ -87,7 +87,9 @@ def _growing(poles: Array, into: Array, out: Array) -> Array:
 
 def _first_order(poles: Array, into: Array, out: Array, rate: float) -> Twin:
     response = _modal_sum(lambda s: 1 / (s - poles), into, out)
-    return Twin(poles.astype(complex), response, _growing(poles, into, out), rate)
+    twin = Twin(poles.astype(complex), response, _growing(poles, into, out), rate)
+    twin.residues = out.T[:, :, None] * into[:, None, :]
+    return twin
 
 
 def _second_order(
@@ -101,7 +103,10 @@ def _second_order(
         lambda s: (zero[0] * s + zero[1]) / ((s + damping) * s + stiffness), into, out
     )
     growing = poles[(poles.real > 0) & np.tile(abs(into).max(1) * abs(out).max(0) > 1e-11, 2)]
-    return Twin(poles, response, growing, float(np.sqrt(np.sort(abs(stiffness))[1])) / 2)
+    twin = Twin(poles, response, growing, float(np.sqrt(np.sort(abs(stiffness))[1])) / 2)
+    shares = (zero[0] * poles + zero[1]) / (poles - np.roll(poles, len(far)))
+    twin.residues = np.tile(out.T[:, :, None] * into[:, None, :], (2, 1, 1)) * shares[:, None, None]
+    return twin
 
 
 def _real_form(twin: Twin) -> Twin:

@@ -4,11 +4,27 @@ import multiprocessing
 import sys
 from argparse import Namespace
 
+from threadpoolctl import threadpool_limits
+
 from bench import output
 from bench.jobs import Limits, Row
-from bench.trust.trials import judge
+from bench.trust.lags import LAGS, LagTrial
+from bench.trust.trials import Trial
+from bench.trust.truth import Unjudgeable
 
 _OTHER_CLAIMS = "unstable_poles", "stabilize", "margins"
+
+
+def judge(draw: tuple[str, int]) -> list[Row]:
+    """A draw ends early at a claim whose truth the twin cannot tell."""
+    rows: list[Row] = []
+    with threadpool_limits(1):
+        try:
+            for row in (LagTrial if draw[0] in LAGS else Trial)(*draw).rows():
+                rows.append(row)
+        except Unjudgeable:
+            print(f"{draw[0]}:{draw[1]} ends early: its twin cannot judge", file=sys.stderr)
+    return rows
 
 
 def counts(rows: list[Row]) -> dict[str, object]:
@@ -25,7 +41,7 @@ def counts(rows: list[Row]) -> dict[str, object]:
             name: undecided([row for row in rows if row["claim"] == name]) for name in _OTHER_CLAIMS
         },
         "slowest loop, s": f"{max((row['seconds'] for row in loops), default=0):.1f}",
-        "slowest call, s": f"{max(row['seconds'] for row in rows):.1f}",
+        "slowest call, s": f"{max((row['seconds'] for row in rows), default=0):.1f}",
     }
 
 

@@ -1,6 +1,5 @@
 """Draw a model, put largegap's claims about it to the twin, and record each."""
 
-import sys
 import time
 import warnings
 import zlib
@@ -8,14 +7,13 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import largegap as lg
 from bench.jobs import Row
 from bench.rewritings import rewritten
 from bench.trust.controllers import as_given, textbook
 from bench.trust.families import FAMILIES
-from bench.trust.truth import Loop, SmallTwin, Unjudgeable, loop_of
+from bench.trust.truth import Loop, SmallTwin, loop_of
 from largegap.dense.statespace import StateSpace
 from largegap.solvers.interface import Array
 from largegap.wording import format_poles
@@ -169,15 +167,3 @@ def _brief(poles: Array) -> str:
 
 def _agree(pole: complex, true: complex) -> bool:
     return bool(abs(pole - true) <= _ACCURACY * abs(true))
-
-
-def judge(draw: tuple[str, int]) -> list[Row]:
-    """A draw ends early at a claim whose truth the twin cannot tell."""
-    rows: list[Row] = []
-    with threadpool_limits(1):
-        try:
-            for row in Trial(*draw).rows():
-                rows.append(row)
-        except Unjudgeable:
-            print(f"{draw[0]}:{draw[1]} ends early: its twin cannot judge", file=sys.stderr)
-    return rows

@@ -35,6 +35,7 @@ class Twin:
     """
 
     marginal: int | None = None
+    residues: Array | None = None  # Of each pole, if G is their sum.
 
     def __init__(self, poles: Array, response: Response, growing: Array, rate: float) -> None:
         self.poles, self.response, self.growing, self.rate = poles, response, growing, rate
@@ -47,6 +48,23 @@ class Twin:
         grid = np.r_[0, np.geomspace(-self.edge / 100, top, int(20 * decades))]
         grid = np.union1d(grid, _across_resonances(self.poles, self.edge))
         return grid, self.response(self.edge + 1j * grid)
+
+
+def in_samples(twin: Twin, step: float, late: int) -> Twin:
+    """Return a sum of modes under a hold and whole steps of delay, in the plane of Tustin's w."""
+    assert twin.residues is not None
+    poles, residues, rate = twin.poles, twin.residues, 2 / step
+    moves = np.expm1(poles * step)
+    terms = residues.reshape(len(poles), -1) * (moves / poles)[:, None]
+
+    def response(points: Array) -> Array:
+        changes = 2 * points / (rate - points)  # That is z − 1.
+        batches = np.array_split(changes, 1 + len(points) // 100)
+        sums = np.vstack([1 / (batch[:, None] - moves) @ terms for batch in batches])
+        return (sums / (1 + changes[:, None]) ** late).reshape(-1, *residues.shape[1:])
+
+    images = rate * moves / (2 + moves)
+    return Twin(images, response, images[images.real > 0], min(twin.rate, rate))
 
 
 def _across_resonances(poles: Array, edge: float) -> Array:

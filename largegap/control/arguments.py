@@ -1,5 +1,6 @@
 """The small parts of a loop, as users give them."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from largegap.errors import ModelError, require_positive
 from largegap.model.foreign import foreign_parts, is_foreign
 from largegap.model.matrices import dense, real_matrix
 from largegap.model.system import System
+from largegap.solvers.interface import Array
 from largegap.surrogate.standard_form import with_its_step
-from largegap.wording import plural
+from largegap.wording import format_names, plural
 
 
 def _perhaps_sampled(name: str, model: Any) -> tuple[StateSpace, float | None]:
@@ -71,6 +73,9 @@ def loop_parts(
     system: System, controller: Any, actuator: Any, sensor: Any, delay: Any
 ) -> tuple[StateSpace, Hardware | None]:
     """Return a user's controller as dense arrays, or say why it does not fit the model."""
+    if controller is None:
+        hardware = hardware_of(system.D.shape, actuator, sensor, delay, None)
+        return constant(np.zeros(seen_shape(system.D.shape, hardware)).T), hardware
     K, step = _perhaps_sampled("the controller", controller)
     hardware = hardware_of(system.D.shape, actuator, sensor, delay, step)
     outputs, inputs = seen_shape(system.D.shape, hardware)
@@ -81,3 +86,32 @@ def loop_parts(
             f"{K.D.shape[1]} and drives {len(K.D)}"
         )
     return K, hardware
+
+
+def chosen_ports(name: str, given: Any, count: int, names: tuple[str, ...] | None) -> Array:
+    """Return the numbers of some ports, but not of all, from their numbers or their names."""
+    side, rest = ("input", "disturbance") if name == "controls" else ("output", "target")
+    chosen = []
+    for port in [given] if np.isscalar(given) or not np.iterable(given) else given:
+        if isinstance(port, str) and port in (names or ()):
+            chosen.append(list(names or ()).index(port))
+        elif isinstance(port, Integral) and not isinstance(port, bool) and 0 <= int(port) < count:
+            chosen.append(int(port))
+        else:
+            known = f", or names: {format_names(names)}" if names else ""
+            raise ModelError(
+                f"{name} has {port!r}, which is no {side}. Give numbers below {count}{known}"
+            )
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise ModelError(f"{name} must name at least one {side}, and none twice")
+    if len(chosen) == count:
+        raise ModelError(f"{name} takes every {side}, and leaves none as a {rest}")
+    return np.array(chosen)
+
+
+def port_factors(name: str, given: Any, count: int) -> Array:
+    """Return a positive number for each port, from one or from that many."""
+    factors = dense(real_matrix(name, given)).ravel()
+    if len(factors) not in (1, count) or (factors <= 0).any():
+        raise ModelError(f"{name} must be a positive number, or {count} of them, not {given!r}")
+    return np.asarray(factors * np.ones(count))

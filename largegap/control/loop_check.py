@@ -11,6 +11,7 @@ from largegap.control.real.delayed import examine_delayed
 from largegap.control.real.sampled import examine_sampled
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import Hardware
+from largegap.errors import ModelError
 from largegap.model.contract import Model, Solving
 from largegap.model.opening import open_model
 from largegap.model.ports import Ports
@@ -55,6 +56,8 @@ def check_loop(
     (True, array([0.5+0.j]))
     """
     require_system("system", system)
+    if controller is None:
+        raise ModelError("the controller must be a model or a matrix, not None")
     K, hardware = loop_parts(system, controller, actuator, sensor, delay)
     with running(ranks_of(system), time_limit, threads, progress):
         ports = Ports() if hardware else Ports.of(system, any_units=True)

@@ -4,18 +4,21 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from largegap.budget import keeping_back, out_of_time
 from largegap.calls import running
 from largegap.control.arguments import loop_parts
-from largegap.control.stepping import NODES, Stepper, corrections, exact, implicit
-from largegap.dense.feedback import signal_maps, small_loop
+from largegap.control.real.timeline import Timeline
+from largegap.control.real.wiring import harness
+from largegap.control.stepping import Run, Signal, Stepped, corrections, exact, implicit
+from largegap.dense.feedback import closed_on
 from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import StateSpace
-from largegap.dense.weights import constant
+from largegap.dense.weights import Hardware, constant, pade, series
 from largegap.errors import ModelError, require_positive
 from largegap.model.contract import Solving
 from largegap.model.matrices import dense, real_matrix
@@ -30,9 +33,8 @@ log = logging.getLogger(__name__)
 
 # The steps are halved until there are this many, or at least four times.
 _MOST_STEPS, _HALVINGS = 100_000, 4
-_OVERFLOW = 1e150
-
-Signal = Callable[[float], Array]
+# A delay below this share of every spacing of the times is an all-pass of so many states.
+_SHORT, _STATES = 1 / 8, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +51,6 @@ class Simulation:
     x: Array | None = None
 
 
-class _Dynamics(NamedTuple):
-    """The loop from ``[d; r]`` to ``[y; u]`` and perhaps x, as a sum of parts and a feedthrough."""
-
-    parts: list[Stepper]
-    D: Array
-    notes: list[Note]
-
-
 def simulate(
     system: System,
     times: Any,
@@ -64,6 +58,9 @@ def simulate(
     controller: Any = None,
     *,
     reference: Any = None,
+    actuator: Any = None,
+    sensor: Any = None,
+    delay: float = 0,
     rtol: float = 1e-4,
     solver: str | Backend = "auto",
     progress: bool = False,
@@ -78,7 +75,11 @@ def simulate(
     u, reference
         A function of time; a row for each time, joined by straight lines; or a constant.
     controller
-        K, as for :func:`check_loop`. The loop is closed implicitly, so K may be fast.
+        K, as for :func:`check_loop`. The loop is closed implicitly, so K may be fast. If it
+        is sampled, its first sample is at the first time.
+    actuator, sensor, delay
+        As for :func:`check_loop`. The whole input passes the delay and the actuator, and y is what
+        the sensor gives.
     rtol
         The steps are halved until the outputs change by less than this share of their peak.
     time_limit
@@ -95,15 +96,13 @@ def simulate(
     times = dense(real_matrix("times", times)).ravel()
     if len(times) < 2 or (np.diff(times) <= 0).any():
         raise ModelError("times must be two or more, and rise")
-    K = (
-        constant(0 * system.D.T)
-        if controller is None
-        else loop_parts(system, controller, None, None, 0)[0]
-    )
-    parts = (
-        _signal("u", u, times, system.inputs),
-        _signal("reference", reference, times, system.outputs),
-    )
+    K, given = loop_parts(system, controller, actuator, sensor, delay)
+    hardware = given or Hardware(*(constant(np.eye(size)) for size in K.D.shape))
+    if not hardware.step and 0 < hardware.delay < _SHORT * np.diff(times).min():
+        lag = pade(hardware.delay, _STATES, len(K.D))
+        hardware = Hardware(series(hardware.actuator, lag), hardware.sensor)
+    commands, readings = K.D.shape
+    parts = _signal("u", u, times, commands), _signal("reference", reference, times, readings)
 
     def inputs(t: float) -> Array:
         values = np.r_[parts[0](t), parts[1](t)]
@@ -112,11 +111,13 @@ def simulate(
 
     with running(ranks := ranks_of(system), time_limit, None, progress), ExitStack() as stack:
         warn_of(doubts := ambiguities(system))
-        dynamics = stack.enter_context(_opened(system, K, solver, times))
-        ports = system.outputs + system.inputs
-        signals, notes = _settled(dynamics, times, inputs, rtol, ports)
-        warn_of(notes := [*time_notes(), *dynamics.notes, *notes])
-    y, whole_input, x = np.hsplit(signals, [system.outputs, ports])
+        model, notes = stack.enter_context(_opened(system, K, hardware, solver, times))
+        run: Callable[[int], Array] = partial(_run, model, times, inputs)
+        if hardware.lag:
+            run = Timeline(model, K, hardware, times, inputs).signals
+        signals, unsettled = _settled(run, len(times), rtol, readings + commands)
+        warn_of(notes := [*time_notes(), *notes, *unsettled])
+    y, whole_input, x = np.hsplit(signals, [readings, readings + commands])
     return Simulation(
         times[: len(signals)], y, whole_input, kinds(doubts + notes), x if x.size else None
     )
@@ -150,27 +151,31 @@ def _signal(name: str, given: Any, times: Array, width: int) -> Signal:
 
 @contextmanager
 def _opened(
-    system: System, K: StateSpace, solver: str | Backend, times: Array
-) -> Iterator[_Dynamics]:
+    system: System, K: StateSpace, hardware: Hardware, solver: str | Backend, times: Array
+) -> Iterator[tuple[Stepped, list[Note]]]:
+    """Yield the model in its harness. A small one with no E has its states as outputs too."""
+    K, (p, m) = constant(0 * K.D) if hardware.step else K, system.D.shape
+    wired = partial(harness, ends=hardware.ends, K=K, closed=not hardware.lag)
     if is_small(system):
-        small = small_loop(standard_form(system, "simulate"), K)
+        plant = standard_form(system, "simulate")
+        small = closed_on(wired(plant.D), plant._replace(D=0 * plant.D))
         if explicit_form(system):
-            C, D = np.eye(system.order, small.order), np.zeros((system.order, small.D.shape[1]))
-            small = small._replace(C=np.vstack([small.C, C]), D=np.vstack([small.D, D]))
-        yield _Dynamics([exact(small)], small.D, [])
+            C = np.vstack([small.C, np.eye(small.order)[-plant.order :]])
+            small = small._replace(C=C, D=np.pad(small.D, ((0, plant.order), (0, 0))))
+        yield Stepped([exact(small)], small.D), []
         return
     with open_model(system, Solving(solver)) as model:
-        loop = ClosedLoop.of(model, K)
+        loop, B, C = ClosedLoop.in_harness(model, around := wired(model.dynamics.D))
+        whole = hardware.ends.unshaped(K._replace(C=0 * K.C, D=0 * K.D) if hardware.lag else K)
         with keeping_back(share=0.5):
-            fast, notes = _fast_growth(loop, model.fence.bound(K).modulus, times)
-        parts = [implicit(loop.solve, loop.mass, *loop.ports, loop.space)]
+            fast, notes = _fast_growth(loop, (B, C), model.fence.bound(whole).modulus, times)
+        parts = [implicit(loop.solve, loop.mass, B, C, loop.space)]
         parts += [stepper for part in fast for stepper in corrections(part)]
-        plant = model.dynamics
-        yield _Dynamics(parts, signal_maps(plant.C, plant.D, loop.controller)[1], notes)
+        yield Stepped(parts, around.D[:-m, :-p]), notes
 
 
 def _fast_growth(
-    loop: ClosedLoop, reach: float, times: Array
+    loop: ClosedLoop, ports: tuple[Array, Array], reach: float, times: Array
 ) -> tuple[list[StateSpace], list[Note]]:
     """Return the modes that do not decay, and are too fast for an implicit step.
 
@@ -182,7 +187,7 @@ def _fast_growth(
     search.cover([])
     found = search.findings()
     if any(abs(pole.value) > fast for pole in found.poles):
-        found = search.findings(loop.ports, every=True)
+        found = search.findings(ports, every=True)
     poles = [pole for pole in found.poles if abs(pole.value) > fast]
     parts = [pole.part for pole in poles if pole.part is not None]
     unknown = [pole.value.real + pole.error for pole in poles if pole.part is None]
@@ -192,30 +197,29 @@ def _fast_growth(
 
 
 def _settled(
-    dynamics: _Dynamics, times: Array, inputs: Signal, rtol: float, ports: int
+    run: Callable[[int], Array], count: int, rtol: float, ports: int
 ) -> tuple[Array, list[Note]]:
     """If the time runs out, return the last whole run, or else as much of the first as there is."""
-    steps, signals = 1, _run(dynamics, times, inputs, 1)
-    while len(signals) == len(times):
+    steps, signals = 1, run(1)
+    while len(signals) == count:
         steps *= 2
-        finer = _run(dynamics, times, inputs, steps)
-        if len(finer) < len(times):
+        finer = run(steps)
+        if len(finer) < count:
             break
         peaks = abs(finer[:, :ports]).max(axis=0)
         scales = np.maximum(peaks, ROOT_EPS * peaks.max() or 1)
         change, signals = (abs(finer - signals)[:, :ports].max(axis=0) / scales).max(), finer
         if change <= rtol:
             break
-        if steps >= max(2**_HALVINGS, _MOST_STEPS / len(times)):
+        if steps >= max(2**_HALVINGS, _MOST_STEPS / count):
             detail = f"its last halving moved it by {change:.1e}"
             return signals, [Shortfall.UNSETTLED.note(subject="simulation", detail=detail)]
     return signals, []
 
 
-def _run(dynamics: _Dynamics, times: Array, inputs: Signal, steps: int) -> Array:
-    parts, D, _ = dynamics
-    states = [np.zeros((part.C.shape[1], 1)) for part in parts]
-    signals, step = [D @ inputs(times[0])], 0.0
+def _run(model: Stepped, times: Array, inputs: Signal, steps: int) -> Array:
+    run = Run(model)
+    signals, step = [run.outputs(inputs(times[0]))], 0.0
     for j, (start, length) in enumerate(zip(times, np.diff(times), strict=False)):
         if not j % (len(times) // 20 + 1):
             log.info("simulating, in %d steps to a sample: t = %.4g", steps, start)
@@ -224,10 +228,6 @@ def _run(dynamics: _Dynamics, times: Array, inputs: Signal, steps: int) -> Array
         for k in range(steps):
             if out_of_time():
                 return np.array(signals)
-            pushes = np.transpose([inputs(t) for t in start + step * (k + NODES)])
-            states = [part.advance(x, step, pushes) for part, x in zip(parts, states, strict=True)]
-            if not all(p.space.largest(x) < _OVERFLOW for p, x in zip(parts, states, strict=True)):
-                raise ModelError(f"the response overflows at t = {start:.4g}; simulate less time")
-        outputs = sum(p.space.dot(p.C.T, x[:, 0]) for p, x in zip(parts, states, strict=True))
-        signals.append(outputs + D @ inputs(times[j + 1]))
+            run.advance(start + step * k, step, inputs)
+        signals.append(run.outputs(inputs(times[j + 1])))
     return np.array(signals)

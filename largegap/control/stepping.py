@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.dense.statespace import StateSpace, state_scales
+from largegap.errors import ModelError
 from largegap.solvers.interface import Array
 from largegap.solvers.tall.space import Space
 
@@ -24,7 +25,10 @@ _STAGES = [
 # From the input at the nodes to its value and its two derivatives at the start of a unit step.
 _DERIVATIVES = np.diag([1, 1, 2]) @ np.linalg.inv(_VANDERMONDE)
 
+_OVERFLOW = 1e150
+
 Solve = Callable[[complex, Array], Array]
+Signal = Callable[[float], Array]
 
 
 class Stepper(NamedTuple):
@@ -79,3 +83,32 @@ def corrections(part: StateSpace) -> list[Stepper]:
     inverse = lru_cache(8)(lambda shift: np.linalg.inv(shift * np.eye(len(A)) - A))
     damped = implicit(lambda shift, rhs: inverse(shift) @ rhs, lambda x: x, B, -C, Space(len(A)))
     return [damped, exact(part)]
+
+
+class Stepped(NamedTuple):
+    """A model as a sum of ``parts`` and a feedthrough."""
+
+    parts: list[Stepper]
+    D: Array
+
+
+class Run:
+    """The state of such a model, from rest."""
+
+    def __init__(self, model: Stepped) -> None:
+        self._parts, self._D = model
+        self._states = [np.zeros((part.C.shape[1], 1)) for part in self._parts]
+
+    def advance(self, start: float, step: float, inputs: Signal) -> None:
+        pushes = np.transpose([inputs(t) for t in start + step * NODES])
+        pairs = zip(self._parts, self._states, strict=True)
+        self._states = [part.advance(x, step, pushes) for part, x in pairs]
+        for part, x in zip(self._parts, self._states, strict=True):
+            if not part.space.largest(x) < _OVERFLOW:
+                raise ModelError(f"the response overflows at t = {start:.4g}; simulate less time")
+
+    def outputs(self, inputs: Array) -> Array:
+        pairs = zip(self._parts, self._states, strict=True)
+        return np.asarray(
+            sum(part.space.dot(part.C.T, x[:, 0]) for part, x in pairs) + self._D @ inputs
+        )

@@ -62,9 +62,13 @@ def closed_on(model: StateSpace, other: StateSpace) -> StateSpace:
 
 def coupled(K: StateSpace, into: Array, out: Array) -> StateSpace:
     """Return K in states that couple it alike both ways, to a plant with ports of these sizes."""
+    return K.scaled(coupling_scales(K, into, out))
+
+
+def coupling_scales(K: StateSpace, into: Array, out: Array) -> Array:
     if not K.order:
-        return K
-    return K.scaled(state_scales(StateSpace(*map(abs, (K.A, K.B @ out.T, into @ K.C, K.D)))))
+        return np.empty(0)
+    return state_scales(StateSpace(*map(abs, (K.A, K.B @ out.T, into @ K.C, K.D))))
 
 
 def loop_gains(matrices: Array) -> Array:

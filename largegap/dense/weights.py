@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg as la
 
 from largegap.dense.statespace import StateSpace
 from largegap.solvers.interface import Array
@@ -47,6 +48,11 @@ def pade_reach(states: int, error: float) -> float:
 
 def in_each(model: StateSpace, channels: int) -> StateSpace:
     return StateSpace(*(np.kron(np.eye(channels), part) for part in model))
+
+
+def beside(one: StateSpace, other: StateSpace) -> StateSpace:
+    """Return two models as one, each with its own ports."""
+    return StateSpace(*(la.block_diag(*pair) for pair in zip(one, other, strict=True)))
 
 
 class Hardware(NamedTuple):

@@ -5,8 +5,7 @@ from itertools import product
 import pytest
 
 from bench.trust.families import FAMILIES
-from bench.trust.report import described
-from bench.trust.trials import judge
+from bench.trust.report import described, judge
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.linalg as la
 
-from largegap.dense.feedback import absorbing, coupled, signal_maps
+from largegap.dense.feedback import absorbing, coupled, coupling_scales, signal_maps
 from largegap.dense.precision import EPS, NOISE, ROOT_EPS
 from largegap.dense.statespace import StateSpace
 from largegap.model.contract import Dynamics, Model
@@ -34,6 +34,22 @@ class ClosedLoop:
     def of(model: Model, controller: StateSpace) -> "ClosedLoop":
         plant = model.dynamics
         return ClosedLoop(plant, coupled(absorbing(controller, plant.D), *model.fence.couplings()))
+
+    @staticmethod
+    def in_harness(model: Model, harness: StateSpace) -> tuple["ClosedLoop", Array, Array]:
+        """Return the loop through its last ports, and B and C for its others.
+
+        The harness has absorbed the plant's feedthrough.
+        """
+        plant, (p, m) = model.dynamics, model.dynamics.D.shape
+
+        def inner(A: Array, B: Array, C: Array, D: Array) -> StateSpace:
+            return StateSpace(A, B[:, -p:], C[-m:], D[-m:, -p:])
+
+        A, B, C, D = harness.scaled(coupling_scales(inner(*harness), *model.fence.couplings()))
+        loop = ClosedLoop(plant, inner(A, B, C, D))
+        into = loop._joined(plant.B @ D[-m:, :-p], B[:, :-p])
+        return loop, into, loop._joined(plant.C.T @ D[:-m, -p:].T, C[:-m].T).T
 
     def _split(self, X: Array) -> tuple[Array, Array]:
         x, z = np.split(X, [self._plant.space.rows])

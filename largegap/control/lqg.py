@@ -1,0 +1,152 @@
+"""The H2 problem on a small plant, in continuous time or with samples and a hold."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.control.real.holding import held
+from largegap.dense.coprime import without_feedthrough
+from largegap.dense.feedback import absorbing, closed_on
+from largegap.dense.gramians import NEGLIGIBLE
+from largegap.dense.norms import h2_norm
+from largegap.dense.riccati import solve_filter
+from largegap.dense.statespace import StateSpace, Triangular, state_scales
+from largegap.errors import NumericalError
+from largegap.solvers.interface import Array
+
+# Terms of a series in a matrix whose norm is at most a half.
+_TERMS = 16
+
+
+class _Optimum(NamedTuple):
+    """The best controller, and Gramians of its states: as the loop drives them, and feels them."""
+
+    controller: StateSpace
+    driven: Array
+    felt: Array
+
+
+class Problem:
+    """The ``plant`` leads from ``[d; u]`` to ``[z; y]``, and u and y have that ``shape``, as in K.
+
+    d and the noise on y are white and of unit size, and the cost is that of z and u together.
+    """
+
+    def __init__(self, plant: StateSpace, shape: tuple[int, int], step: float) -> None:
+        self.plant, self._shape, self._step = plant.scaled(state_scales(plant)), shape, step
+
+    def _parts(self) -> tuple[StateSpace, StateSpace, StateSpace]:
+        """Return the models from d to y, from u to z, and from u to y."""
+        (A, B, C, D), (m, p) = self.plant, self._shape
+        return (
+            StateSpace(A, B[:, :-m], C[-p:], D[-p:, :-m]),
+            StateSpace(A, B[:, -m:], C[:-p], D[:-p, -m:]),
+            StateSpace(A, B[:, -m:], C[-p:], D[-p:, -m:]),
+        )
+
+    @cached_property
+    def _optimum(self) -> _Optimum:
+        if self._step:
+            return self._sampled_optimum()
+        disturbed, targeted, (A, B, C, D) = self._parts()
+        (L, innovation), (F, price) = _kalman(disturbed), _kalman(targeted.dual())
+        F = F.T
+        return _Optimum(
+            StateSpace(A - B @ F - L @ (C - D @ F), L, -F, 0 * D.T),
+            la.solve_continuous_lyapunov(A - B @ F, -L @ innovation @ L.T),
+            la.solve_continuous_lyapunov((A - L @ C).T, -F.T @ price @ F),
+        )
+
+    @property
+    def controller(self) -> StateSpace:
+        """The best one."""
+        return self._optimum.controller
+
+    def smaller_controllers(self) -> Iterator[StateSpace]:
+        """Yield its truncations by rising order, in states that are balanced in the closed loop."""
+        K, driven, felt = self._optimum
+        R, L = (axes * np.sqrt(abs(squares)) for squares, axes in map(la.eigh, (driven, felt)))
+        left, values, right = la.svd(L.T @ R, lapack_driver="gesvd")
+        scale = values[values > NEGLIGIBLE * values[0]] ** -0.5
+        K = K.project(R @ right[: len(scale)].T * scale, L @ left[:, : len(scale)] * scale)
+        return (K.select(slice(order)) for order in range(1, K.order + 1))
+
+    def cost(self, K: StateSpace) -> float:
+        """Return the H2 norm of the loop, which is infinite unless that is stable."""
+        if self._step:
+            return self._sampled_cost(K)
+        (A, B, C, D), (m, p) = self.plant, self._shape
+        # The noise is an input before u, and u is an output before y.
+        B, D = (np.insert(X, [-m] * p, 0, axis=1) for X in (B, D))
+        C, D = (np.insert(X, [-p] * m, 0, axis=0) for X in (C, D))
+        D[-p - m : -p, -m:], D[-p:, -m - p : -m] = np.eye(m), np.eye(p)
+        loop = closed_on(StateSpace(A, B, C, D), K)
+        form = Triangular(loop.scaled(state_scales(loop)))
+        return h2_norm(form) if form.poles.real.max() < 0 else math.inf
+
+    @cached_property
+    def _sampled(self) -> tuple[StateSpace, Array, Array, float]:
+        """Over a step: u to y, the disturbance, the cost of ``[x; u]``, and the further cost."""
+        (disturbed, (A, B, C, D), loop), m = self._parts(), self._shape[0]
+        covariance, gathered = _integrals(A, disturbed.B @ disturbed.B.T, self._step)
+        rates, outputs = np.pad(np.hstack([A, B]), ((0, m), (0, 0))), np.hstack([C, D])
+        weights = outputs.T @ outputs + la.block_diag(0 * A, np.eye(m))
+        costs = _integrals(rates.T, weights, self._step)[0]
+        return held(loop, self._step), covariance, costs, float(np.trace(C @ gathered @ C.T))
+
+    def _sampled_optimum(self) -> _Optimum:
+        """Each sample has the mean of the noise over a step, and is used at once."""
+        (A, B, C, D), covariance, costs, _ = self._sampled
+        n, noise = len(A), np.eye(len(C)) / self._step
+        try:
+            P = la.solve_discrete_are(A.T, C.T, covariance, noise)
+            Q = la.solve_discrete_are(A, B, costs[:n, :n], costs[n:, n:], s=costs[:n, n:])
+        except (la.LinAlgError, ValueError) as error:
+            raise NumericalError("the samples hide a mode that is not stable") from error
+        innovation, price = C @ P @ C.T + noise, costs[n:, n:] + B.T @ Q @ B
+        M = np.linalg.solve(innovation, C @ P).T
+        F = np.linalg.solve(price, costs[n:, :n] + B.T @ Q @ A)
+        steered, kept = A - B @ F, np.eye(n) - M @ C
+        K = StateSpace(steered @ kept, steered @ M, -F @ kept, -F @ M)
+        return _Optimum(
+            absorbing(K, -D),
+            la.solve_discrete_lyapunov(steered, K.B @ innovation @ K.B.T, "bilinear"),
+            la.solve_discrete_lyapunov((A @ kept).T, K.C.T @ price @ K.C, "bilinear"),
+        )
+
+    def _sampled_cost(self, K: StateSpace) -> float:
+        (A, B, C, D), covariance, costs, within = self._sampled
+        K, n = absorbing(K, D), len(A)
+        loop = np.block([[A + B @ K.D @ C, B @ K.C], [K.B @ C, K.A]])
+        if abs(la.eigvals(loop)).max() >= 1:
+            return math.inf
+        noise = np.vstack([B @ K.D, K.B])
+        pushes = la.block_diag(covariance, 0 * K.A) + noise @ noise.T / self._step
+        states = la.solve_discrete_lyapunov(loop, pushes, "bilinear")
+        signals = np.block([[np.eye(n), np.zeros((n, K.order))], [K.D @ C, K.C]])
+        spread = signals @ states @ signals.T + la.block_diag(0 * A, K.D @ K.D.T / self._step)
+        return math.sqrt((within + np.trace(costs @ spread)) / self._step)
+
+
+def _kalman(model: StateSpace) -> tuple[Array, Array]:
+    """Return the gain of its filter, and the intensity of the innovation."""
+    (_, B, C, D), (P, V, _) = model, solve_filter(without_feedthrough(model))
+    innovation = np.eye(len(D)) + D @ D.T
+    return np.linalg.solve(innovation, C @ V @ P @ V.T + D @ B.T).T, innovation
+
+
+def _integrals(A: Array, Q: Array, time: float) -> tuple[Array, Array]:
+    """Return ``W = ∫ exp(A t) Q exp(Aᵀ t) dt`` and its own integral, by doubling a short time."""
+    doublings = max(0, math.ceil(math.log2(4 * time * la.norm(A, 1) or 1)))
+    time /= 2**doublings
+    W, S, term = 0 * Q, 0 * Q, time * Q
+    for k in range(2, _TERMS):
+        W, S, term = W + term, S + term * time / k, (A @ term + term @ A.T) * time / k
+    for _ in range(doublings):
+        step = la.expm(time * A)
+        W, S, time = W + step @ W @ step.T, S + time * W + step @ S @ step.T, 2 * time
+    return (W + W.T) / 2, S

@@ -1,0 +1,119 @@
+"""Simulate a loop that a delay or a hold keeps open from one event to the next.
+
+Between two events all is smooth and the steps are even, so that few factorizations serve.
+"""
+
+import logging
+import math
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from itertools import count
+
+import numpy as np
+
+from largegap.budget import out_of_time
+from largegap.control.real.holding import steps_of
+from largegap.control.stepping import Run, Signal, Stepped
+from largegap.dense.feedback import absorbing
+from largegap.dense.precision import ROOT_EPS
+from largegap.dense.statespace import StateSpace
+from largegap.dense.weights import Hardware
+from largegap.solvers.interface import Array
+
+log = logging.getLogger(__name__)
+
+# From times to a row of values for each.
+Curve = Callable[[Array], Array]
+
+
+class Timeline:
+    """One run of an open harness. ``inputs`` gives ``[d; r]``. Only a sampled K is used here."""
+
+    def __init__(
+        self, model: Stepped, K: StateSpace, hardware: Hardware, times: Array, inputs: Signal
+    ) -> None:
+        self._model, self._K, self._hardware = model, K, hardware
+        self._times, self._inputs, self._spacing = times, inputs, np.median(np.diff(times))
+        self._commands, self._readings = K.D.shape
+        self._u = slice(self._readings, self._readings + self._commands)
+
+    def signals(self, steps: int) -> Array:
+        """Return the outputs at each time, with so many steps to a typical spacing of those."""
+        self._run, self._steps, rows = Run(self._model), steps, list[Array]()
+        for start, length, curve in self._sampled() if self._hardware.step else self._delayed():
+            end = np.searchsorted(self._times, start + length * (1 - ROOT_EPS))
+            if end > len(rows):
+                log.info("simulating, in %d steps to a sample: t = %.4g", steps, start)
+                rows += list(curve(self._times[len(rows) : end]))
+            if len(rows) == len(self._times):
+                break
+        signals = np.array(rows).reshape(len(rows), len(self._model.D))
+        for row, time in zip(signals, self._times, strict=False):
+            row[self._u] += self._inputs(time)[: self._commands]
+        return signals
+
+    def _delayed(self) -> Iterator[tuple[float, float, Curve]]:
+        delay, fed = self._hardware.delay, _steady(np.zeros(self._commands))
+        for piece in count():
+            start = self._times[0] + piece * delay
+            if not (curve := self._piece(start, delay, fed)):
+                return
+            yield start, delay, curve
+            fed = partial(self._fed_back, curve)
+
+    def _fed_back(self, earlier: Curve, time: Array) -> Array:
+        return earlier(time - self._hardware.delay)[self._u]
+
+    def _sampled(self) -> Iterator[tuple[float, float, Curve]]:
+        step, (whole, later) = self._hardware.step, steps_of(self._hardware)
+        K, held = self._K, [np.zeros(self._commands)] * whole
+        if not whole:
+            K = absorbing(K, self._model.D[: self._readings, : self._commands])
+        z = np.zeros(K.order)
+        for period in count():
+            start = self._times[0] + period * step
+            arriving = held[period] if whole else np.zeros(self._commands)
+            inputs = self._pushes(start, step - later, _steady(arriving))(start)
+            error = self._run.outputs(inputs)[: self._readings] - inputs[self._commands :]
+            held.append(K.C @ z + K.D @ error)
+            z = K.A @ z + K.B @ error
+            pieces = [(start, step - later), (start + step - later, later)]
+            for j, (begin, length) in enumerate(pieces if later else pieces[:1]):
+                if not (curve := self._piece(begin, length, _steady(held[period + j]), held[-1])):
+                    return
+                yield begin, length, curve
+
+    def _pushes(self, start: float, length: float, fed: Curve) -> Signal:
+        """Return ``[v; r]`` in one piece, where the controller's part of v is ``fed``."""
+        delay, m = self._hardware.delay, self._commands
+        has_arrived = start + length / 2 > self._times[0] + delay
+
+        def pushes(time: float) -> Array:
+            d = self._inputs(max(time - delay, self._times[0]))[:m] if has_arrived else 0.0
+            return np.r_[d + fed(np.array(time)), self._inputs(time)[m:]]
+
+        return pushes
+
+    def _piece(
+        self, start: float, length: float, fed: Curve, command: Array | float = 0.0
+    ) -> Curve | None:
+        """Step through it, and return its outputs. That is None if the time has run out."""
+        from scipy.interpolate import make_interp_spline
+
+        steps = self._steps * math.ceil(length / self._spacing * (1 - ROOT_EPS))
+        step, pushes = length / steps, self._pushes(start, length, fed)
+        needed = math.ceil((self._times[-1] - start) / step) + 3
+        knots = start + step * np.arange(min(steps, needed) + 1)
+        values = np.tile(self._run.outputs(pushes(start)), (len(knots), 1))
+        for j in range(1, len(knots)):
+            if out_of_time():
+                return None
+            self._run.advance(knots[j - 1], step, pushes)
+            values[j] = self._run.outputs(pushes(knots[j]))
+        values[:, self._u] += command
+        spline = cache(lambda: make_interp_spline(knots, values, min(3, len(knots) - 1)))
+        return lambda times: spline()(times)
+
+
+def _steady(value: Array) -> Curve:
+    return lambda _: value

@@ -1,0 +1,29 @@
+"""All of a loop but the plant's states, as one small model."""
+
+import numpy as np
+
+from largegap.dense.feedback import closed_on
+from largegap.dense.statespace import StateSpace
+from largegap.dense.weights import Weights, beside, constant, series
+from largegap.solvers.interface import Array
+
+
+def harness(D: Array, ends: Weights, K: StateSpace, closed: bool) -> StateSpace:
+    """Return the model from ``[v; r; C x]`` to ``[y; u; the plant's input]``.
+
+    The sensor gives y, and D is the plant's feedthrough. If the loop is ``closed``, the actuator
+    gets ``u = v + K (y − r)``. Else it gets v, and u is the last term alone.
+    """
+    (p, m), (commands, readings) = D.shape, K.D.shape
+    plant = constant(np.block([[np.zeros((m, p)), np.eye(m)], [np.eye(p), D]]))
+    chain = series(
+        beside(constant(np.eye(m)), ends.post), plant, beside(constant(np.eye(p)), ends.pre)
+    )
+    # Each signal is a matrix that acts on the chain's states and on the inputs.
+    sizes = [chain.order, commands, readings, p, commands]
+    states, v, r, Cx, k = np.vsplit(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+    into = np.vstack([Cx, v + k if closed else v])
+    push, y = np.vsplit(chain.C @ states + chain.D @ into, [m])
+    outputs = np.vstack([y, v + k if closed else k, push, y - r])
+    B, (C, D) = (chain.B @ into)[:, chain.order :], np.hsplit(outputs, [chain.order])
+    return closed_on(StateSpace(chain.A, B, C, D), K)

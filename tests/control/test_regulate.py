@@ -1,0 +1,143 @@
+import warnings
+
+import control
+import numpy as np
+import pytest
+import scipy.linalg as la
+from oracles import explicit, random_system
+from scipy import signal
+
+import largegap as lg
+
+
+def quietly(*arguments, **options):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The margins are poor")
+        return lg.regulate(*arguments, **options)
+
+
+def dense_cost(A, B1, B2, C1, C2, K, effort, noise):
+    """Return the H2 norm of the loop of a strictly proper plant and controller."""
+    loop = np.block([[A, B2 @ K.C], [K.B @ C2, K.A]])
+    B, C = la.block_diag(B1, noise * K.B), la.block_diag(C1, effort * K.C)
+    assert la.eigvals(loop).real.max() < 0
+    return np.sqrt(np.trace(C @ la.solve_continuous_lyapunov(loop, -B @ B.T) @ C.T))
+
+
+def best_cost(A, B1, B2, C1, C2, effort, noise):
+    P = la.solve_continuous_are(A.T, C2.T, B1 @ B1.T, noise**2 * np.eye(len(C2)))
+    Q = la.solve_continuous_are(A, B2, C1.T @ C1, effort**2 * np.eye(B2.shape[1]))
+    return np.sqrt(np.trace(B1.T @ Q @ B1) + np.trace(B2.T @ Q @ P @ Q @ B2) / effort**2)
+
+
+def parts(system, controls, measurements):
+    A, B, C, _ = explicit(system)
+    return (
+        A,
+        np.delete(B, controls, 1),
+        B[:, controls],
+        np.delete(C, measurements, 0),
+        C[measurements],
+    )
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_it_agrees_with_a_dense_design_in_any_units(seed):
+    rng, plant = np.random.default_rng(seed), random_system(seed, 12, 4, 4, unstable=seed % 3)
+    controls, measurements = [3, 0][: 1 + seed % 2], [1, 2][: 1 + seed // 4]
+    effort, noise = 10 ** rng.uniform(-1.5, 0.5, 2)
+    inputs, outputs = np.ones((2, 4))
+    inputs[controls], outputs[measurements] = into, out = 10 ** rng.uniform(-6, 6, 2)
+    scaled = lg.System(plant.A, plant.B * inputs, outputs[:, None] * plant.C)
+    design = quietly(
+        scaled,
+        controls=controls,
+        measurements=measurements,
+        effort=effort * into,
+        noise=noise * out,
+    )
+    own, K = parts(plant, controls, measurements), design.controller
+    true = dense_cost(*own, lg.System(K.A, K.B * out, into * K.C), effort, noise)
+    assert design.covered
+    assert design.cost == pytest.approx(true, rel=1e-5)
+    assert true <= 1.02 * best_cost(*own, effort, noise)
+    gramian = la.solve_continuous_lyapunov(own[0], -own[1] @ own[1].T)
+    free = np.inf if seed % 3 else np.sqrt(np.trace(own[3] @ gramian @ own[3].T))
+    assert design.open_loop_cost == pytest.approx(free)
+
+
+def test_the_amplifier_flow(data):
+    path = data("any").parent.parent / "cases" / "models" / "amplifier_flow.mat"
+    if not path.exists():
+        pytest.skip("amplifier_flow.mat is not beside the published models")
+    system = lg.load(path)
+    design = quietly(system, controls=[1], measurements=[0], effort=0.3, noise=0.05)
+    true = dense_cost(*parts(system, [1], [0]), design.controller, 0.3, 0.05)
+    assert design.covered
+    assert design.controller.order <= 16
+    assert true <= 1.03 * 1.17588
+    assert (design.cost, design.open_loop_cost) == pytest.approx((true, 61.757), rel=2e-3)
+
+
+def test_an_actuator_and_a_delay_are_as_if_spliced():
+    plant, lag = random_system(3, 6, 2, 2, unstable=1), control.tf([20], [1, 20])
+    design = quietly(
+        plant, controls=1, measurements=1, effort=0.2, noise=0.1, actuator=lag, delay=0.1
+    )
+    front = control.append(
+        control.ss([], [], [], 1), control.ss(lag * control.tf(*control.pade(0.1, 5)))
+    )
+    whole = control.ss(*explicit(plant)) * front
+    own = parts(lg.System(whole.A, whole.B, whole.C), [1], [1])
+    assert design.cost == pytest.approx(dense_cost(*own, design.controller, 0.2, 0.1), rel=1e-3)
+    assert design.cost <= 1.021 * best_cost(*own, 0.2, 0.1)
+
+
+def test_a_sampled_cost_counts_what_happens_between_the_samples():
+    plant, step, ticks = random_system(4, 6, 2, 2, unstable=1), 0.2, 400
+    design = quietly(plant, controls=1, measurements=1, effort=0.2, noise=0.1, sample_time=step)
+    (A, B1, B2, C1, C2), K, tick = parts(plant, [1], [1]), design.controller, step / ticks
+    # The covariance of x, the held u and the controller's state, tick by tick.
+    x, u, z = np.vsplit(np.eye(7 + K.order), [6, 7])
+    F, G = signal.cont2discrete((A, np.c_[B1, B2], C1, np.zeros((1, 2))), tick)[:2]
+    flow = np.vstack([F @ x + G[:, 1:] @ u, u, z])
+    jump = np.vstack([x, K.C @ z + K.D @ C2 @ x, K.A @ z + K.B @ C2 @ x])
+    pushes, noise = x.T @ G[:, :1] / tick**0.5, (u.T @ K.D + z.T @ K.B) * 0.1 / step**0.5
+    outputs, X = np.vstack([C1 @ x, 0.2 * u]), 0 * flow
+    for _ in range(150):
+        X, squares = jump @ X @ jump.T + noise @ noise.T, []
+        for _ in range(ticks):
+            X = flow @ X @ flow.T + pushes @ pushes.T
+            squares.append(((outputs @ X) * outputs).sum())
+    assert design.cost == pytest.approx(np.sqrt(np.mean(squares)), rel=3e-3)
+    fast = quietly(plant, controls=1, measurements=1, effort=0.2, noise=0.1, sample_time=1e-3)
+    assert fast.cost == pytest.approx(best_cost(A, B1, B2, C1, C2, 0.2, 0.1), rel=0.025)
+
+
+def test_poor_margins_get_a_warning():
+    """This is Doyle's example, whose margins vanish with the effort and the noise."""
+    names = {"input_names": ["gust", "flap"], "output_names": ["load", "angle"]}
+    plant = lg.System([[1, 1], [0, 1]], [[1, 0], [1, 1]], [[1, 1], [1, 0]], **names)
+    with pytest.warns(lg.ConvergenceWarning, match="margins are poor"):
+        design = lg.regulate(plant, controls="flap", measurements=["angle"], effort=0.1, noise=0.1)
+    assert design.covered
+    assert (design.controller.input_names, design.controller.output_names) == (
+        ("angle",),
+        ("flap",),
+    )
+    assert design.gain_margin[1] < 1.1
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"controls": [0, 1]}, "leaves none as a disturbance"),
+        ({"measurements": [2]}, "no output"),
+        ({"effort": 0}, "effort must be"),
+        ({"noise": [1, 2]}, "noise must be"),
+    ],
+)
+def test_bad_arguments_are_named(changes, words):
+    options = {"controls": [1], "measurements": [1], "effort": 1, "noise": 1} | changes
+    with pytest.raises(lg.ModelError, match=words):
+        lg.regulate(random_system(0, 4, 2, 2), **options)
