@@ -16,8 +16,8 @@ from largegap.control.confirmation import Confirmation
 from largegap.control.examination import LoopCheck, undecided
 from largegap.control.loop_check import examine
 from largegap.control.margins import Margins, is_stable_sampled, margins
-from largegap.control.real.held_design import HeldPlant
 from largegap.control.real.holding import from_w, seen_in_w, to_w
+from largegap.control.real.lagging import LaggingPlant, has_lag
 from largegap.dense.loop_shaping import central_controller, stability_margin
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import Hardware
@@ -255,17 +255,19 @@ def judged(result: Result, relaxation: float, surrogate: Surrogate | None = None
     """Design and judge. ``surrogate`` is the result's own, if it is still open."""
     plant, reference = plant_of(result), reference_of(result)
     hardware = reference.weights.hardware if reference.weights else None
-    if held := HeldPlant(reference) if hardware and hardware.step else None:
-        plant = held.truncated(plant.order)
+    if lagging := LaggingPlant(reference) if has_lag(reference) else None:
+        plant = lagging.truncated(plant.order)
     shaped, best = central_controller(plant, relaxation)
     margin = stability_margin(plant, shaped)
-    gap = held.gap(plant.order) if held else reference.hinf_gap(plant)
     if not margin:
         raise NumericalError(
             f"rounding error spoils the controller, whose best margin would be {best:.1e}: a pole "
             "that is not stable is barely controllable or observable. Call stabilize, which scales "
             "the inputs and outputs"
         )
+    margin, gap = (
+        (lagging.margin(shaped), lagging.gap) if lagging else (margin, reference.hinf_gap(plant))
+    )
 
     def design(verdict: str, check: LoopCheck | None, shortfalls: Iterable[Shortfall]) -> Design:
         return assembled(result, shaped, (margin, gap), verdict, check, shortfalls)
@@ -285,7 +287,7 @@ def judged(result: Result, relaxation: float, surrogate: Surrogate | None = None
             fault = blame(reference.whole.model, check.poles)
             return design(f"Not covered. {check.verdict} {fault}", check, check.shortfalls)
         if check.stable is False:
-            if not (out_of_time() or held) and check.poles.size:
+            if not (out_of_time() or lagging) and check.poles.size:
                 gap = _corrected_gap(full, reference, check.poles, plant)
             gap = max(margin, gap)  # The loop proves that much.
             verdict = (

@@ -18,7 +18,7 @@ from largegap.dense.gramians import balance
 from largegap.dense.precision import NOISE
 from largegap.dense.scaling import sinkhorn
 from largegap.dense.statespace import StateSpace, Triangular
-from largegap.dense.weights import Hardware, Weights, constant, pade, response, series
+from largegap.dense.weights import Hardware, Weights, constant, in_each, pade, response, series
 from largegap.errors import ModelError, NumericalError
 from largegap.solvers.interface import Array
 from largegap.surrogate.refinement import Workspace
@@ -38,6 +38,8 @@ _NEARLY = 0.9
 _PEAK = 4.0
 # Where a lag has turned the phase by a radian the gain is 1, and it falls on to this.
 _HARMLESS = 0.1
+# A filter has its corner where the lag has turned the phase by so many radians.
+_ROLL_OFF = 3.0
 # The states that the all-pass of a lag may have, in each channel.
 _LAG_STATES = 8, 12, 16, 24, 32, 48, 64
 # The corner of the integral action is this factor away from the crossover.
@@ -134,24 +136,39 @@ def _gains(form: Triangular, weights: Weights, points: Array) -> Array:
     return np.asarray(np.linalg.norm(G, 2, axis=(1, 2)))
 
 
-def with_accurate_lag(workspace: Workspace, weights: Weights, error: float) -> Weights:
-    """Give its all-pass states until it misses the lag by that error in the gap, or no more."""
-    if not (hardware := weights.hardware) or not hardware.delay or hardware.step:
+def with_accurate_lag(workspace: Workspace, weights: Weights, error: float, free: bool) -> Weights:
+    """Give the all-pass of a lag the states to miss it by only that error, in the gap.
+
+    Where the fewest will not do, the gain falls too slowly for a small controller. If the shape is
+    ``free``, it then gets a filter.
+    """
+    if not (hardware := weights.hardware) or not hardware.delay:
         return weights
+    states = _lag_states(workspace, weights, hardware.lag, error)
+    if free and states > _LAG_STATES[0]:
+        weights = _in_each_channel(weights, _low_pass(_ROLL_OFF / hardware.lag))
+        states = _lag_states(workspace, weights, hardware.lag, error)
+    if states == hardware.states:
+        return weights
+    return weights.behind(hardware._replace(states=states))
+
+
+def _lag_states(workspace: Workspace, weights: Weights, lag: float, error: float) -> int:
     form = Triangular(workspace.reference.open_loop)
-    points = 1j * frequency_grid(np.r_[form.poles, weights.poles, -_LAG_STATES[-1] / hardware.lag])
+    points = 1j * frequency_grid(np.r_[form.poles, weights.poles, -_LAG_STATES[-1] / lag])
     gains = np.nan_to_num(_gains(form, weights, points), nan=np.inf)
-    shares, true = 1 / np.hypot(1, 1 / gains), np.exp(-hardware.lag * points)
+    shares, true = 1 / np.hypot(1, 1 / gains), np.exp(-lag * points)
 
     def miss(states: int) -> float:
-        own = Triangular(pade(hardware.lag, states))
+        own = Triangular(pade(lag, states))
         return float((shares * abs((own.response(points) + own.model.D).ravel() - true)).max())
 
     enough = error + miss(_LAG_STATES[-1])
-    states = next(states for states in _LAG_STATES if miss(states) <= enough)
-    return (
-        weights if states == hardware.states else weights.behind(hardware._replace(states=states))
-    )
+    return next(states for states in _LAG_STATES if miss(states) <= enough)
+
+
+def _low_pass(corner: float) -> StateSpace:
+    return StateSpace(*np.reshape([-corner, corner**0.5, corner**0.5, 0], (4, 1, 1)))
 
 
 def best_margin(values: Array) -> float:
@@ -184,7 +201,7 @@ def _most_robust(workspace: Workspace, weights: Weights) -> Weights:
 
 
 def with_integrators(workspace: Workspace, weights: Weights, bandwidth: float | None) -> Weights:
-    """Add ``1 + corner / s`` to each input or, if those are more, to each output."""
+    """Add ``1 + corner / s`` to each channel."""
     form = Triangular(workspace.reference.open_loop)
     points = _points(form.poles, weights.hardware)
     gains = _gains(form, weights, points)
@@ -196,17 +213,20 @@ def with_integrators(workspace: Workspace, weights: Weights, bandwidth: float | 
         corner = crossover * _CORNER if bandwidth and below < 2 * above else crossover / _CORNER
     before = best_margin(workspace.reference.values)
     for _ in range(_LOWERINGS):
-        workspace.reweigh(shaped := _integrating(weights, corner))
+        workspace.reweigh(shaped := _in_each_channel(weights, _integrator(corner)))
         if bandwidth or best_margin(workspace.reference.values) >= _KEPT * before or out_of_time():
             break
         corner /= _CORNER
     return shaped
 
 
-def _integrating(weights: Weights, corner: float) -> Weights:
+def _integrator(corner: float) -> StateSpace:
+    return StateSpace(*np.reshape([0, corner**0.5, corner**0.5, 1], (4, 1, 1)))
+
+
+def _in_each_channel(weights: Weights, part: StateSpace) -> Weights:
+    """Add it to each input or, if those are more, to each output."""
     m, p = weights.pre.D.shape[1], len(weights.post.D)
-    identity = np.eye(min(m, p))
-    action = StateSpace(0 * identity, corner**0.5 * identity, corner**0.5 * identity, identity)
     if m <= p:
-        return weights._replace(pre=series(weights.pre, action))
-    return weights._replace(post=series(action, weights.post))
+        return weights._replace(pre=series(weights.pre, in_each(part, m)))
+    return weights._replace(post=series(in_each(part, p), weights.post))

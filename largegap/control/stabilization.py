@@ -14,7 +14,7 @@ from largegap.control import shaping
 from largegap.control.arguments import hardware_of, seen_shape, two_ends
 from largegap.control.blame import blame
 from largegap.control.controller import Design, judged, warn_unless_covered
-from largegap.control.real.held_design import HeldPlant
+from largegap.control.real.lagging import LaggingPlant, has_lag
 from largegap.control.real.limits import require_reachable, too_long
 from largegap.control.undamped import undamped_design
 from largegap.dense import coprime
@@ -168,9 +168,8 @@ def _shape(
             workspace.reweigh(weights)
         weights = shaping.with_integrators(workspace, weights, bandwidth)
         weights = shaping.with_bandwidth(workspace, weights, bandwidth) if bandwidth else weights
-    weights = shaping.with_accurate_lag(
-        workspace, weights, _ERROR_SHARE * _margin(workspace.reference)
-    )
+    error = _ERROR_SHARE * _margin(workspace.reference)
+    weights = shaping.with_accurate_lag(workspace, weights, error, free=own is None)
     if weights is not workspace.reference.weights:
         workspace.reweigh(weights)
 
@@ -241,10 +240,8 @@ def _margin(reference: Reference) -> float:
 
 def _least_order(reference: Reference, highest: float) -> int:
     """Return the least order with room to spare; failing that, the allowed one of least gap."""
-    if reference.weights and (hardware := reference.weights.hardware) and hardware.step:
-        held = HeldPlant(reference)
-        margin = held.best_margin / _RELAXATION
-        return held.least_order(margin / _ROOM - min(reference.error.hinf, margin / 4), highest)
+    if has_lag(reference):
+        return LaggingPlant(reference).least_order(_RELAXATION, highest)
     top, full = int(min(highest, reference.model.order)), reference.factors_form
     points = 1j * np.r_[0, frequency_grid(full.poles)]
     response, gaps = full.response(points), {}

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.dense.precision import ROOT_EPS
-from largegap.dense.statespace import StateSpace, state_scales
+from largegap.dense.statespace import StateSpace, Triangular, state_scales
 from largegap.dense.weights import Hardware, in_each, series
 from largegap.errors import ModelError
 
@@ -18,12 +18,16 @@ _MOST_STATES = 2000
 
 
 def held(model: StateSpace, dt: float) -> StateSpace:
-    """Return the model from sample to sample, under inputs that are held in between."""
-    n, m = model.B.shape
-    sizes = np.maximum(abs(dt * model.B).max(axis=0, initial=0), np.finfo(float).tiny)
+    """Return the model from sample to sample, under inputs that are held in between.
+
+    The exponential of a triangular matrix has exact poles, however stiff it is.
+    """
+    form, (n, m) = Triangular(model), model.B.shape
+    sizes = np.maximum(abs(dt * form.B).max(axis=0), np.finfo(float).tiny)
     with np.errstate(all="ignore"):
-        step = la.expm(np.pad(dt * np.hstack([model.A, model.B / sizes]), ((0, m), (0, 0))))
-    return StateSpace(step[:n, :n], step[:n, n:] * sizes, model.C, model.D)
+        rates = dt * np.hstack([np.triu(form.T), form.B / sizes])
+        step = form.Z @ la.expm(np.pad(rates, ((0, m), (0, 0))))[:n]
+        return model._replace(A=(step[:, :n] @ form.Z.conj().T).real, B=step[:, n:].real * sizes)
 
 
 def steps_of(hardware: Hardware) -> tuple[int, float]:

@@ -85,8 +85,7 @@ class _SampledLoop:
         if plant.poles.real.max() * (step + hardware.delay) > math.log(_OVERFLOW):
             raise OverflowError
         self._plant, self._nyquist = Triangular(sampled), math.pi / step
-        rounding = ROOM * EPS * max(1, step * abs(plant.poles).max())
-        z, errors = _with_errors(small_loop(delayed(sampled, hardware), K).A, rounding)
+        z, errors = _with_errors(small_loop(delayed(sampled, hardware), K).A)
         z, errors = z[abs(z) > EPS], errors[abs(z) > EPS]
         poles, errors = np.log(z) / step, errors / step
         doubtful = abs(poles.real) <= errors
@@ -128,9 +127,9 @@ class _SampledLoop:
         return float(radii.max() + area / self._nyquist)
 
 
-def _with_errors(A: Array, rounding: float) -> tuple[Array, Array]:
+def _with_errors(A: Array) -> tuple[Array, Array]:
     """Return the eigenvalues, and how far rounding may have moved those near the unit circle."""
-    scale = balancing(A)
+    scale, rounding = balancing(A), ROOM * EPS * math.sqrt(len(A))
     z, left, right = la.eig(A * scale / scale[:, None], left=True)
     simple = rounding / abs((left.conj() * right).sum(axis=0))
     double = rounding + np.sqrt(rounding * np.minimum(abs(z - 1), 1))

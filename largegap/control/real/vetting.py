@@ -110,8 +110,6 @@ class Vetting(Generic[Loop]):
     def _on_the_full_model(self) -> tuple[float, complex]:
         """Return the largest radius, and its place. The most delicate point gets a true solve."""
         surrogate, loop, plant = self.surrogate, self.loop, self._plant
-        if surrogate.exact:
-            return 0.0, 0j
         log.info("checking the surrogate on the full model")
         points = loop.points(frequency_grid(np.r_[plant.poles, loop.poles]))
         G, gains = values_at(plant, points), loop.gains(points)
