@@ -10,7 +10,7 @@ def plural(count: int, noun: str) -> str:
 
 
 def percent(share: float) -> str:
-    return f"{100 * share:,.0f}%" if 0.1 <= share < 1e4 else f"{100 * share:.2g}%"
+    return f"{100 * share:,.0f}%" if 0.1 <= abs(share) < 1e4 else f"{100 * share:.2g}%"
 
 
 def format_poles(poles: Array, most: int = 6) -> str:

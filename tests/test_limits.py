@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import time
 import warnings
 from dataclasses import replace
 from types import SimpleNamespace
@@ -149,3 +150,20 @@ def test_a_general_pencil_is_prepared_however_short_the_time(clock):
     system = with_algebraic_ports(None, lg.System(plant.A, plant.B, plant.C, E=np.eye(256)))
     result = cut_short(lambda: lg.reduce(system, 4, time_limit=0.5))
     assert result.gap_estimate >= result.stats.surrogate_error
+
+
+def test_progress_is_never_silent_for_long(monkeypatch, capsys):
+    monkeypatch.setattr("largegap.progress._TICK", 0.001)
+    monkeypatch.setattr("largegap.progress._PATIENCE", 0.0)
+    said = []
+
+    def push(_):
+        for _ in range(5000):
+            if "still at it" in "".join(said):
+                break
+            time.sleep(0.002)
+            said.append(capsys.readouterr().err)
+        return 1.0
+
+    lg.simulate(lg.System([[-1.0]], [1.0], [1.0]), [0, 1], push, progress=True)
+    assert "still at it" in "".join(said)

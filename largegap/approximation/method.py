@@ -18,6 +18,7 @@ from largegap.approximation.search import DEFAULT_TOLERANCE, Found, Goal, Search
 from largegap.approximation.structures import Structures
 from largegap.calls import running
 from largegap.dense.statespace import StateSpace
+from largegap.dense.weights import Weights
 from largegap.errors import ModelError, require_positive
 from largegap.model.contract import Solving
 from largegap.model.opening import SMALL, UserStructure, ambiguities, exported, with_unit_ports
@@ -90,8 +91,8 @@ def approximate(
         with open_surrogate(even, solving, SMALL, look) as surrogate:
             found = Search(surrogate, structure, goal).run()
             fields = _fields(system, found) if bases else (None, None)
-        A, B, C, D = found.source.family.plain(found.fit.model)
-        model = StateSpace(A, B * inputs, outputs[:, None] * C, np.outer(outputs, inputs) * D)
+        family, units = found.source.family, Weights.scales(inputs, outputs)
+        model = units.shaped(family.plain(found.fit.model))
         rom = held_by(as_system(model, system.input_names, system.output_names), ranks_of(system))
         notes = [*time_notes(), *shortfalls_of(found, goal), *ambiguities(system)]
         remarks = [*surrogate.model.original.remarks, *remarks_on(found, goal, bool(structure))]
@@ -108,12 +109,13 @@ def approximate(
         rom,
         found.error,
         goal.band,
-        _structure(model, system) if isinstance(found.source.family, Structures) else None,
+        _structure(model, system) if isinstance(family, Structures) else None,
         unstable[(unstable.real > 0) | (unstable == 0)] if goal.ratio else unstable,
         kinds(notes),
         (*(note.text for note in notes), *remarks),
         stats,
         *fields,
+        _full=units.shaped(family.source),
     )
 
 

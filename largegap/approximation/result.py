@@ -1,7 +1,8 @@
 """What ``approximate`` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from largegap.dense.statespace import StateSpace
 from largegap.model.system import System
 from largegap.reduction.result import Stats
 from largegap.shortfall import Shortfall
@@ -58,7 +59,13 @@ class Approximation:
     stats: Stats
     V: Array | None = None
     field_error: float | None = None
+    _full: StateSpace = field(kw_only=True)
 
     def __repr__(self) -> str:
         short = "".join(f", {shortfall.name}" for shortfall in self.shortfalls)
         return f"Approximation(order {self.rom.order}, error {self.error:.2g}{short})"
+
+
+def source_of(small: Approximation) -> StateSpace:
+    """Return the surrogate that it was fitted to, in the user's units."""
+    return small._full

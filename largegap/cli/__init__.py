@@ -13,9 +13,9 @@ from contextlib import ExitStack, redirect_stdout
 
 from largegap._command import FAILED, INTERRUPTED, say
 from largegap.budget import time_limited
-from largegap.cli.commands import BAD_INPUT
 from largegap.cli.parser import build_parser
 from largegap.cli.ranks import ranks_for
+from largegap.cli.shared import BAD_INPUT
 from largegap.errors import ConvergenceWarning, FileWarning, NumericalError
 from largegap.solvers.errors import LargeGapError, SolveError
 from largegap.solvers.tall.ranks import ALONE

@@ -1,13 +1,8 @@
-"""What each command does. Its docstring is its line in the help."""
+"""The commands about a model. A function's docstring is its line in the help."""
 
 import json
-import math
-import os
 import sys
 from argparse import ArgumentTypeError, Namespace
-from collections.abc import Sequence
-from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 import scipy.sparse as sp
@@ -16,35 +11,33 @@ from largegap import solvers
 from largegap.analysis import comparison
 from largegap.approximation import method as approximation
 from largegap.cli import values
-from largegap.control import stabilization
-from largegap.control.controller import Design, design_controller
-from largegap.control.loop_check import check_loop
-from largegap.errors import FileError, ModelError
-from largegap.files.atomic import require_writable
-from largegap.files.loading import Reading, read
+from largegap.cli.shared import (
+    NOT_MET,
+    SUCCESS,
+    check_outputs,
+    conclude,
+    read_model,
+    show,
+    start_solver,
+)
+from largegap.control.controller import design_controller
+from largegap.errors import ModelError
 from largegap.files.meaning.roles import fits
-from largegap.files.options import Options
-from largegap.files.own_rows import read_own_rows
-from largegap.files.saving import require_saveable, save
+from largegap.files.saving import save
 from largegap.model.opening import census
 from largegap.model.system import System
 from largegap.reduction import methods
 from largegap.reduction.result import Result
 from largegap.reporting import summary
-from largegap.reporting.report import write_report
 from largegap.shortfall import NOT_CONVERGED
-from largegap.solvers.registry import resolve
-from largegap.solvers.tall.ranks import ALONE
-from largegap.wording import format_poles, plural
-
-SUCCESS, BAD_INPUT, NOT_MET = 0, 2, 3
+from largegap.wording import plural
 
 
 def reduce(options: Namespace) -> int:
     """reduce a model, and design a controller for it"""
     start_solver(options)
-    _check_outputs(options)
-    reading = _read(options)
+    check_outputs(options)
+    reading = read_model(options)
     system = reading.system
     result = _reduced(system, options)
     if options.out:
@@ -52,7 +45,7 @@ def reduce(options: Namespace) -> int:
     design = design_controller(result) if options.controller else None
     if design:
         save(options.controller, design.controller)
-    _finish(options, reading, result, design)
+    conclude(options, reading, result, design)
     failed = NOT_CONVERGED.intersection(result.shortfalls) or (design and design.shortfalls)
     return NOT_MET if failed else SUCCESS
 
@@ -60,12 +53,12 @@ def reduce(options: Namespace) -> int:
 def approximate(options: Namespace) -> int:
     """make a small model that predicts the full one, for simulation"""
     start_solver(options)
-    _check_outputs(options)
+    check_outputs(options)
     ratio = _modal_damping(options)
-    reading = _read(options)
+    reading = read_model(options)
     if ratio is not None and not (options.form or isinstance(reading.outcome, System)):
         options.form = "second-order"  # The ratio says that M and K are a structure.
-        reading = _read(options)
+        reading = read_model(options)
     small = approximation.approximate(
         reading.system,
         options.order,
@@ -83,10 +76,7 @@ def approximate(options: Namespace) -> int:
         if small.structure is None:
             raise ModelError("--structure needs a model of second order, and this one is of first")
         save(options.structure, small.structure)
-    rows = summary.approximation_rows(reading.system, small)
-    _conclude(
-        options, reading, rows, small.notes, summary.approximation_data(reading.system, small)
-    )
+    conclude(options, reading, small)
     return NOT_MET if small.shortfalls else SUCCESS
 
 
@@ -102,77 +92,12 @@ def _modal_damping(options: Namespace) -> float | None:
         raise ModelError(f"--damping-ratio: {error}") from None
 
 
-def stabilize(options: Namespace) -> int:
-    """design a small controller, u = K y, and check it on the full model"""
-    start_solver(options)
-    _check_outputs(options)
-    reading = _read(options)
-    pre, post = (path and read(path, Options()).system for path in (options.pre, options.post))
-    design = stabilization.stabilize(
-        reading.system,
-        bandwidth=options.bandwidth,
-        integral=options.integral,
-        max_order=options.max_order,
-        pre=pre,
-        post=post,
-        threads=options.threads,
-        solver=options.solver,
-        progress=sys.stderr.isatty(),
-    )
-    assert design.result is not None
-    if options.out:
-        save(options.out, design.controller)
-    _finish(options, reading, design.result, design)
-    return NOT_MET if design.shortfalls else SUCCESS
-
-
-def _finish(options: Namespace, reading: Reading, result: Result, design: Design | None) -> None:
-    system = reading.system
-    if options.report:
-        write_report(options.report, system, result, design, title=options.model.name)
-    rows, data = summary.as_rows(system, result, design), summary.as_data(system, result, design)
-    _conclude(options, reading, rows, result.notes, data)
-
-
-def _conclude(
-    options: Namespace,
-    reading: Reading,
-    rows: list[tuple[str, str]],
-    notes: Sequence[str],
-    data: dict[str, Any],
-) -> None:
-    written = [str(path) for path in _outputs(options).values()]
-    rows = [("read as", reading.equation), *rows, *(("note", note) for note in notes)]
-    rows.append(("written", ", ".join(written) or "nothing; add --out FILE"))
-    show(options, rows, data | {"read_as": reading.equation, "written": written})
-
-
-def check(options: Namespace) -> int:
-    """search the full model's closed loop, u = K y, for unstable poles"""
-    start_solver(options)
-    controller = read(options.controller, Options()).system
-    found = check_loop(
-        _read(options).system,
-        controller,
-        solver=options.solver,
-        threads=options.threads,
-        progress=sys.stderr.isatty(),
-    )
-    stable = {True: "yes", False: "NO", None: "undecided"}[found.stable]
-    rows = [("stable", stable), ("poles", format_poles(found.poles)), ("verdict", found.verdict)]
-    poles = [[pole.real, pole.imag] for pole in found.poles.tolist()]
-    bound = found.growth_bound if found.growth_bound < math.inf else None  # JSON has no infinity.
-    data = {"stable": found.stable, "poles": poles, "growth_bound": bound, "verdict": found.verdict}
-    show(options, rows, data | {"shortfalls": summary.names(found.shortfalls)})
-    return NOT_MET if found.shortfalls else SUCCESS
-
-
 def compare(options: Namespace) -> int:
     """print a table of gaps for several methods and orders"""
     start_solver(options)
     orders = [order for group in options.orders for order in group]
     table = comparison.compare(
-        _read(options).system,
+        read_model(options).system,
         orders,
         options.methods,
         solver=options.solver,
@@ -191,7 +116,7 @@ def compare(options: Namespace) -> int:
 
 def info(options: Namespace) -> int:
     """show how a model is read"""
-    reading = _read(options)
+    reading = read_model(options)
     rows = [("format", reading.format), ("read as", reading.equation)]
     if reading.nodes:
         rows.append(("map", f"{plural(len(reading.nodes.labels), 'equation')}, by node"))
@@ -229,63 +154,9 @@ def backends(options: Namespace) -> int:
     return SUCCESS
 
 
-def show(options: Namespace, rows: list[tuple[str, str]], data: Any) -> None:
-    width = max(len(name) for name, _ in rows)
-    print(
-        json.dumps(data, indent=2)
-        if options.json
-        else "\n".join(f"{name:<{width}}  {text}" for name, text in rows)
-    )
-
-
-def start_solver(options: Namespace) -> None:
-    """Fail early on an unknown solver. Under MPI, every rank but the first stops here to serve."""
-    options.solver = "auto" if options.ranks is not ALONE else options.solver
-    if options.solver.lower() == "mumps":
-        solvers.join_mpi()
-    resolve(options.solver)
-
-
 def _describe(matrix: Any) -> str:
     size, kind = " x ".join(map(str, matrix.shape)), "sparse" if sp.issparse(matrix) else "dense"
     return f"{size}, {kind}, {(matrix != 0).sum():,} nonzero, largest {abs(matrix).max():.6g}"
-
-
-def _read(options: Namespace) -> Reading:
-    if options.ranks is ALONE:
-        return read(options.model, reading_options(options))
-    return read_own_rows(options.model, reading_options(options), options.ranks)
-
-
-def reading_options(options: Namespace) -> Options:
-    given: dict[str, Any] = {
-        field.name: getattr(options, field.name, None) for field in fields(Options)
-    }
-    for name in "inputs", "outputs", "damping", "damping_ratio":
-        given[name] = given[name] and [
-            part for word in given[name] for part in word.split(",") if part
-        ]
-    given |= {"names": dict(options.var), "sampled": False}
-    return Options(**given)
-
-
-def _outputs(options: Namespace) -> dict[str, Path]:
-    flags = "out", "controller", "structure", "report"
-    return {flag: path for flag in flags if (path := getattr(options, flag, None))}
-
-
-def _check_outputs(options: Namespace) -> None:
-    if options.ranks.own:
-        return
-    taken = {os.path.realpath(options.model)}
-    for flag, path in _outputs(options).items():
-        if flag == "report":
-            require_writable(path)
-        else:
-            require_saveable(path)
-        if os.path.realpath(path) in taken:
-            raise FileError(f"cannot write {path}: it is the model, or another output")
-        taken.add(os.path.realpath(path))
 
 
 def _reduced(system: System, options: Namespace) -> Result:

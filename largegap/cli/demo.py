@@ -8,7 +8,7 @@ from logging import getLogger
 import numpy as np
 
 from largegap import plots
-from largegap.cli.commands import NOT_MET, SUCCESS, show, start_solver
+from largegap.cli.shared import NOT_MET, SUCCESS, show, start_solver
 from largegap.control.controller import design_controller
 from largegap.control.simulation import simulate
 from largegap.errors import FileError
@@ -18,7 +18,8 @@ from largegap.problems import cylinder_wake
 from largegap.progress import showing_progress
 from largegap.reduction.methods import reduce
 from largegap.reporting import summary
-from largegap.reporting.report import picture, write_report
+from largegap.reporting.page import picture
+from largegap.reporting.report import write_report
 
 log = getLogger(__name__)
 

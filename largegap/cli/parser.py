@@ -7,8 +7,9 @@ from typing import NoReturn
 
 from largegap._version import __version__
 from largegap.analysis.comparison import PAPER_METHODS
-from largegap.cli import commands, values
+from largegap.cli import commands, loops, values
 from largegap.cli.demo import demo
+from largegap.cli.shared import BAD_INPUT
 from largegap.files.options import FORMS
 from largegap.reduction.fixed_points import MAX_SWEEPS
 from largegap.reduction.methods import METHODS
@@ -17,7 +18,10 @@ from largegap.surrogate.standard_form import DENSE_LIMIT
 _EXAMPLES = {
     "stabilize": """\
   largegap stabilize model.mat --out k.mat --report k.html
-  largegap stabilize model.mat --bandwidth 20 --integral --max-order 12 --out k.mat""",
+  largegap stabilize model.mat --bandwidth 20 --integral --max-order 12 --out k.mat
+  largegap stabilize model.mat --actuator amplifier.mat --delay 2ms --sample-time 1ms""",
+    "regulate": """\
+  largegap regulate model.mat --controls 1 --measurements 0 --effort 0.3 --noise 0.05""",
     "reduce": """\
   largegap reduce model.mat --order 20 --out rom.mat
   largegap reduce model.mat --max-gap 1e-4 --out rom.mat --controller k.mat --report rom.html
@@ -28,7 +32,9 @@ _EXAMPLES = {
   largegap approximate model.mat --out small.mat
   largegap approximate model.mat --band 10Hz:2kHz --order 20 --structure small.mat
   largegap approximate job --inputs 1204.UZ --outputs 88.UZ --damping-ratio 0.02 --band 0:5kHz""",
-    "check": "  largegap check model.mat k.mat",
+    "check": """\
+  largegap check model.mat k.mat
+  largegap check model.mat k.mat --actuator amplifier.mat --delay 2ms""",
     "compare": "  largegap compare model.mat --orders 2:20:2 30 40",
     "info": "  largegap info model.mat",
     "backends": "  largegap backends",
@@ -41,7 +47,7 @@ _EXIT_CODES = """exit codes:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(commands.BAD_INPUT, f"largegap: error: {message} (see {self.prog} --help)\n")
+        self.exit(BAD_INPUT, f"largegap: error: {message} (see {self.prog} --help)\n")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -69,11 +75,13 @@ def build_parser() -> argparse.ArgumentParser:
         subparser.add_argument("--json", action="store_true", help="print JSON instead of text")
         return subparser
 
-    stabilize = command(commands.stabilize)
+    stabilize, regulate = command(loops.stabilize), command(loops.regulate)
     _add_stabilize_flags(stabilize)
+    _add_regulate_flags(regulate)
     reduce, approximate = command(commands.reduce), command(commands.approximate)
     _add_approximate_flags(approximate)
-    check = command(commands.check)
+    check = command(loops.check)
+    _add_port_flags(check, required=False)
     compare, info = command(commands.compare), command(commands.info)
     command(commands.backends)
     demonstrate = command(demo)
@@ -101,22 +109,29 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="FOLDER",
         help="default: %(default)s",
     )
-    for subparser in stabilize, reduce, approximate, check, compare, demonstrate:
+    for subparser in stabilize, regulate, check:
+        _add_loop_flags(subparser, designs=subparser is not check)
+    for subparser in stabilize, regulate, reduce, approximate:
+        add = subparser.add_argument
+        add("--report", type=Path, metavar="FILE.html", help="write a page to forward")
+        add("--hertz", action="store_true", help="give its frequencies in Hz, and not in rad/s")
+    jobs = stabilize, regulate, reduce, approximate, check
+    for subparser in *jobs, compare, demonstrate:
         subparser.add_argument(
             "--solver",
             default="auto",
             metavar="NAME",
             help="petsc, or see `largegap backends`; default: auto",
         )
-    for subparser in stabilize, reduce, approximate, check:
+    for subparser in jobs:
         subparser.add_argument(
             "--threads", type=int, metavar="N", help="default: one for each core"
         )
-    for subparser in stabilize, reduce, approximate, check, compare:
+    for subparser in *jobs, compare:
         subparser.add_argument(
             "--time-limit", type=float, metavar="SECONDS", help="then give the best so far"
         )
-    for subparser in stabilize, reduce, approximate, check, compare, info:
+    for subparser in *jobs, compare, info:
         _add_model_flags(subparser)
     check.add_argument("controller", type=Path, metavar="CONTROLLER", help="K, with its sign")
     return parser
@@ -124,13 +139,41 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_stabilize_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--out", type=Path, metavar="FILE", help="write the controller: .mat, .npz or .mtx")
-    add("--report", type=Path, metavar="FILE.html", help="write a page with margins and plots")
     add("--bandwidth", type=float, metavar="W", help="the crossover, in radians per unit time")
     add("--integral", action="store_true", help="leave no steady-state error")
-    add("--max-order", type=int, metavar="R", help="the most states of the controller")
     add("--pre", type=Path, metavar="FILE", help="your own weight, before the plant")
     add("--post", type=Path, metavar="FILE", help="your own weight, after the plant")
+
+
+def _add_port_flags(parser: argparse.ArgumentParser, required: bool) -> None:
+    for flag, text in (
+        ("--controls", "inputs that K drives"),
+        ("--measurements", "outputs that it reads"),
+    ):
+        parser.add_argument(
+            flag, nargs="+", required=required, metavar="PORT", help=f"the {text}: names, or from 0"
+        )
+
+
+def _add_regulate_flags(parser: argparse.ArgumentParser) -> None:
+    _add_port_flags(parser, required=True)
+    for flag, text in ("--effort", "what a control costs"), ("--noise", "the size of the noise"):
+        parser.add_argument(
+            flag, nargs="+", type=float, required=True, metavar="X", help=f"{text}; or one for each"
+        )
+
+
+def _add_loop_flags(parser: argparse.ArgumentParser, designs: bool) -> None:
+    if designs:
+        add = parser.add_argument
+        add("--out", type=Path, metavar="FILE", help="write the controller: .mat, .npz or .mtx")
+        add("--max-order", type=int, metavar="R", help="the most states of the controller")
+    add = parser.add_argument_group("the real loop").add_argument
+    add("--actuator", type=Path, metavar="FILE", help="a small model before the plant")
+    add("--sensor", type=Path, metavar="FILE", help="a small model after it")
+    add("--delay", type=values.duration, default=0, metavar="T", help="such as 0.002 or 2ms")
+    if designs:
+        add("--sample-time", type=values.duration, metavar="T", help="design a sampled controller")
 
 
 def _add_reduce_flags(parser: argparse.ArgumentParser) -> None:
@@ -169,7 +212,6 @@ def _add_reduce_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--bases", action="store_true", help="save the projection bases V and W too")
     add("--controller", type=Path, metavar="FILE", help="design a controller u = K y, and write it")
-    add("--report", type=Path, metavar="FILE.html", help="write a page with the summary and plots")
 
 
 def _add_approximate_flags(parser: argparse.ArgumentParser) -> None:

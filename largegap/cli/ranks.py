@@ -5,7 +5,7 @@ from argparse import Namespace
 from contextlib import suppress
 
 from largegap._command import say
-from largegap.cli.commands import reading_options
+from largegap.cli.shared import reading_options
 from largegap.errors import FileError, ModelError
 from largegap.files.own_rows import NotByRows, NotFromPetsc, planned
 from largegap.solvers.availability import require_petsc

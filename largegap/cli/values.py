@@ -53,3 +53,10 @@ def _frequency(text: str) -> float:
             f"{text!r} is not a frequency with its unit, such as 10Hz, 2kHz, 50rad/s or 3000rpm"
         )
     return float(match[1]) * _PREFIXES[match[2]] * _IN_RADIANS[match[3].lower()] if match[3] else 0
+
+
+def duration(text: str) -> float:
+    """Without a unit, it is in the model's own."""
+    if not (match := re.fullmatch(f"{_NUMBER}(?:([uµm]?)s)?", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a time, such as 0.002 or 2ms")
+    return float(match[1]) * _PREFIXES[match[2] or ""]

@@ -69,28 +69,46 @@ def seen_shape(shape: tuple[int, ...], hardware: Hardware | None) -> tuple[int, 
     return (len(hardware.sensor.D), hardware.actuator.D.shape[1]) if hardware else shape
 
 
+def on_ports(system: System, drives: Array, reads: Array, given: Hardware | None) -> Hardware:
+    """Return hardware that also picks those inputs and outputs."""
+    inputs, outputs = np.eye(system.inputs)[:, drives], np.eye(system.outputs)[reads]
+    picks = Weights(constant(inputs), constant(outputs))
+    if given is None:
+        return Hardware(picks.pre, picks.post)
+    ends = given.ends.around(picks)
+    return given._replace(actuator=ends.pre, sensor=ends.post)
+
+
 def loop_parts(
-    system: System, controller: Any, actuator: Any, sensor: Any, delay: Any
+    shape: tuple[int, int], controller: Any, actuator: Any, sensor: Any, delay: Any
 ) -> tuple[StateSpace, Hardware | None]:
-    """Return a user's controller as dense arrays, or say why it does not fit the model."""
-    if controller is None:
-        hardware = hardware_of(system.D.shape, actuator, sensor, delay, None)
-        return constant(np.zeros(seen_shape(system.D.shape, hardware)).T), hardware
-    K, step = _perhaps_sampled("the controller", controller)
-    hardware = hardware_of(system.D.shape, actuator, sensor, delay, step)
-    outputs, inputs = seen_shape(system.D.shape, hardware)
+    """Return a user's controller as dense arrays, or say why it does not fit so many ports."""
+    K, step = (None, None) if controller is None else _perhaps_sampled("the controller", controller)
+    hardware = hardware_of(shape, actuator, sensor, delay, step)
+    outputs, inputs = seen_shape(shape, hardware)
+    if K is None:
+        return constant(np.zeros((inputs, outputs))), hardware
     if K.D.shape != (inputs, outputs):
         raise ModelError(
             f"the controller does not fit: the model has {plural(outputs, 'output')} to "
             f"read and {plural(inputs, 'input')} to drive, but the controller reads "
-            f"{K.D.shape[1]} and drives {len(K.D)}"
+            f"{K.D.shape[1]} and drives {len(K.D)}. If it uses only some ports, name those as the "
+            "controls and the measurements"
         )
     return K, hardware
 
 
-def chosen_ports(name: str, given: Any, count: int, names: tuple[str, ...] | None) -> Array:
-    """Return the numbers of some ports, but not of all, from their numbers or their names."""
-    side, rest = ("input", "disturbance") if name == "controls" else ("output", "target")
+def chosen_ports(system: System, controls: Any, measurements: Any) -> tuple[Array, Array]:
+    """Return their numbers, from numbers or names. None stands for all."""
+    return (
+        _numbers("controls", "input", controls, system.inputs, system.input_names),
+        _numbers("measurements", "output", measurements, system.outputs, system.output_names),
+    )
+
+
+def _numbers(name: str, side: str, given: Any, count: int, names: tuple[str, ...] | None) -> Array:
+    if given is None:
+        return np.arange(count)
     chosen = []
     for port in [given] if np.isscalar(given) or not np.iterable(given) else given:
         if isinstance(port, str) and port in (names or ()):
@@ -104,8 +122,6 @@ def chosen_ports(name: str, given: Any, count: int, names: tuple[str, ...] | Non
             )
     if not chosen or len(set(chosen)) < len(chosen):
         raise ModelError(f"{name} must name at least one {side}, and none twice")
-    if len(chosen) == count:
-        raise ModelError(f"{name} takes every {side}, and leaves none as a {rest}")
     return np.array(chosen)
 
 

@@ -1,5 +1,6 @@
 """Confirm a margin by the full model's loop, just inside it and just outside it."""
 
+import logging
 import math
 from collections.abc import Callable
 
@@ -13,6 +14,8 @@ from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import Hardware, pade, series
 from largegap.model.contract import Model
 from largegap.shortfall import Shortfall, warn_of
+
+log = logging.getLogger(__name__)
 
 # A margin is confirmed to this share.
 _ACCURACY = 0.01
@@ -91,6 +94,7 @@ class Confirmation:
         most: float = math.inf,
     ) -> float:
         """Return where ``takes`` changes, by bisection if that is not beside the estimate."""
+        log.info("confirming the %s margin on the full model", name)
         inside, outside = nominal, math.inf
         planned = [far]
         if estimate < math.inf:

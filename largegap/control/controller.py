@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, TypeVar
 
@@ -18,6 +18,7 @@ from largegap.control.loop_check import examine
 from largegap.control.margins import Margins, is_stable_sampled, margins
 from largegap.control.real.holding import from_w, seen_in_w, to_w
 from largegap.control.real.lagging import LaggingPlant, has_lag
+from largegap.control.real.limits import too_long
 from largegap.dense.loop_shaping import central_controller, stability_margin
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import Hardware
@@ -49,6 +50,8 @@ Status = Literal["covered", "not covered", "unverified"]
 _HOLD_SHARE = 0.25
 # A step that is too long is halved up to this often, to find one to advise.
 _HALVINGS = 8
+# Margins below these, as a factor and in degrees, are poor.
+_POOR_GAIN, _POOR_PHASE = 1.5, 30.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -190,13 +193,29 @@ def _narrow_controller(design: Design) -> StateSpace:
     return ports_of(design.result).narrow_controller(K)
 
 
+def cautions(design: Design) -> list[Note]:
+    """Return what makes even a covered design fragile. An H2 design has no margin by its making."""
+    assert design.result is not None
+    notes = too_long(design.result.unstable_poles, design._hardware)
+    if design.cost is not None and design.covered:
+        (low, high), phase, _ = design._estimates
+        if low * _POOR_GAIN > 1 or high < _POOR_GAIN or phase < _POOR_PHASE:
+            notes.append(Shortfall.POOR_MARGINS.note(low=low, high=high, phase=phase))
+    return notes
+
+
+def with_cautions(design: Design) -> Design:
+    """Add them to the verdict. They are warnings if it is covered, and else shortfalls."""
+    if not (notes := cautions(design)):
+        return design
+    if design.covered:
+        warn_of(notes)
+    shortfalls = design.shortfalls and design.shortfalls + kinds(notes)
+    return replace(design, verdict=f"{design.verdict} {prose(notes)}", shortfalls=shortfalls)
+
+
 def hardware_in(design: Design) -> Hardware | None:
     return design._hardware
-
-
-def estimated_margins(design: Design) -> Margins:
-    """Return those of the surrogate."""
-    return design._estimates
 
 
 def loop_of(design: Design) -> tuple[StateSpace, StateSpace]:

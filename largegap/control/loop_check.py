@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from largegap.calls import running
-from largegap.control.arguments import loop_parts
+from largegap.control.arguments import chosen_ports, loop_parts, on_ports
 from largegap.control.examination import LoopCheck as LoopCheck
 from largegap.control.examination import examine_loop
 from largegap.control.real.delayed import examine_delayed
@@ -26,6 +26,8 @@ def check_loop(
     actuator: Any = None,
     sensor: Any = None,
     delay: float = 0,
+    controls: Any = None,
+    measurements: Any = None,
     solver: str | Backend = "auto",
     cache_bytes: float | None = None,
     threads: int | None = None,
@@ -46,6 +48,8 @@ def check_loop(
         output serves each channel.
     delay
         The time from K to the actuator.
+    controls, measurements
+        The inputs that K drives and the outputs that it reads, by number or name. By default, all.
     solver, cache_bytes, threads, progress, time_limit
         As for :func:`gap_irka`.
 
@@ -58,7 +62,10 @@ def check_loop(
     require_system("system", system)
     if controller is None:
         raise ModelError("the controller must be a model or a matrix, not None")
-    K, hardware = loop_parts(system, controller, actuator, sensor, delay)
+    drives, reads = chosen_ports(system, controls, measurements)
+    K, hardware = loop_parts((len(reads), len(drives)), controller, actuator, sensor, delay)
+    if controls is not None or measurements is not None:
+        hardware = on_ports(system, drives, reads, hardware)
     with running(ranks_of(system), time_limit, threads, progress):
         ports = Ports() if hardware else Ports.of(system, any_units=True)
         with open_model(ports.narrowed(system), Solving(solver, cache_bytes)) as model:

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,18 +10,18 @@ import numpy as np
 from largegap.budget import keeping_back, out_of_time
 from largegap.calls import running
 from largegap.control import shaping
-from largegap.control.arguments import chosen_ports, hardware_of, port_factors
+from largegap.control.arguments import chosen_ports, hardware_of, on_ports, port_factors, seen_shape
 from largegap.control.blame import blame
 from largegap.control.controller import (
     Design,
     as_controller,
-    estimated_margins,
     loop_of,
     warn_unless_covered,
+    with_cautions,
 )
 from largegap.control.loop_check import examine
 from largegap.control.lqg import Problem
-from largegap.control.real.limits import require_reachable, too_long
+from largegap.control.real.limits import require_reachable
 from largegap.dense.axis.hidden import visible_part
 from largegap.dense.discrepancy import Size, frequency_grid
 from largegap.dense.loop_shaping import stability_margin
@@ -30,7 +29,7 @@ from largegap.dense.modes import not_stable
 from largegap.dense.norms import h2_norm
 from largegap.dense.precision import NOISE
 from largegap.dense.statespace import StateSpace, Triangular, state_scales
-from largegap.dense.weights import Hardware, Weights, beside, constant, series
+from largegap.dense.weights import Hardware, Weights, constant
 from largegap.errors import ModelError, NumericalError, require_integer
 from largegap.model.contract import Solving
 from largegap.model.opening import ambiguities
@@ -39,7 +38,7 @@ from largegap.model.system import System, ranks_of, require_system
 from largegap.reduction.candidates import cross_checked, truncation
 from largegap.reduction.result import plant_of
 from largegap.reduction.shortfalls import as_result
-from largegap.shortfall import Note, Shortfall, kinds, prose, time_notes, warn_of
+from largegap.shortfall import Shortfall, kinds, prose, time_notes, warn_of
 from largegap.solvers.interface import Array, Backend
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.refinement import Workspace, open_workspace
@@ -55,8 +54,6 @@ _SHARPER, _LOOKS = 10.0, 8
 _DELAY_STATES = 8, 16, 32, 64
 # The result is a model of all the ports, without the states of a smaller share than this.
 _SHOWN = 0.01
-# Margins below these, as a factor and in degrees, are poor.
-_GAIN_MARGIN, _PHASE_MARGIN = 1.5, 30.0
 
 
 def regulate(
@@ -108,10 +105,15 @@ def regulate(
     require_system("system", system)
     if max_order is not None:
         require_integer("max_order", max_order)
-    drives = chosen_ports("controls", controls, system.inputs, system.input_names)
-    reads = chosen_ports("measurements", measurements, system.outputs, system.output_names)
-    shape = len(reads), len(drives)
-    given = hardware_of(shape, actuator, sensor, delay, sample_time)
+    drives, reads = chosen_ports(system, controls, measurements)
+    if len(drives) == system.inputs:
+        raise ModelError("controls takes every input, and leaves none as a disturbance")
+    if len(reads) == system.outputs:
+        raise ModelError(
+            "measurements takes every output, and leaves none as a target. For an output that is "
+            "both, repeat its row of C"
+        )
+    given = hardware_of((len(reads), len(drives)), actuator, sensor, delay, sample_time)
     task = _Task.of(system, drives, reads, given, effort, noise)
     with running(ranks_of(system), time_limit, threads, progress):
         warn_of(doubts := ambiguities(system))
@@ -119,11 +121,9 @@ def regulate(
         with open_workspace(system, solving, look=shaping.first_look, ports=Ports()) as workspace:
             require_reachable(workspace.reference.unstable, task.hardware)
             design = _designed(workspace, task, max_order or math.inf)
+        design = with_cautions(design)
         if not doubts:
             warn_unless_covered(design)
-        if design.covered and (notes := list(_margin_notes(design))):
-            warn_of(notes)
-            design = replace(design, verdict=f"{design.verdict} {prose(notes)}")
     return design
 
 
@@ -149,15 +149,14 @@ class _Task(NamedTuple):
         noise: Any,
     ) -> "_Task":
         inputs, outputs = np.eye(system.inputs), np.eye(system.outputs)
-        picks = Weights(constant(inputs[:, drives]), constant(outputs[reads]))
-        ends = given.ends.around(picks) if given else picks
-        hardware = Hardware(ends.pre, ends.post, *(given[2:] if given else ()))
+        hardware = on_ports(system, drives, reads, given)
+        readings, commands = seen_shape(system.D.shape, hardware)
         others = Weights(
             constant(np.delete(inputs, drives, 1)), constant(np.delete(outputs, reads, 0))
         )
         units = Weights.scales(
-            1 / port_factors("effort", effort, ends.pre.D.shape[1]),
-            1 / port_factors("noise", noise, len(ends.post.D)),
+            1 / port_factors("effort", effort, commands),
+            1 / port_factors("noise", noise, readings),
         )
         sides = (system.input_names, drives), (system.output_names, reads)
         first, second = (names and tuple(names[j] for j in own) for names, own in sides)
@@ -169,9 +168,7 @@ class _Task(NamedTuple):
         scales = (1 / weight.D.diagonal() for weight in reference.weights[:2])
         plant = Weights.scales(*scales).shaped(reference.model)
         own = self.units.around(self.hardware._replace(step=0.0).rational)
-        pre, post = beside(self.others.pre, own.pre), beside(self.others.post, own.post)
-        twice, summed = (np.tile(np.eye(size), 2) for size in plant.D.shape)
-        plant = series(post, constant(twice.T), plant, constant(summed), pre)
+        plant = self.others.with_loop(plant, own)
         m, p = len(self.units.pre.D), len(self.units.post.D)
         if plant.D[:-p, :-m].any() or (self.hardware.step and plant.D[-p:, :-m].any()):
             raise ModelError(
@@ -214,7 +211,7 @@ def _designed(workspace: Workspace, task: _Task, max_order: float) -> Design:
     K = task.units.unshaped(K)
     check = examine(workspace.model, K, task.hardware, workspace.surrogate.all_shifts)
 
-    notes = [*time_notes(), *too_long(reference.unstable, task.hardware)] if not check else []
+    notes = [] if check else list(time_notes())
     if costs.moved > _NEARLY:
         detail = f"the last refinement of the surrogate moved it by {percent(costs.moved)}"
         notes.append(Shortfall.UNSETTLED.note(subject="cost", detail=detail))
@@ -305,9 +302,3 @@ def _best_scaled_margin(design: Design, units: Weights) -> float:
     form = Triangular(back.unshaped(K))
     gain = float(abs(form.response(1j * frequency_grid(form.poles)) + form.model.D).max()) or 1.0
     return stability_margin(units.times(gain).shaped(plant), back.times(1 / gain).unshaped(K))
-
-
-def _margin_notes(design: Design) -> Iterator[Note]:
-    (low, high), phase, _ = estimated_margins(design)
-    if low * _GAIN_MARGIN > 1 or high < _GAIN_MARGIN or phase < _PHASE_MARGIN:
-        yield Shortfall.POOR_MARGINS.note(low=low, high=high, phase=phase)

@@ -11,9 +11,9 @@ import numpy as np
 
 from largegap.budget import keeping_back, out_of_time
 from largegap.calls import running
-from largegap.control.arguments import loop_parts
+from largegap.control.arguments import chosen_ports, loop_parts
 from largegap.control.real.timeline import Timeline
-from largegap.control.real.wiring import harness
+from largegap.control.real.wiring import among_all, harness
 from largegap.control.stepping import Run, Signal, Stepped, corrections, exact, implicit
 from largegap.dense.feedback import closed_on
 from largegap.dense.precision import ROOT_EPS
@@ -61,6 +61,8 @@ def simulate(
     actuator: Any = None,
     sensor: Any = None,
     delay: float = 0,
+    controls: Any = None,
+    measurements: Any = None,
     rtol: float = 1e-4,
     solver: str | Backend = "auto",
     progress: bool = False,
@@ -80,6 +82,8 @@ def simulate(
     actuator, sensor, delay
         As for :func:`check_loop`. The whole input passes the delay and the actuator, and y is what
         the sensor gives.
+    controls, measurements
+        Likewise. The other inputs and outputs keep their places in u and y, with no lag.
     rtol
         The steps are halved until the outputs change by less than this share of their peak.
     time_limit
@@ -96,11 +100,15 @@ def simulate(
     times = dense(real_matrix("times", times)).ravel()
     if len(times) < 2 or (np.diff(times) <= 0).any():
         raise ModelError("times must be two or more, and rise")
-    K, given = loop_parts(system, controller, actuator, sensor, delay)
-    hardware = given or Hardware(*(constant(np.eye(size)) for size in K.D.shape))
+    drives, reads = chosen_ports(system, controls, measurements)
+    K, given = loop_parts((len(reads), len(drives)), controller, actuator, sensor, delay)
+    hardware = given or Hardware.bare(len(reads), len(drives))
     if not hardware.step and 0 < hardware.delay < _SHORT * np.diff(times).min():
         lag = pade(hardware.delay, _STATES, len(K.D))
         hardware = Hardware(series(hardware.actuator, lag), hardware.sensor)
+    late = np.arange(len(K.D))
+    if controls is not None or measurements is not None:
+        (K, hardware), late = among_all(K, hardware, drives, reads, system.D.shape), drives
     commands, readings = K.D.shape
     parts = _signal("u", u, times, commands), _signal("reference", reference, times, readings)
 
@@ -114,7 +122,7 @@ def simulate(
         model, notes = stack.enter_context(_opened(system, K, hardware, solver, times))
         run: Callable[[int], Array] = partial(_run, model, times, inputs)
         if hardware.lag:
-            run = Timeline(model, K, hardware, times, inputs).signals
+            run = Timeline(model, K, hardware, times, inputs, late).signals
         signals, unsettled = _settled(run, len(times), rtol, readings + commands)
         warn_of(notes := [*time_notes(), *notes, *unsettled])
     y, whole_input, x = np.hsplit(signals, [readings, readings + commands])

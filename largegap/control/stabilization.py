@@ -13,9 +13,9 @@ from largegap.calls import running
 from largegap.control import shaping
 from largegap.control.arguments import hardware_of, seen_shape, two_ends
 from largegap.control.blame import blame
-from largegap.control.controller import Design, judged, warn_unless_covered
+from largegap.control.controller import Design, judged, warn_unless_covered, with_cautions
 from largegap.control.real.lagging import LaggingPlant, has_lag
-from largegap.control.real.limits import require_reachable, too_long
+from largegap.control.real.limits import require_reachable
 from largegap.control.undamped import undamped_design
 from largegap.dense import coprime
 from largegap.dense.axis.clusters import listed
@@ -32,7 +32,7 @@ from largegap.model.ports import Ports
 from largegap.model.system import System, ranks_of, require_system
 from largegap.reduction.candidates import cross_checked, settled, truncation
 from largegap.reduction.shortfalls import as_result
-from largegap.shortfall import Shortfall, kinds, prose, warn_of
+from largegap.shortfall import Shortfall, warn_of
 from largegap.solvers.interface import Array, Backend
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.refinement import Workspace, open_workspace
@@ -127,12 +127,7 @@ def stabilize(
         with open_workspace(system, solving, look=look, ports=ports) as workspace:
             require_reachable(workspace.reference.unstable, hardware)
             design = _design(workspace, own, bandwidth, integral, max_order or math.inf)
-        if notes := too_long(workspace.reference.unstable, hardware):
-            design = replace(design, verdict=f"{design.verdict} {prose(notes)}")
-            if design.covered:
-                warn_of(notes)
-            else:
-                design = replace(design, shortfalls=design.shortfalls + kinds(notes))
+        design = with_cautions(design)
         if not doubts:
             warn_unless_covered(design)
     return design

@@ -68,6 +68,10 @@ class Hardware(NamedTuple):
     step: float = 0.0
     states: int = 8
 
+    @classmethod
+    def bare(cls, outputs: int, inputs: int) -> "Hardware":
+        return cls(constant(np.eye(inputs)), constant(np.eye(outputs)))
+
     @property
     def ends(self) -> "Weights":
         return Weights(self.actuator, self.sensor)
@@ -117,6 +121,12 @@ class Weights(NamedTuple):
     def shaped(self, plant: StateSpace) -> StateSpace:
         pre, post, _ = self.whole
         return series(post, plant, pre)
+
+    def with_loop(self, plant: StateSpace, loop: "Weights") -> StateSpace:
+        """Return the plant between these weights, and then again between those of a loop."""
+        twice, summed = (np.tile(np.eye(size), 2) for size in plant.D.shape)
+        post, pre = beside(self.post, loop.post), beside(self.pre, loop.pre)
+        return series(post, constant(twice.T), plant, constant(summed), pre)
 
     def shaped_response(self, G: Array, points: Array) -> Array:
         """A lag changes no gain along the axis, and is left out."""

@@ -1,93 +1,184 @@
-"""One self-contained HTML page about a reduction."""
+"""One self-contained HTML page about a job, to forward to a colleague."""
 
-import base64
-import io
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Iterator, Sequence
 from functools import partial
-from html import escape
+from itertools import islice
 from os import PathLike
-from typing import Any
+
+import numpy as np
 
 from largegap import plots
-from largegap.control.controller import Design
+from largegap.approximation.result import Approximation
+from largegap.calls import running
+from largegap.control.controller import Design, hardware_in
+from largegap.errors import ModelError
 from largegap.files.atomic import replacing
-from largegap.model.system import System, writers_of
+from largegap.model.system import System, require_system, writers_of
 from largegap.reduction.result import Result
-from largegap.reporting.summary import as_rows, has_margins
+from largegap.reporting import summary
+from largegap.reporting.answer import answer
+from largegap.reporting.charts import HERTZ, RADIANS, Drawing, Spectrum, Unit, in_time, steps
+from largegap.reporting.comparison import ASIDE, Comparison
+from largegap.reporting.loop import Loop
+from largegap.reporting.page import facts, figure, page, paragraph, section, table
+from largegap.solvers.interface import Array
+from largegap.solvers.tall.ranks import ALONE
+from largegap.wording import percent
 
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; max-width: 72rem; margin: 2rem auto;
-       padding: 0 1rem; }
-h1 { font-size: 1.6rem; overflow-wrap: anywhere; }
-th { text-align: left; vertical-align: top; color: #57606a; font-weight: 500; padding-right: 2rem;
-     white-space: nowrap; }
-.note { border-left: 4px solid #e07b00; background: #fff6e9; padding: 0.5rem 1rem; }
-.plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(28rem, 100%), 1fr));
-         gap: 1rem; margin-top: 2rem; }
-img { width: 100%; }
-"""
+# So many channels get plots, and so many a row in a table.
+_PLOTTED, _LISTED = 4, 24
 
 
 def write_report(
     path: str | PathLike[str],
     system: System,
-    result: Result,
+    result: Result | Approximation | Design,
     design: Design | None = None,
     *,
     title: str = "Reduced model",
-    extra_plots: Sequence[Callable[[Any], object]] = (),
+    extra_plots: Sequence[Drawing] = (),
+    hertz: bool = False,
 ) -> None:
-    """Write the summary and the plots. Each of ``extra_plots`` is called with axes to draw on."""
-    rows = as_rows(system, result, design)  # The margins take all the ranks.
-    write = partial(_write, path, result, design, rows, title, extra_plots)
-    writers_of(result.rom).write_once(path, write)
+    """Write the answer, the full model against the small one, and what a controller does.
+
+    Parameters
+    ----------
+    result, design
+        What any job returned. Give both for a controller that was designed on a reduction.
+    extra_plots
+        Each is called with axes to draw on.
+    hertz
+        Give frequencies in Hz, and not in rad/s. Either takes the model's time to be in seconds.
+    """
+    require_system("system", system)
+    design = result if isinstance(result, Design) else design
+    outcome = result.result if isinstance(result, Design) else result
+    if not isinstance(outcome, Result | Approximation):
+        raise ModelError(f"a report is about what a job returned, not {type(outcome).__name__}")
+    margins = summary.margin_rows(design) if design else []  # They take all the ranks.
+    unit = HERTZ if hertz else RADIANS
+
+    def write() -> None:
+        with running(ALONE):
+            text = page(title, _parts(system, outcome, design, margins, extra_plots, unit))
+        with replacing(path) as file:
+            file.write(text.encode(errors="replace"))
+
+    writers_of(outcome.rom).write_once(path, write)
 
 
-def _write(
-    path: str | PathLike[str],
-    result: Result,
+def _parts(
+    system: System,
+    outcome: Result | Approximation,
     design: Design | None,
-    facts: list[tuple[str, str]],
-    title: str,
-    extra_plots: Sequence[Callable[[Any], object]],
-) -> None:
-    own = plots.singular_values, plots.gap_against_order, plots.poles_and_shifts, plots.convergence
-    loop = plots.closed_loop_poles, plots.sensitivity, plots.step_response
-    drawings: list[Callable[[Any], object]] = [
-        *extra_plots,
-        *(partial(plot, design) for plot in loop if design and has_margins(design)),
-    ]
-    images = map(_image, drawings + [partial(plot, result) for plot in own])
-    rows = [f"<tr><th>{escape(name)}</th><td>{escape(text)}</td></tr>" for name, text in facts]
-    page = f"""<!DOCTYPE html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{escape(title)}</title>
-<style>{_STYLE}</style>
-<h1>{escape(title)}</h1>
-{"".join(f'<p class="note">{escape(note)}</p>' for note in result.notes)}
-<table>{"".join(rows)}</table>
-<div class="plots">{"".join(images)}</div>
-</html>
-"""
-    with replacing(path) as file:
-        file.write(page.encode(errors="replace"))
+    margins: summary.Rows,
+    extra_plots: Sequence[Drawing],
+    unit: Unit,
+) -> Iterator[str]:
+    good, text, notes = answer(system, outcome, design, unit)
+    yield paragraph(text, "good" if good else "bad")
+    yield from (paragraph(note, "note") for note in notes)
+    if extra_plots:
+        yield figure("", extra_plots)
+    comparison = Comparison.of(system, outcome)
+    yield section("Full against small", _responses(comparison, design, unit))
+    yield section("Modes", _modes(comparison, unit))
+    yield section("Static gains", _static_gains(comparison))
+    if design and margins:
+        top = comparison.frequencies()[-1]
+        yield section("The controller", _controller(Loop.of(system, design), margins, top, unit))
+    yield section("How it was computed", _method(system, outcome, design, unit))
 
 
-def picture(draw: Callable[[Any], object]) -> tuple[bytes, str]:
-    """Return a plot as PNG, and its title."""
-    from matplotlib.figure import Figure
+def _responses(comparison: Comparison, design: Design | None, unit: Unit) -> Iterator[str]:
+    spectrum = Spectrum(comparison.frequencies(), unit, comparison.band)
+    points = (ASIDE + 1j) * spectrum.frequencies
+    full, small = comparison.full(points), comparison.small(points)
+    peaks, errors = abs(full).max(axis=0), abs(small - full).max(axis=0)
+    live = np.argwhere(peaks > 0)
+    worst = live[np.argsort(-(errors / peaks)[peaks > 0])[:_PLOTTED]]
+    if design:
+        yield paragraph(
+            "The small model serves the design, so it need be close only where the loop acts."
+        )
+    if len(worst) < len(live):
+        yield paragraph(
+            f"Of {len(live)} channels, these are the {len(worst)} that are furthest off."
+        )
+    for i, j in sorted(worst.tolist()):
+        kinds = spectrum.magnitude, spectrum.phase, spectrum.error
+        drawings = [partial(kind, full[:, i, j], small[:, i, j]) for kind in kinds]
+        yield figure(f"From {comparison.inputs[j]} to {comparison.outputs[i]}", drawings)
 
-    figure, buffer = Figure(figsize=(6.4, 4.2), dpi=150, layout="constrained"), io.BytesIO()
-    ax = figure.add_subplot()
-    draw(ax)
-    figure.savefig(buffer, format="png", metadata={"Software": None})
-    return buffer.getvalue(), ax.get_title()
+
+def _modes(comparison: Comparison, unit: Unit) -> Iterator[str]:
+    def cells(pole: complex | None) -> tuple[str, str]:
+        if not pole:
+            return ("–", "–") if pole is None else ("0", "–")
+        return f"{abs(pole) / unit.size:.5g}", percent(0 - pole.real / abs(pole))
+
+    if modes := comparison.modes():
+        heading = f"frequency ({unit.name})", "damping", "kind", "small: frequency", "damping"
+        rows = [[*cells(mode.pole), mode.kind, *cells(mode.kept)] for mode in modes]
+        width = len(heading) if any(mode.kept is not None for mode in modes) else 3
+        yield table(heading[:width], (row[:width] for row in rows))
+        yield paragraph(
+            "These are the modes that do not decay, the lowest resonances that the ports see, and "
+            "the slowest of the rest. A high one may stand for several of the full model's."
+        )
 
 
-def _image(draw: Callable[[Any], object]) -> str:
-    png, title = picture(draw)
-    return (
-        f'<img alt="{escape(title)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+def _static_gains(comparison: Comparison) -> Iterator[str]:
+    def cell(gain: float) -> str:
+        return f"{gain + 0:.5g}" if gain < math.inf else "integrates"
+
+    full, small = comparison.static_gains()
+    if not (np.isfinite(full) & (full != 0)).any():
+        return
+    rows = (
+        [comparison.inputs[j], comparison.outputs[i], cell(full.item(i, j)), cell(small.item(i, j))]
+        for j, i in np.ndindex(full.T.shape)
     )
+    yield table(("from", "to", "full", "small"), islice(rows, _LISTED))
+    if full.size > _LISTED:
+        yield paragraph(f"These are the first {_LISTED} of {full.size} channels.")
+    if (comparison.unstable.real > 0).any():
+        yield paragraph("The model is unstable, so without a controller it never settles there.")
+
+
+def _controller(loop: Loop, margins: summary.Rows, top: float, unit: Unit) -> Iterator[str]:
+    yield facts(margins)
+    (frequencies, *gains), (times, alone, closed) = loop.gains(top), loop.step_responses()
+    spectrum, source = Spectrum(frequencies, unit), loop.disturbances[0]
+    for i, name in enumerate(loop.outputs[:_PLOTTED]):
+        drawings = [
+            *steps(times, alone[:, i], closed[:, i], loop.runs_away),
+            partial(spectrum.rejection, *(gain[:, i, 0] for gain in gains)),
+        ]
+        yield figure(f"A disturbance on {source}, as seen at {name}", drawings)
+    efforts: Array = closed[:, len(loop.outputs) :].T[:_PLOTTED]
+    names = "; ".join(loop.controls[:_PLOTTED])
+    drawings = [partial(in_time, "Control effort", times, effort) for effort in efforts]
+    yield figure(f"What that step asks of {names}", drawings)
+
+
+def _method(
+    system: System, outcome: Result | Approximation, design: Design | None, unit: Unit
+) -> Iterator[str]:
+    if isinstance(outcome, Approximation):
+        rows = summary.approximation_rows(system, outcome, unit)
+    else:
+        rows = summary.reduction_rows(system, outcome)
+    if design:
+        rows[:0] = [("verdict", design.verdict), *summary.hardware_rows(hardware_in(design))]
+    yield facts(row for row in rows if row[0] != "unstable poles")
+    yield paragraph(
+        "What is drawn as the full model is its surrogate: a projection of moderate order that was "
+        "checked on it."
+    )
+    if isinstance(outcome, Result) and not design:
+        drawings: list[Drawing] = [partial(plots.gap_against_order, outcome)]
+        if len(outcome.history) > 1:
+            drawings.append(partial(plots.convergence, outcome))
+        yield figure("The reduction", drawings)

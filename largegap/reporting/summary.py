@@ -6,8 +6,11 @@ from typing import Any
 
 from largegap.approximation.result import Approximation
 from largegap.control.controller import Design
+from largegap.dense.weights import Hardware
 from largegap.model.system import System
 from largegap.reduction.result import Result, Stats, reference_of
+from largegap.reporting.answer import error_of
+from largegap.reporting.charts import Unit
 from largegap.shortfall import Shortfall
 from largegap.wording import format_names, format_poles, percent, plural
 
@@ -57,7 +60,11 @@ def as_data(system: System, result: Result, design: Design | None = None) -> dic
             "verdict": design.verdict,
             "shortfalls": names(design.shortfalls),
             "order": design.controller.order,
+            "sample_time": design.controller.dt,
         }
+    if design is not None and design.cost is not None and design.open_loop_cost is not None:
+        costs = {"cost": _finite(design.cost), "open_loop_cost": _finite(design.open_loop_cost)}
+        data["controller"] |= costs
     if design is not None and has_margins(design):
         data["controller"] |= {  # JSON has no infinity.
             "gain_margin": [_finite(factor) for factor in design.gain_margin],
@@ -107,19 +114,16 @@ def _work_rows(stats: Stats) -> Rows:
     ]
 
 
-def approximation_rows(system: System, small: Approximation) -> Rows:
-    order, where = small.rom.order, "of each channel's peak"
+def approximation_rows(system: System, small: Approximation, unit: Unit) -> Rows:
+    order = small.rom.order
     form = f", a structure of {plural(order // 2, 'mode')}" if small.structure else ""
-    if small.band:
-        low, high = (end / (2 * math.pi) for end in small.band)
-        where = f"of each channel's gain, from {low:.4g} Hz to {high:.4g} Hz"
-    rows = [("small model", f"order {order}{form}"), ("error", f"{percent(small.error)} {where}")]
+    rows = [("small model", f"order {order}{form}"), ("error", error_of(small, unit))]
     if small.field_error is not None:
         rows.append(("error of the field", percent(small.field_error)))
     return [*_model_rows(system, small), *rows, *_work_rows(small.stats)]
 
 
-def as_rows(system: System, result: Result, design: Design | None = None) -> Rows:
+def reduction_rows(system: System, result: Result) -> Rows:
     sweeps = f", {plural(len(result.history), 'sweep')}" if result.history else ""
     shaped = ", of the shaped plant" if reference_of(result).weights else ""
     rows = [
@@ -130,13 +134,36 @@ def as_rows(system: System, result: Result, design: Design | None = None) -> Row
     ]
     if result.hinf_bound is not None:
         rows.append(("H∞-gap bound", f"{result.hinf_bound:.3e}"))
-    rows += _work_rows(result.stats)
+    return rows + _work_rows(result.stats)
+
+
+def hardware_rows(hardware: Hardware | None) -> Rows:
+    if hardware is None:
+        return []
+    ends = {"actuator": hardware.actuator.order, "sensor": hardware.sensor.order}
+    times = {"delay": hardware.delay, "sample time": hardware.step}
+    return [
+        *((name, plural(order, "state")) for name, order in ends.items() if order),
+        *((name, f"{time:g}") for name, time in times.items() if time),
+    ]
+
+
+def margin_rows(design: Design) -> Rows:
+    if not has_margins(design):
+        return []
+    return [
+        (
+            "gain margin",
+            "a factor from {:.3g} to {:.3g}".format(*design.gain_margin).replace("inf", "∞"),
+        ),
+        ("phase margin", f"{design.phase_margin:.3g}°"),
+        ("delay margin", f"{design.delay_margin:.3g}".replace("inf", "∞")),
+    ]
+
+
+def as_rows(system: System, result: Result, design: Design | None = None) -> Rows:
+    rows = reduction_rows(system, result)
     if design is not None:
         rows.append(("controller", f"{plural(design.controller.order, 'state')}. {design.verdict}"))
-    if design is not None and has_margins(design):
-        rows += [
-            ("gain margin", "a factor from {:.3g} to {:.3g}".format(*design.gain_margin)),
-            ("phase margin", f"{design.phase_margin:.3g}°"),
-            ("delay margin", f"{design.delay_margin:.3g}"),
-        ]
+        rows += margin_rows(design)
     return rows

@@ -70,7 +70,7 @@ def test_max_gap_controller_bases_and_report(run):
     page = Path("r.html").read_text(encoding="utf-8")
     assert "&lt;img&amp;src=x&gt;.mat" in page
     assert "<img&" not in page
-    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 7
+    assert set(re.findall(r'(?:src|href)="(.{10})', page)) == {"data:image"}
 
 
 @pytest.mark.parametrize(
@@ -180,7 +180,7 @@ def test_the_demo_tells_the_whole_story(run):
     assert code == 0
     assert summary["controller"]["covered"]
     assert summary["final_output"]["closed_loop"] < 1e-3 < 1 < summary["final_output"]["open_loop"]
-    assert Path("demo/report.html").read_text(encoding="utf-8").count("<img") == 8
+    assert Path("demo/report.html").read_text(encoding="utf-8").count("<figure") > 3
 
 
 def test_check_tells_a_good_controller_from_a_bad_one(run):
@@ -202,7 +202,7 @@ def test_stabilize_writes_a_controller_and_a_report(run):
     code, out, _ = run("stabilize model.mat --integral --out k.mat --report k.html --json")
     assert (code, json.loads(out)["controller"]["status"]) == (0, "covered")
     page = Path("k.html").read_text("utf-8")
-    for words in "Closed-loop poles", "Sensitivity", "step", "gain margin", "phase", "delay margin":
+    for words in "Open loop", "Closed loop", "step", "gain margin", "phase", "delay margin":
         assert words in page
     assert run("check model.mat k.mat")[0] == 0
     assert run("stabilize model.mat --max-order 1")[0] == 3
@@ -231,3 +231,23 @@ def test_approximate_prints_its_error_and_refuses_a_bare_frequency(run):
     assert re.search(r"error +0\.\d+% of each channel's gain, from 0 Hz to 50 Hz", out)
     code, _, err = run("approximate model.mat --band 10:200")
     assert (code, "with its unit" in err) == (2, True)
+
+
+def test_a_sampled_controller_is_written_and_checked(run):
+    lg.save("lag.mat", lg.System([[-200.0]], [200.0], [1.0]))
+    loop = "--actuator lag.mat --delay 5ms"
+    assert run(f"stabilize model.mat {loop} --sample-time 0.01 --out k.mat")[0] == 0
+    assert lg.load("k.mat").dt == 0.01
+    assert run(f"check model.mat k.mat {loop}")[0] == 0
+    code, out, _ = run("check model.mat k.mat --delay 0.1")
+    assert (code, "is unstable" in out) == (3, True)
+
+
+def test_regulate_takes_ports_by_name_or_number(run):
+    names = {"input_names": ["gust", "flap"], "output_names": ["load", "angle"]}
+    lg.save("wing.mat", lg.System([[-1.0]], [[1.0, 1.0]], [[1.0], [1.0]], **names))
+    ports = "--controls flap --measurements 1"
+    code, out, _ = run(f"regulate wing.mat {ports} --effort 0.1 --noise 0.1 --out k.mat --json")
+    assert (code, json.loads(out)["controller"]["open_loop_cost"]) == (0, pytest.approx(0.5**0.5))
+    assert run(f"check wing.mat k.mat {ports}")[0] == 0
+    assert "name those" in run("check wing.mat k.mat")[2]

@@ -141,3 +141,11 @@ def test_bad_arguments_are_named(changes, words):
     options = {"controls": [1], "measurements": [1], "effort": 1, "noise": 1} | changes
     with pytest.raises(lg.ModelError, match=words):
         lg.regulate(random_system(0, 4, 2, 2), **options)
+
+
+def test_a_disturbance_passes_no_delay_in_a_simulation():
+    plant, times = lg.System([[0.0]], [[1.0, 1.0]], [[2.0], [1.0]]), np.linspace(0, 2, 21)
+    run = lg.simulate(plant, times, [1, 0], -1, delay=1, controls=1, measurements=1)
+    x = times - np.maximum(times - 1, 0) ** 2 / 2
+    assert run.y == pytest.approx(np.c_[2 * x, x], abs=1e-6)
+    assert run.u == pytest.approx(np.c_[1 + 0 * x, -x], abs=1e-6)

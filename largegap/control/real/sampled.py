@@ -62,9 +62,10 @@ def examine_sampled(model: Model, K: StateSpace, hardware: Hardware) -> LoopChec
         )
     verdict = f"{stable_but_for(snapshot.hidden)} That is with the true samples and hold"
     if not vetting.surrogate.exact:
+        room = int(1 / max(vetting.radius, 1e-3))
         verdict += (
             f", on a surrogate that was checked on the full model. Its error, with all aliases, "
-            f"would have to be {1 / max(vetting.radius, EPS):.2g} times its estimate to matter"
+            f"would have to be over {room:,} times its estimate to matter"
         )
     return as_read(model, LoopCheck(True, snapshot.hidden, f"{verdict}.", 0.0))
 
@@ -129,7 +130,7 @@ class _SampledLoop:
 
 def _with_errors(A: Array) -> tuple[Array, Array]:
     """Return the eigenvalues, and how far rounding may have moved those near the unit circle."""
-    scale, rounding = balancing(A), ROOM * EPS * math.sqrt(len(A))
+    scale, rounding = balancing(abs(A)), ROOM * EPS * math.sqrt(len(A))
     z, left, right = la.eig(A * scale / scale[:, None], left=True)
     simple = rounding / abs((left.conj() * right).sum(axis=0))
     double = rounding + np.sqrt(rounding * np.minimum(abs(z - 1), 1))

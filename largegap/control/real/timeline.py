@@ -30,8 +30,16 @@ class Timeline:
     """One run of an open harness. ``inputs`` gives ``[d; r]``. Only a sampled K is used here."""
 
     def __init__(
-        self, model: Stepped, K: StateSpace, hardware: Hardware, times: Array, inputs: Signal
+        self,
+        model: Stepped,
+        K: StateSpace,
+        hardware: Hardware,
+        times: Array,
+        inputs: Signal,
+        late: Array,
     ) -> None:
+        """The delay is on the entries ``late`` of d."""
+        self._late = late
         self._model, self._K, self._hardware = model, K, hardware
         self._times, self._inputs, self._spacing = times, inputs, np.median(np.diff(times))
         self._commands, self._readings = K.D.shape
@@ -89,8 +97,11 @@ class Timeline:
         has_arrived = start + length / 2 > self._times[0] + delay
 
         def pushes(time: float) -> Array:
-            d = self._inputs(max(time - delay, self._times[0]))[:m] if has_arrived else 0.0
-            return np.r_[d + fed(np.array(time)), self._inputs(time)[m:]]
+            values = self._inputs(time).copy()
+            earlier = self._inputs(max(time - delay, self._times[0]))
+            values[self._late] = earlier[self._late] if has_arrived else 0
+            values[:m] += fed(np.array(time))
+            return values
 
         return pushes
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from largegap.dense.feedback import closed_on
 from largegap.dense.statespace import StateSpace
-from largegap.dense.weights import Weights, beside, constant, series
+from largegap.dense.weights import Hardware, Weights, beside, constant, series
+from largegap.errors import ModelError
 from largegap.solvers.interface import Array
 
 
@@ -27,3 +28,23 @@ def harness(D: Array, ends: Weights, K: StateSpace, closed: bool) -> StateSpace:
     outputs = np.vstack([y, v + k if closed else k, push, y - r])
     B, (C, D) = (chain.B @ into)[:, chain.order :], np.hsplit(outputs, [chain.order])
     return closed_on(StateSpace(chain.A, B, C, D), K)
+
+
+def among_all(
+    K: StateSpace, hardware: Hardware, drives: Array, reads: Array, shape: tuple[int, ...]
+) -> tuple[StateSpace, Hardware]:
+    """Return a loop on some ports as one on all, which lets the others pass."""
+    if K.D.shape != (len(drives), len(reads)):
+        raise ModelError(
+            "beside controls or measurements, the actuator and the sensor must each have as many "
+            "inputs as outputs"
+        )
+    inputs, outputs = np.eye(shape[1])[:, drives], np.eye(shape[0])[:, reads]
+
+    def passing(part: StateSpace, picks: Array) -> StateSpace:
+        own = series(constant(picks), part, constant(picks.T))
+        return own._replace(D=own.D + np.diag(~picks.any(axis=1)))
+
+    actuator, sensor = passing(hardware.actuator, inputs), passing(hardware.sensor, outputs)
+    K = series(constant(inputs), K, constant(outputs.T))
+    return K, hardware._replace(actuator=actuator, sensor=sensor)

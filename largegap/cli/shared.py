@@ -1,0 +1,120 @@
+"""What the commands have in common: reading, checking the outputs, and the summary."""
+
+import json
+import logging
+import os
+import sys
+from argparse import Namespace
+from contextlib import AbstractContextManager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from largegap import solvers
+from largegap.approximation.result import Approximation
+from largegap.control.controller import Design
+from largegap.errors import FileError
+from largegap.files.atomic import require_writable
+from largegap.files.loading import Reading, read
+from largegap.files.options import Options
+from largegap.files.own_rows import read_own_rows
+from largegap.files.saving import require_saveable
+from largegap.progress import showing_progress
+from largegap.reduction.result import Result
+from largegap.reporting import summary
+from largegap.reporting.charts import HERTZ
+from largegap.reporting.report import write_report
+from largegap.solvers.registry import resolve
+from largegap.solvers.tall.ranks import ALONE
+
+log = logging.getLogger(__name__)
+
+SUCCESS, BAD_INPUT, NOT_MET = 0, 2, 3
+
+
+def conclude(
+    options: Namespace,
+    reading: Reading,
+    outcome: Result | Approximation,
+    design: Design | None = None,
+) -> None:
+    """Write the report, and print the summary."""
+    system = reading.system
+    with _progress(options):
+        if isinstance(outcome, Approximation):
+            rows = summary.approximation_rows(system, outcome, HERTZ)
+            data = summary.approximation_data(system, outcome)
+        else:
+            rows, data = (
+                summary.as_rows(system, outcome, design),
+                summary.as_data(system, outcome, design),
+            )
+        if options.report:
+            hertz = options.hertz or bool(getattr(options, "band", None))
+            write_report(
+                options.report, system, outcome, design, title=options.model.name, hertz=hertz
+            )
+    written = [str(path) for path in _outputs(options).values()]
+    rows = [("read as", reading.equation), *rows, *(("note", note) for note in outcome.notes)]
+    rows.append(("written", ", ".join(written) or "nothing; add --out FILE"))
+    show(options, rows, data | {"read_as": reading.equation, "written": written})
+
+
+def _progress(options: Namespace) -> AbstractContextManager[None]:
+    return showing_progress(sys.stderr.isatty() and not options.ranks.own)
+
+
+def show(options: Namespace, rows: list[tuple[str, str]], data: Any) -> None:
+    width = max(len(name) for name, _ in rows)
+    print(
+        json.dumps(data, indent=2)
+        if options.json
+        else "\n".join(f"{name:<{width}}  {text}" for name, text in rows)
+    )
+
+
+def start_solver(options: Namespace) -> None:
+    """Fail early on an unknown solver. Under MPI, every rank but the first stops here to serve."""
+    options.solver = "auto" if options.ranks is not ALONE else options.solver
+    if options.solver.lower() == "mumps":
+        solvers.join_mpi()
+    resolve(options.solver)
+
+
+def read_model(options: Namespace) -> Reading:
+    with _progress(options):
+        log.info("reading %s", options.model)
+        if options.ranks is ALONE:
+            return read(options.model, reading_options(options))
+        return read_own_rows(options.model, reading_options(options), options.ranks)
+
+
+def reading_options(options: Namespace) -> Options:
+    given: dict[str, Any] = {
+        field.name: getattr(options, field.name, None) for field in fields(Options)
+    }
+    for name in "inputs", "outputs", "damping", "damping_ratio":
+        given[name] = given[name] and [
+            part for word in given[name] for part in word.split(",") if part
+        ]
+    given |= {"names": dict(options.var), "sampled": False}
+    return Options(**given)
+
+
+def _outputs(options: Namespace) -> dict[str, Path]:
+    flags = "out", "controller", "structure", "report"
+    return {flag: path for flag in flags if (path := getattr(options, flag, None))}
+
+
+def check_outputs(options: Namespace) -> None:
+    if options.ranks.own:
+        return
+    taken = {os.path.realpath(options.model)}
+    for flag, path in _outputs(options).items():
+        if flag == "report":
+            require_writable(path)
+        else:
+            require_saveable(path)
+        if os.path.realpath(path) in taken:
+            raise FileError(f"cannot write {path}: it is the model, or another output")
+        taken.add(os.path.realpath(path))

@@ -1,0 +1,79 @@
+"""What a job found and what to do next, in a sentence or two."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from largegap.approximation.result import Approximation
+from largegap.control.controller import Design, cautions
+from largegap.model.system import System
+from largegap.reduction.result import Result
+from largegap.reporting.charts import Unit
+from largegap.wording import percent, plural
+
+# An error above this is too large to go unremarked.
+_ROUGH = 0.1
+
+
+class Answer(NamedTuple):
+    """The ``notes`` say what falls short, and what helps."""
+
+    good: bool
+    text: str
+    notes: tuple[str, ...]
+
+
+def answer(
+    system: System, outcome: Result | Approximation, design: Design | None, unit: Unit
+) -> Answer:
+    if design:
+        return _of_design(system, design)
+    small = f"A model of {plural(outcome.rom.order, 'state')}"
+    if isinstance(outcome, Approximation):
+        found = f"{small} predicts the full one, of {system.order:,}, to {error_of(outcome, unit)}."
+        advice = "Use it for simulation" + (" within that band." if outcome.band else ".")
+        if outcome.error > _ROUGH:
+            advice = "That is rough: raise the order, or give a tolerance."
+        good = not outcome.shortfalls and outcome.error <= _ROUGH
+    else:
+        found = (
+            f"{small} stands in for the full one, of {system.order:,}, with an H2-gap of about "
+            f"{outcome.gap_estimate:.2g}."
+        )
+        advice = "Design a controller on it, and check that on the full model with check_loop."
+        good = not outcome.shortfalls
+    if outcome.shortfalls:
+        advice = "It falls short: read the notes below before you use it."
+    return Answer(good, f"{found} {advice}", outcome.notes)
+
+
+def error_of(small: Approximation, unit: Unit) -> str:
+    if not small.band:
+        return f"{percent(small.error)} of each channel's peak"
+    low, high = np.divide(small.band, unit.size)
+    return (
+        f"{percent(small.error)} of each channel's gain, from {low:.4g} {unit.name} to "
+        f"{high:.4g} {unit.name}"
+    )
+
+
+def _of_design(system: System, design: Design) -> Answer:
+    K = design.controller
+    subject = f"controller of {plural(K.order, 'state')}"
+    if K.dt:
+        subject += f", sampled every {K.dt:g},"
+    if not design.covered:
+        refuted = design.check is not None and design.check.stable is False
+        fault = "does not stabilize" if refuted else "could not be confirmed on"
+        status = design.status.capitalize()
+        text = f"{status}: this {subject} {fault} the full model. Do not use it yet."
+        return Answer(False, text, (design.verdict,))
+    gain = ""
+    if design.cost is not None and design.open_loop_cost is not None:
+        before = f" from {design.open_loop_cost:.4g}" if design.open_loop_cost < np.inf else ""
+        gain = f", and lowers the cost{before} to {design.cost:.4g}"
+    text = (
+        f"Covered: this {subject} holds the full model of {plural(system.order, 'state')} stable"
+        f"{gain}. Apply it as u = K y, if the margins below cover what your model leaves out."
+    )
+    return Answer(True, text, tuple(note.text for note in cautions(design)))

@@ -1,0 +1,165 @@
+"""The full model beside the small one: responses, modes and static gains."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.approximation.result import Approximation, source_of
+from largegap.approximation.samples import moving, slowest
+from largegap.dense.discrepancy import frequency_grid
+from largegap.dense.modes import axis_margin, eigenvectors
+from largegap.dense.scaling import reciprocal
+from largegap.dense.statespace import StateSpace, Triangular
+from largegap.dense.weights import response
+from largegap.model.system import System
+from largegap.reduction.result import Result, plant_of, ports_of, reference_of
+from largegap.solvers.interface import Array
+from largegap.surrogate.standard_form import standard_form
+
+# From points to a matrix at each.
+Response = Callable[[Array], Array]
+
+_POINTS, _MOST_MODES, _SLOWEST = 500, 20, 3
+# A plot passes a pole on the axis at this share of its frequency.
+ASIDE = 1e-6
+# A mode is listed if its peak is this share of the gain there.
+_NOTABLE = 0.1
+# A pole of the small model stands for one of the full model within this relative distance.
+_SAME = 0.1
+
+
+def names_of(names: tuple[str, ...] | None, count: int, noun: str) -> list[str]:
+    if names and len(names) == count:
+        return list(names)
+    return [f"{noun} {j}" for j in range(count)] if count > 1 else [f"the {noun}"]
+
+
+def response_of(model: StateSpace) -> Response:
+    form = Triangular(model)
+    return lambda points: form.response(points) + model.D
+
+
+class Mode(NamedTuple):
+    """A pole of the full model, and the small model's for it if that has one."""
+
+    pole: complex
+    kind: str
+    kept: complex | None
+
+
+class Comparison(NamedTuple):
+    """Both are in the user's units. ``model`` is the surrogate; ``poles`` are the small one's."""
+
+    full: Response
+    small: Response
+    model: StateSpace
+    poles: Array
+    unstable: Array
+    inputs: list[str]
+    outputs: list[str]
+    band: tuple[float, float] | None = None
+
+    @classmethod
+    def of(cls, system: System, outcome: Result | Approximation) -> "Comparison":
+        if isinstance(outcome, Approximation):
+            model, small = source_of(outcome), standard_form(outcome.rom, "a small model")
+            responses, band = (response_of(model), response_of(small)), outcome.band
+        else:
+            model, small = reference_of(outcome).open_loop, plant_of(outcome)
+            responses, band = _unshaped(outcome), None
+        outputs, inputs = responses[0](np.array([1 + 1j])).shape[1:]
+        return cls(
+            *responses,
+            model,
+            la.eigvals(small.A),
+            outcome.unstable_poles,
+            names_of(system.input_names, inputs, "input"),
+            names_of(system.output_names, outputs, "output"),
+            band,
+        )
+
+    def frequencies(self) -> Array:
+        """Go a little beyond the band, or else beyond the small model's poles."""
+        poles = la.eigvals(self.model.A)
+        rates = abs(moving(self.poles)) if moving(self.poles).size else np.array([slowest(poles)])
+        low, high = min(rates.min(), slowest(poles)) / 10, 5 * rates.max()
+        if self.band:
+            low, high = self.band[0] / 2 or min(low, self.band[1] / 100), 2 * self.band[1]
+        return across(np.r_[poles, self.poles], low, high)
+
+    def modes(self) -> list[Mode]:
+        """Return those that do not decay, the resonances that show, and the slowest of the rest."""
+        form = Triangular(self.model)
+        poles, top = form.poles, self.frequencies()[-1]
+        stable = (poles.real < -axis_margin(poles)) & (poles.imag >= 0) & (abs(poles) <= top)
+        sharp = stable & (poles.imag > -poles.real)
+        others, places = poles[stable & ~sharp], np.flatnonzero(sharp)
+        listed = [
+            *np.unique(self.unstable[self.unstable.imag >= 0])[::-1][:_MOST_MODES],
+            *(poles[_showing(form, places)] if places.size else ()),
+            *others[np.argsort(abs(others))[:_SLOWEST]],
+        ]
+        return [Mode(pole, _kind(pole), self._kept(pole)) for pole in sorted(listed, key=abs)]
+
+    def _kept(self, pole: complex) -> complex | None:
+        nearest = complex(self.poles[abs(self.poles - pole).argmin()])
+        if not pole:
+            return 0j if abs(nearest) <= ASIDE * abs(self.poles).max() else None
+        return nearest if abs(nearest - pole) <= _SAME * abs(pole) else None
+
+    def static_gains(self) -> Iterator[Array]:
+        """Yield those of the full and of the small model. One that integrates has none."""
+        points = slowest(la.eigvals(self.model.A)) * np.array([1e-4j, 1e-5j])
+        for G in self.full(points), self.small(points):
+            ratios = abs(G[1]) * reciprocal(abs(G[0]))
+            yield np.select([ratios > 3, ratios < 1 / 3], [np.inf, 0], G[1].real)
+
+
+def across(poles: Array, low: float, high: float) -> Array:
+    """Return frequencies for a plot, with each peak among them."""
+    peaks = frequency_grid(poles)
+    return np.union1d(np.geomspace(low, high, _POINTS), peaks[(peaks > low) & (peaks < high)])
+
+
+def _unshaped(result: Result) -> tuple[Response, Response]:
+    """Take the weights and the lag out of a design's reduction. An actuator and a sensor stay."""
+    reference, widening = reference_of(result), ports_of(result).widening
+    weights, hardware = reference.weights, reference.weights and reference.weights.hardware
+    full = response_of(
+        hardware.ends.shaped(reference.open_loop) if hardware else reference.open_loop
+    )
+    shaped = response_of(plant_of(result))
+
+    def small(points: Array) -> Array:
+        if not weights:
+            return shaped(points)
+        pre, post = (np.linalg.pinv(response(part, points), 0) for part in weights[:2])
+        early = np.exp(points * hardware.lag)[:, None, None] if hardware else 1
+        return np.asarray(post @ shaped(points) @ pre * early)
+
+    def widened(own: Response) -> Response:
+        return lambda points: (
+            widening.shaped_response(own(points), points) if widening else own(points)
+        )
+
+    return widened(full), widened(small)
+
+
+def _showing(form: Triangular, places: Array) -> Array:
+    """Return the lowest of those modes whose own peak stands out in some channel."""
+    (right, left), poles = eigenvectors(form, places), form.poles[places]
+    heights = reciprocal(abs((left * right).sum(axis=0) * poles.real))
+    peaks = abs(form.model.C @ right)[:, None] * abs(form.model.B.T @ left) * heights
+    gains = abs(form.response(1j * poles.imag) + form.model.D).transpose(1, 2, 0)
+    notable = (peaks > _NOTABLE * gains).any(axis=(0, 1))
+    return np.asarray(places[notable][np.argsort(abs(poles[notable]))[:_MOST_MODES]])
+
+
+def _kind(pole: complex) -> str:
+    if not pole:
+        return "rigid body or integrator"
+    if not pole.real:
+        return "undamped"
+    return "unstable" if pole.real > 0 else "resonance" if pole.imag > -pole.real else "decays"

@@ -1,0 +1,118 @@
+"""The surrogate under a disturbance, with its controller and without."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from largegap.approximation.samples import moving
+from largegap.control.controller import Design, hardware_in
+from largegap.control.real.holding import held
+from largegap.dense.feedback import closed_on
+from largegap.dense.statespace import StateSpace, Triangular, state_scales
+from largegap.dense.weights import Hardware, Weights, constant
+from largegap.model.system import System
+from largegap.reduction.result import ports_of, reference_of
+from largegap.reporting.comparison import ASIDE, across, names_of
+from largegap.solvers.interface import Array
+from largegap.surrogate.standard_form import with_its_step
+
+_SAMPLES = 1500
+# A response has settled within this share of its swing. A plot goes on for so many times as long.
+_SETTLED, _LONGER = 0.02, 1.5
+
+
+class Loop(NamedTuple):
+    """Both lead from the disturbances to the outputs, and the closed one on to the controls.
+
+    They are in discrete time if there is a ``step``. ``rates`` are the closed loop's poles in s.
+    """
+
+    open: StateSpace
+    closed: StateSpace
+    step: float
+    rates: Array
+    runs_away: bool
+    disturbances: list[str]
+    outputs: list[str]
+    controls: list[str]
+
+    @classmethod
+    def of(cls, system: System, design: Design) -> "Loop":
+        assert design.result is not None
+        plant = ports_of(design.result).wide_plant(reference_of(design.result).open_loop)
+        K, (p, m) = with_its_step(design.controller, "a controller")[0], plant.D.shape
+        hardware = hardware_in(design) or Hardware.bare(p, m)
+        pushed, shown = np.arange(m), np.arange(p)
+        if design.cost is not None:  # Then they are the ports that the controller does not use.
+            pushed = pushed[~np.hstack(hardware.actuator[2:]).any(axis=1)]
+            shown = shown[~np.vstack(hardware.sensor[1::2]).any(axis=0)]
+        others = Weights(constant(np.eye(m)[:, pushed]), constant(np.eye(p)[shown]))
+        whole = others.with_loop(plant, hardware._replace(step=0.0).rational)
+        whole = whole.scaled(state_scales(whole))
+        if hardware.step:
+            whole = held(whole, hardware.step)
+        # The controls become outputs, ahead of what the controller reads.
+        C, D = (np.insert(X, [len(shown)] * len(K.D), 0, axis=0) for X in (whole.C, whole.D))
+        D[len(shown) : len(shown) + len(K.D), len(pushed) :] = np.eye(len(K.D))
+        closed = closed_on(whole._replace(C=C, D=D), K)
+        rates = la.eigvals(closed.A)
+        if hardware.step:
+            rates = np.log(rates[rates != 0]) / hardware.step
+        inputs, outputs = (
+            names_of(system.input_names, m, "input"),
+            names_of(system.output_names, p, "output"),
+        )
+        alone = others.shaped(plant)
+        return cls(
+            held(alone, hardware.step) if hardware.step else alone,
+            closed,
+            hardware.step,
+            rates,
+            bool((design.result.unstable_poles.real > 0).any()),
+            [inputs[j] for j in pushed],
+            [outputs[j] for j in shown],
+            names_of(design.controller.output_names, len(K.D), "control"),
+        )
+
+    def gains(self, top: float) -> tuple[Array, Array, Array]:
+        """Return frequencies up to that, and the responses of the open and of the closed loop."""
+        top = min(top, math.pi / self.step) if self.step else top
+        low = min(abs(moving(self.rates)).min(initial=top) / 10, top / 100)
+        own = la.eigvals(self.open.A)
+        own = np.log(own[own != 0]) / self.step if self.step else own
+        frequencies = across(np.r_[self.rates, own], low, top)
+        points = (ASIDE + 1j) * frequencies
+        points = np.exp(self.step * points) if self.step else points
+        alone, closed = (Triangular(model).response(points) + model.D for model in self[:2])
+        return frequencies, abs(alone), abs(closed)
+
+    def step_responses(self) -> tuple[Array, Array, Array]:
+        """Return times until the loop has settled, and both responses to the first disturbance."""
+        rates = moving(self.rates)
+        span = 60 / max(abs(rates.real).min(), 1e-4 * abs(rates).min())
+        if (growth := rates.real.max()) > 0:
+            span = 5 / growth
+        for _ in range(3):  # The slowest pole may hardly show.
+            times, signals = self._stepped(self.closed, span)
+            away = abs(signals - signals[-1]) > _SETTLED * np.ptp(signals, axis=0)
+            last = np.flatnonzero(away.any(axis=1)).max(initial=1)
+            span = min(span, _LONGER * times[last + 1])
+        return (*self._stepped(self.open, span), self._stepped(self.closed, span)[1])
+
+    def _stepped(self, model: StateSpace, span: float) -> tuple[Array, Array]:
+        model = model._replace(B=model.B[:, :1], D=model.D[:, :1])
+        length, count = span / _SAMPLES, _SAMPLES
+        with np.errstate(all="ignore"):
+            if self.step:
+                stride = math.ceil(length / self.step)
+                length, count = stride * self.step, max(math.ceil(span / stride / self.step), 20)
+                one = np.block([[model.A, model.B], [0 * model.B.T, np.eye(1)]])
+                A, B = np.hsplit(np.linalg.matrix_power(one, stride)[:-1], [-1])
+            else:
+                A, B = held(model, length)[:2]
+            states = [0 * B[:, 0]]
+            for _ in range(count):
+                states.append(A @ states[-1] + B[:, 0])
+            return length * np.arange(count + 1), np.array(states) @ model.C.T + model.D[:, 0]

@@ -1,0 +1,95 @@
+"""The parts of a self-contained HTML page. All text is escaped here, and nowhere else."""
+
+import base64
+import io
+import logging
+from collections.abc import Iterable, Sequence
+from html import escape
+
+from largegap.reporting.charts import Drawing
+
+log = logging.getLogger(__name__)
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: white; max-width: 72rem;
+       margin: 1.5rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { font-size: 1.5rem; }
+h2 { font-size: 1.2rem; margin-top: 2.2rem; border-bottom: 1px solid #d8dee4; }
+.good, .bad, .note { border-left: 5px solid; padding: 0.6rem 1rem; }
+.good, .bad { font-size: 1.1rem; }
+.good { border-color: #1a7f37; background: #eaf7ee; }
+.bad { border-color: #b02a30; background: #fdeeee; }
+.note { border-color: #e07b00; background: #fff6e9; }
+.aside { color: #57606a; font-size: 0.9rem; }
+.wide { overflow-x: auto; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: break-word; }
+th, td { text-align: left; vertical-align: top; padding: 0.2rem 1.4rem 0.2rem 0; }
+th { color: #57606a; font-weight: 500; white-space: nowrap; }
+thead th { border-bottom: 1px solid #d8dee4; vertical-align: bottom; }
+figure { margin: 1.2rem 0; break-inside: avoid; }
+figcaption { font-weight: 600; }
+.plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(20rem, 100%), 1fr));
+         gap: 0.6rem; }
+img { width: 100%; }
+@media (max-width: 30rem) {
+  th, td { padding-right: 0.6rem; font-size: 0.85rem; white-space: normal; } }
+"""
+
+
+def page(title: str, parts: Iterable[str]) -> str:
+    body = "\n".join(parts)
+    return f"""<!DOCTYPE html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{escape(title)}</title>
+<style>{_STYLE}</style>
+<h1>{escape(title)}</h1>
+{body}
+</html>
+"""
+
+
+def section(heading: str, parts: Iterable[str]) -> str:
+    """One with nothing to show is left out."""
+    body = "\n".join(parts)
+    return f"<h2>{escape(heading)}</h2>\n{body}" if body else ""
+
+
+def paragraph(text: str, kind: str = "aside") -> str:
+    return f'<p class="{kind}">{escape(text)}</p>'
+
+
+def facts(rows: Iterable[tuple[str, str]]) -> str:
+    cells = (f"<tr><th>{escape(name)}</th><td>{escape(text)}</td></tr>" for name, text in rows)
+    return f'<div class="wide"><table>{"".join(cells)}</table></div>'
+
+
+def table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    def row(cells: Sequence[str], tag: str = "td") -> str:
+        return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+    head, body = row(heading, "th"), "".join(map(row, rows))
+    return f'<div class="wide"><table><thead>{head}</thead>{body}</table></div>'
+
+
+def figure(caption: str, drawings: Iterable[Drawing]) -> str:
+    log.info("drawing the report: %s", caption)
+    images = ""
+    for draw in drawings:
+        png, title = picture(draw, (4.4, 3.0))
+        source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
+        images += f'<img alt="{escape(title)}" src="{source}">'
+    heading = f"<figcaption>{escape(caption)}</figcaption>"
+    return f'<figure>{heading}<div class="plots">{images}</div></figure>'
+
+
+def picture(draw: Drawing, inches: tuple[float, float] = (6.4, 4.2)) -> tuple[bytes, str]:
+    """Return a plot as PNG, and its title."""
+    from matplotlib.figure import Figure
+
+    canvas, buffer = Figure(figsize=inches, dpi=160, layout="constrained"), io.BytesIO()
+    ax = canvas.add_subplot()
+    draw(ax)
+    canvas.savefig(buffer, format="png", metadata={"Software": None})
+    return buffer.getvalue(), ax.get_title()
