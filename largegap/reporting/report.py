@@ -152,7 +152,7 @@ def _controller(loop: Loop, margins: summary.Rows, top: float, unit: Unit) -> It
     (frequencies, *gains), (times, alone, closed) = loop.gains(top), loop.step_responses()
     spectrum, source = Spectrum(frequencies, unit), loop.disturbances[0]
     for i, name in enumerate(loop.outputs[:_PLOTTED]):
-        drawings = [
+        drawings: list[Drawing] = [
             *steps(times, alone[:, i], closed[:, i], loop.runs_away),
             partial(spectrum.rejection, *(gain[:, i, 0] for gain in gains)),
         ]

@@ -25,10 +25,16 @@ def test_moving_the_side_that_is_blamed_helps_and_moving_the_other_does_not(side
         with warnings.catch_warnings(action="ignore", category=lg.ConvergenceWarning):
             return lg.stabilize(with_mode(heat(8, reaction=30), FLUTTER, *ports))
 
-    assert f"the {side} is to blame" in design(weak, 1).verdict
-    helped, other = design(1, 1), design(weak, 3)
-    assert helped.covered
-    assert not other.covered or other.margin < helped.margin / 100
+    def outcome(blamed, other):
+        """With a margin near rounding error there may be no controller at all."""
+        try:
+            found = design(blamed, other)
+        except lg.NumericalError as error:
+            return str(error), 0.0
+        return found.verdict, found.margin if found.covered else 0.0
+
+    assert f"the {side} is to blame" in outcome(weak, 1)[0]
+    assert outcome(weak, 3)[1] < outcome(1, 1)[1] / 100
 
 
 @pytest.mark.parametrize("block", [FLUTTER, HUM, [[0, 1], [0, 0]]])

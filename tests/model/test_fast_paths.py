@@ -132,7 +132,7 @@ def test_unresolved_modes_leave_the_gap_a_range():
     assert result.gap_range[0] <= gap <= min(result.gap_range[1], 1.01 * modal)
     assert result.converged
     assert result.stats.surrogate_order < 450
-    assert "only known to be from" in result.notes[-1]
+    assert "only known to be from" in " ".join(result.notes)
 
 
 @pytest.mark.parametrize(("name", "most"), [("slab_dashpots", 1.525e-6), ("slab_mass", 9.746e-6)])

@@ -296,6 +296,29 @@ def other_arguments():
     assert_still_in_step()
 
 
+def other_jobs(folder):
+    system, times = spread(REACTOR), np.linspace(0, 0.1, 11)
+    small = lg.approximate(system, bases=True)
+    assert_allclose(transfer(small.rom, 0), transfer(REACTOR, 0), rtol=1e-6)
+    lg.save(f"{folder}/small.npz", small)
+    assert_allclose(lg.load_bases(f"{folder}/small.npz")[0], whole(small.V))
+    loop = {"actuator": lg.System([[-900.0]], [900.0], [1.0]), "delay": 0.002}
+    for step in None, 0.004:
+        design = lg.stabilize(system, **loop, sample_time=step)
+        assert design.covered and lg.check_loop(REACTOR, design.controller, **loop).stable
+        ours, theirs = (
+            lg.simulate(s, times, 1, design.controller, **loop).y for s in (system, REACTOR)
+        )
+        assert abs(ours - theirs).max() < 1e-3 * abs(theirs).max()
+    task = {"controls": [1, 2], "measurements": [0, 1, 2], "effort": 1, "noise": 0.1}
+    with warnings.catch_warnings(action="ignore"):  # Of its margins.
+        ours, theirs = (lg.regulate(s, **task) for s in (system, REACTOR))
+        lg.write_report(f"{folder}/k.html", system, ours)
+    assert ours.covered
+    assert_allclose(ours.cost, theirs.cost, rtol=0.02)
+    assert_shared(small.rom.A, design.controller.A, ours.controller.A)
+
+
 def write_files(folder):
     """As PETSc itself writes them: a file for each matrix, and one for all."""
     for name in "ABCE":

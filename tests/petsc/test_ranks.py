@@ -41,6 +41,11 @@ def test_all_that_a_user_needs(tmp_path, build):
 
 
 @pytest.mark.slow
+def test_small_models_and_real_loops(tmp_path):
+    assert run("other_jobs", tmp_path) == ""
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("idle", [0, 1])
 def test_a_rank_that_owns_no_rows(tmp_path, idle):
     assert run("everything", tmp_path, idle) == ""
