@@ -270,12 +270,17 @@ def design_controller(
     return design
 
 
-def judged(result: Result, relaxation: float, surrogate: Surrogate | None = None) -> Design:
-    """Design and judge. ``surrogate`` is the result's own, if it is still open."""
+def judged(
+    result: Result, relaxation: float, surrogate: Surrogate | None = None, order: int = 0
+) -> Design:
+    """Design and judge. ``surrogate`` is the result's own, if it is still open.
+
+    Samples can take a higher ``order`` than the result has.
+    """
     plant, reference = plant_of(result), reference_of(result)
     hardware = reference.weights.hardware if reference.weights else None
     if lagging := LaggingPlant(reference) if has_lag(reference) else None:
-        plant = lagging.truncated(plant.order)
+        plant = lagging.truncated(max(order, plant.order))
     shaped, best = central_controller(plant, relaxation)
     margin = stability_margin(plant, shaped)
     if not margin:

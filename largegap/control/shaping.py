@@ -4,6 +4,7 @@ Each choice is made from the transfer function alone, so the user's own units dr
 """
 
 import logging
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -144,16 +145,19 @@ def with_accurate_lag(workspace: Workspace, weights: Weights, error: float, free
     """
     if not (hardware := weights.hardware) or not hardware.delay:
         return weights
-    states = _lag_states(workspace, weights, hardware.lag, error)
-    if free and states > _LAG_STATES[0]:
+    miss = _miss_of_lag(workspace, weights, hardware.lag)
+    if free and miss(_LAG_STATES[0]) > error:
         weights = _in_each_channel(weights, _low_pass(_ROLL_OFF / hardware.lag))
-        states = _lag_states(workspace, weights, hardware.lag, error)
+        miss = _miss_of_lag(workspace, weights, hardware.lag)
+    enough = error + miss(_LAG_STATES[-1])
+    states = next(states for states in _LAG_STATES if miss(states) <= enough)
     if states == hardware.states:
         return weights
     return weights.behind(hardware._replace(states=states))
 
 
-def _lag_states(workspace: Workspace, weights: Weights, lag: float, error: float) -> int:
+def _miss_of_lag(workspace: Workspace, weights: Weights, lag: float) -> Callable[[int], float]:
+    """Return the gap between the lag and its all-pass, as a function of the states of that."""
     form = Triangular(workspace.reference.open_loop)
     points = 1j * frequency_grid(np.r_[form.poles, weights.poles, -_LAG_STATES[-1] / lag])
     gains = np.nan_to_num(_gains(form, weights, points), nan=np.inf)
@@ -163,8 +167,7 @@ def _lag_states(workspace: Workspace, weights: Weights, lag: float, error: float
         own = Triangular(pade(lag, states))
         return float((shares * abs((own.response(points) + own.model.D).ravel() - true)).max())
 
-    enough = error + miss(_LAG_STATES[-1])
-    return next(states for states in _LAG_STATES if miss(states) <= enough)
+    return miss
 
 
 def _low_pass(corner: float) -> StateSpace:

@@ -15,7 +15,7 @@ from largegap.control.arguments import hardware_of, seen_shape, two_ends
 from largegap.control.blame import blame
 from largegap.control.controller import Design, judged, warn_unless_covered, with_cautions
 from largegap.control.real.lagging import LaggingPlant, has_lag
-from largegap.control.real.limits import require_reachable
+from largegap.control.real.limits import hidden_by, require_reachable
 from largegap.control.undamped import undamped_design
 from largegap.dense import coprime
 from largegap.dense.axis.clusters import listed
@@ -211,11 +211,10 @@ def _least_design(workspace: Workspace, max_order: float) -> Design:
             workspace, cross_checked(workspace, candidate), "lqg-bt", order, False
         )
         try:
-            design = judged(result, _RELAXATION, workspace.surrogate)
+            design = judged(result, _RELAXATION, workspace.surrogate, order)
         except NumericalError as error:
-            raise NumericalError(
-                f"no controller can be computed. {_trouble(workspace.reference, highest)}"
-            ) from error
+            cause = hidden_by(weights.hardware).strip() or _trouble(workspace.reference, highest)
+            raise NumericalError(f"no controller can be computed. {cause}") from error
         if design.check is None or design.check.stable is not False or out_of_time():
             break
         workspace.surrogate.include(design.check.poles[design.check.poles.imag >= 0])

@@ -32,5 +32,7 @@ def foreign_parts(name: str, model: Any) -> tuple[StateSpace, float | None]:
 def from_foreign(name: str, model: Any) -> System:
     (A, B, C, D), dt = foreign_parts(name, model)
     if not (B.any() and C.any()):
-        raise ModelError(f"{name} is a constant gain, and a model needs a state")
+        # A system needs ports to its states, so a constant gain gets two that do not meet.
+        A = np.zeros((2, 2)) if dt else -np.eye(2)
+        B, C = np.eye(2, D.shape[1], -1), np.eye(len(D), 2) * [1, 0]
     return with_sample_time(System(A, B, C, D=D), dt)

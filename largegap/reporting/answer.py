@@ -61,7 +61,7 @@ def _of_design(system: System, design: Design) -> Answer:
     K = design.controller
     subject = f"controller of {plural(K.order, 'state')}"
     if K.dt:
-        subject += f", sampled every {K.dt:g},"
+        subject += f", sampled every {K.dt:g} s,"
     if not design.covered:
         refuted = design.check is not None and design.check.stable is False
         fault = "does not stabilize" if refuted else "could not be confirmed on"

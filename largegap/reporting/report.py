@@ -169,7 +169,7 @@ def _method(
     if isinstance(outcome, Approximation):
         rows = summary.approximation_rows(system, outcome, unit)
     else:
-        rows = summary.reduction_rows(system, outcome)
+        rows = summary.reduction_rows(system, outcome, design)
     if design:
         rows[:0] = [("verdict", design.verdict), *summary.hardware_rows(hardware_in(design))]
     yield facts(row for row in rows if row[0] != "unstable poles")

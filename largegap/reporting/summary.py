@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from largegap.approximation.result import Approximation
-from largegap.control.controller import Design
+from largegap.control.controller import Design, hardware_in
 from largegap.dense.weights import Hardware
 from largegap.model.system import System
 from largegap.reduction.result import Result, Stats, reference_of
@@ -123,7 +123,7 @@ def approximation_rows(system: System, small: Approximation, unit: Unit) -> Rows
     return [*_model_rows(system, small), *rows, *_work_rows(small.stats)]
 
 
-def reduction_rows(system: System, result: Result) -> Rows:
+def reduction_rows(system: System, result: Result, design: Design | None) -> Rows:
     sweeps = f", {plural(len(result.history), 'sweep')}" if result.history else ""
     shaped = ", of the shaped plant" if reference_of(result).weights else ""
     rows = [
@@ -132,7 +132,10 @@ def reduction_rows(system: System, result: Result) -> Rows:
         ("converged", ("yes" if result.converged else "NO") + sweeps),
         ("H2-gap estimate", f"{result.gap_estimate:.3e}"),
     ]
-    if result.hinf_bound is not None:
+    hardware = design and hardware_in(design)
+    if design and hardware and (hardware.lag or design.cost is not None):
+        rows.pop()  # No gap of this model has a part in the verdict.
+    elif result.hinf_bound is not None:
         rows.append(("H∞-gap bound", f"{result.hinf_bound:.3e}"))
     return rows + _work_rows(result.stats)
 
@@ -144,7 +147,7 @@ def hardware_rows(hardware: Hardware | None) -> Rows:
     times = {"delay": hardware.delay, "sample time": hardware.step}
     return [
         *((name, plural(order, "state")) for name, order in ends.items() if order),
-        *((name, f"{time:g}") for name, time in times.items() if time),
+        *((name, f"{time:g} s") for name, time in times.items() if time),
     ]
 
 
@@ -162,7 +165,7 @@ def margin_rows(design: Design) -> Rows:
 
 
 def as_rows(system: System, result: Result, design: Design | None = None) -> Rows:
-    rows = reduction_rows(system, result)
+    rows = reduction_rows(system, result, design)
     if design is not None:
         rows.append(("controller", f"{plural(design.controller.order, 'state')}. {design.verdict}"))
         rows += margin_rows(design)

@@ -194,3 +194,15 @@ def test_a_sampled_simulation_follows_a_recursion(large, ticks):
 def test_bad_hardware_is_named(grid, arguments, words):
     with pytest.raises(lg.ModelError, match=words):
         lg.stabilize(grid, **arguments)
+
+
+def test_a_feedthrough_behind_many_samples_of_delay():
+    plant = lg.System([[1.0]], [1.0], [1.0], D=0.5)
+    design = lg.stabilize(plant, sample_time=0.004, delay=0.1)
+    assert design.covered
+    assert sampled_radius(plant, design.controller, 0.1) < 1
+
+
+def test_a_sampled_constant_gain_is_saved(tmp_path):
+    lg.save(tmp_path / "k.npz", control.ss([], [], [], -3, 0.5))
+    assert lg.check_loop(lg.System([[1.0]], [1.0], [1.0]), lg.load(tmp_path / "k.npz")).stable

@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pytest
 import scipy.linalg as la
-from oracles import explicit, random_system
+from oracles import beam, explicit, random_system
 from scipy import signal
 
 import largegap as lg
@@ -149,3 +149,39 @@ def test_a_disturbance_passes_no_delay_in_a_simulation():
     x = times - np.maximum(times - 1, 0) ** 2 / 2
     assert run.y == pytest.approx(np.c_[2 * x, x], abs=1e-6)
     assert run.u == pytest.approx(np.c_[1 + 0 * x, -x], abs=1e-6)
+
+
+@pytest.mark.parametrize("step", [None, 0.01])
+@pytest.mark.parametrize(
+    "plant",
+    [
+        lg.System([[-1.0, 0], [0, 0]], np.eye(2), np.ones((2, 2))),
+        lg.System([[0, 1.0], [0, -1]], [[0, 0], [1.0, 1]], [[0, 1.0], [1, 0]]),
+    ],
+    ids=["undisturbed", "unseen"],
+)
+def test_an_integrator_that_costs_nothing_is_still_held(plant, step):
+    design = quietly(plant, controls=1, measurements=1, effort=0.1, noise=0.1, sample_time=step)
+    K, (A, *ports) = design.controller, parts(plant, [1], [1])
+    B, C = ports[1], ports[3]
+    F, G = signal.cont2discrete((A, B, C, 0), step)[:2] if step else (A, B)
+    poles = la.eigvals(np.block([[F + G @ K.D @ C, G @ K.C], [K.B @ C, K.A]]))
+    assert design.covered
+    assert (np.log(abs(poles)) / step if step else poles.real).max() < -1e-4
+    assert design.cost == pytest.approx(best_cost(A - 1e-6 * np.eye(2), *ports, 0.1, 0.1), rel=0.03)
+
+
+def test_a_resonance_far_beyond_the_band_is_not_fed_through_a_delay():
+    (M, K), at = (X[2:, 2:] for X in beam(16)), np.eye(32)
+    sensors = {"C": [at[30], 0 * at[0]], "Ca": [0 * at[0], at[8]]}
+    plant = lg.System.second_order(M, 0.1 * M + 1e-4 * K, K, at[:, [30, 8]], **sensors)
+    loop = {"sensor": control.tf([300], [1, 300]), "delay": 4e-3}
+    design = quietly(plant, controls=1, measurements=1, effort=1e-2, noise=0.1, **loop)
+    assert design.covered
+    assert design.cost < design.open_loop_cost
+
+
+def test_a_loop_that_can_do_nothing_says_why():
+    apart = lg.System(np.diag([-1.0, -2]), np.eye(2), np.eye(2))
+    with pytest.raises(lg.ModelError, match="no controller lowers the cost"):
+        lg.regulate(apart, controls=1, measurements=1, effort=1, noise=1)

@@ -78,6 +78,12 @@ def examine_delayed(
     return undecided([note])
 
 
+def is_quiet_beyond_reach(K: StateSpace, hardware: Hardware, plant: Triangular) -> bool:
+    """Tell whether a small loop's gain is below 1 wherever no all-pass follows the delay."""
+    longest = pade_reach(MOST_STATES, NOISE) / hardware.delay
+    return _Tail(hardware.ends.unshaped(K), longest, plant).peak < 1 - _SAMPLING
+
+
 def _is_refuted(check: LoopCheck, band: float) -> bool:
     """A pole inside the band is one of the true loop, whatever lies beyond."""
     inside = check.poles[abs(check.poles) <= band]

@@ -37,3 +37,13 @@ def too_long(poles: Array, hardware: Hardware | None) -> list[Note]:
 def require_reachable(poles: Array, hardware: Hardware | None) -> None:
     if hardware and poles.real.max(initial=0) * hardware.lag > _HOPELESS:
         raise ModelError(too_long(poles, hardware)[0].text)
+
+
+def hidden_by(hardware: Hardware | None) -> str:
+    """Return a sentence on what samples can hide, for a design that has failed."""
+    if not (hardware and hardware.step):
+        return ""
+    return (
+        f" Samples every {hardware.step:g} also miss any mode whose half period divides that: try "
+        "another sample time."
+    )

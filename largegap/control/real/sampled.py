@@ -47,10 +47,10 @@ def examine_sampled(model: Model, K: StateSpace, hardware: Hardware) -> LoopChec
         return as_read(model, LoopCheck(False, poles, note.text, math.inf, kinds([note])))
     notes = list(snapshot.search_notes())
     if loop.doubtful.size:
-        places = format_poles(loop.doubtful)
-        notes.append(
-            Shortfall.POLES_IN_DOUBT.note(subject="the closed loop", poles=places, error=loop.blur)
+        cause = (
+            f"its poles near {format_poles(loop.doubtful)} are marginal to within rounding error"
         )
+        notes.append(Shortfall.UNBOUNDED_REMAINDER.note(subject="its growth", cause=cause))
     elif obstacle:
         notes.append(_unbounded(obstacle))
     elif np.count_nonzero(la.eigvals(snapshot.open_loop.A).real > 0) < snapshot.growing:
@@ -90,7 +90,7 @@ class _SampledLoop:
         z, errors = z[abs(z) > EPS], errors[abs(z) > EPS]
         poles, errors = np.log(z) / step, errors / step
         doubtful = abs(poles.real) <= errors
-        self.doubtful, self.blur = poles[doubtful], errors[doubtful].max(initial=0)
+        self.doubtful = poles[doubtful]
         self._line = poles.real[~doubtful].max(initial=0) / 2
         self.growing = poles[(poles.real > self._line) & ~doubtful]
         self._clearance = abs(poles.real - self._line).min(initial=math.inf)

@@ -1,21 +1,22 @@
 """The H2 problem on a small plant, in continuous time or with samples and a hold."""
 
 import math
-from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
-from largegap.control.real.holding import held
+from largegap.control.real.holding import held, to_w
 from largegap.dense.coprime import without_feedthrough
 from largegap.dense.feedback import absorbing, closed_on
 from largegap.dense.gramians import NEGLIGIBLE
 from largegap.dense.norms import h2_norm
 from largegap.dense.riccati import solve_filter
+from largegap.dense.scaling import reciprocal
 from largegap.dense.statespace import StateSpace, Triangular, state_scales
-from largegap.errors import NumericalError
+from largegap.dense.weights import constant, series
+from largegap.errors import ModelError
 from largegap.solvers.interface import Array
 
 # Terms of a series in a matrix whose norm is at most a half.
@@ -66,14 +67,27 @@ class Problem:
         """The best one."""
         return self._optimum.controller
 
-    def smaller_controllers(self) -> Iterator[StateSpace]:
-        """Yield its truncations by rising order, in states that are balanced in the closed loop."""
+    def stirred(self, size: float) -> "Problem":
+        """Return it with a disturbance of that size on u, and with that much of y as a target."""
+        (m, p), (outputs, inputs) = self._shape, self.plant.D.shape
+        pre, post = np.eye(inputs), np.eye(outputs)
+        pre, post = np.c_[size * pre[:, -m:], pre], np.r_[size * post[-p:], post]
+        plant = series(constant(post), self.plant, constant(pre))
+        plant.D[:, :m] = plant.D[:p, :-m] = 0  # White noise must not pass at once.
+        return Problem(plant, self._shape, self._step)
+
+    def balanced_controller(self) -> StateSpace:
+        """Return the best one in states that are balanced in the closed loop, to be truncated."""
         K, driven, felt = self._optimum
-        R, L = (axes * np.sqrt(abs(squares)) for squares, axes in map(la.eigh, (driven, felt)))
-        left, values, right = la.svd(L.T @ R, lapack_driver="gesvd")
+        R, L = _factor(driven), _factor(felt)
+        left, values, right = la.svd(L.T @ R, full_matrices=False, lapack_driver="gesvd")
+        if not values[0]:
+            raise ModelError(
+                "no controller lowers the cost: the measurements do not see the disturbances, or "
+                "the controls do not reach the targets"
+            )
         scale = values[values > NEGLIGIBLE * values[0]] ** -0.5
-        K = K.project(R @ right[: len(scale)].T * scale, L @ left[:, : len(scale)] * scale)
-        return (K.select(slice(order)) for order in range(1, K.order + 1))
+        return K.project(R @ right[: len(scale)].T * scale, L @ left[:, : len(scale)] * scale)
 
     def cost(self, K: StateSpace) -> float:
         """Return the H2 norm of the loop, which is infinite unless that is stable."""
@@ -102,11 +116,15 @@ class Problem:
         """Each sample has the mean of the noise over a step, and is used at once."""
         (A, B, C, D), covariance, costs, _ = self._sampled
         n, noise = len(A), np.eye(len(C)) / self._step
-        try:
-            P = la.solve_discrete_are(A.T, C.T, covariance, noise)
-            Q = la.solve_discrete_are(A, B, costs[:n, :n], costs[n:, n:], s=costs[:n, n:])
-        except (la.LinAlgError, ValueError) as error:
-            raise NumericalError("the samples hide a mode that is not stable") from error
+        # The Riccati solutions are the same in the plane of w. Unit noise and effort take scales.
+        root, rest = (
+            math.sqrt(self._step),
+            costs - la.block_diag(0 * A, self._step * np.eye(len(B.T))),
+        )
+        pushes, outputs = _factor(covariance), _factor(rest).T
+        disturbed = StateSpace(A, pushes, root * C, np.zeros((len(C), pushes.shape[1])))
+        targeted = StateSpace(A, B / root, outputs[:, :n], outputs[:, n:] / root)
+        P, Q = (_filter(to_w(model, self._step)) for model in (disturbed, targeted.dual()))
         innovation, price = C @ P @ C.T + noise, costs[n:, n:] + B.T @ Q @ B
         M = np.linalg.solve(innovation, C @ P).T
         F = np.linalg.solve(price, costs[n:, :n] + B.T @ Q @ A)
@@ -132,11 +150,22 @@ class Problem:
         return math.sqrt((within + np.trace(costs @ spread)) / self._step)
 
 
+def _factor(gramian: Array) -> Array:
+    roots = np.sqrt(abs(gramian.diagonal()))
+    squares, axes = la.eigh(gramian * np.outer(reciprocal(roots), reciprocal(roots)))
+    return np.asarray(roots[:, None] * axes * np.sqrt(abs(squares)))
+
+
+def _filter(model: StateSpace) -> Array:
+    P, V, _ = solve_filter(without_feedthrough(model))
+    return np.asarray(V @ P @ V.T)
+
+
 def _kalman(model: StateSpace) -> tuple[Array, Array]:
     """Return the gain of its filter, and the intensity of the innovation."""
-    (_, B, C, D), (P, V, _) = model, solve_filter(without_feedthrough(model))
+    _, B, C, D = model
     innovation = np.eye(len(D)) + D @ D.T
-    return np.linalg.solve(innovation, C @ V @ P @ V.T + D @ B.T).T, innovation
+    return np.linalg.solve(innovation, C @ _filter(model) + D @ B.T).T, innovation
 
 
 def _integrals(A: Array, Q: Array, time: float) -> tuple[Array, Array]:
