@@ -102,7 +102,7 @@ def test_a_fault_ends_the_call_on_every_rank(fault):
 @pytest.mark.slow
 def test_a_time_limit_on_one_rank_holds_for_all_and_one_rank_prints():
     said = run("a_time_limit")
-    assert said.count("The time limit of 3 s") == said.count("setting up the solver") == 1
+    assert said.count("The time limit of 3 s") == said.count("] setting up the solver") == 1
 
 
 @pytest.mark.slow
