@@ -50,7 +50,7 @@ class Pencil(NamedTuple):
         def at(s: complex) -> Array:
             matrix = sum(s**j * term for j, term in enumerate(self.terms))
             if sp.issparse(matrix):
-                return np.asarray(self.C @ splu(matrix, "MMD_AT_PLUS_A", 0.01).solve(self.B + 0j))
+                return np.asarray(self.C @ splu(matrix).solve(self.B + 0j))
             return np.asarray(self.C @ np.linalg.solve(matrix, self.B))
 
         return np.array([at(1j * frequency) for frequency in frequencies])

@@ -18,10 +18,10 @@ from bench.simulation.models import Case, Pencil, cases
 from largegap.solvers.interface import Array
 
 T = TypeVar("T")
-_POINTS, _POINTS_IF_LARGE = 400, 24
+_POINTS, _POINTS_IF_LARGE = 400, 10
 _RIVALS = {"Krylov": rivals.krylov, "modes": rivals.modes, "pyMOR": rivals.balanced_truncation}
 # A call this long is not repeated.
-_LONG_SECONDS = 20
+_LONG_SECONDS = 10
 
 
 def _timed(call: Callable[[], T], repeats: int) -> tuple[T, float]:
@@ -69,10 +69,10 @@ def _suits_pymor(pencil: Pencil) -> bool:
 
 
 def simulation(options: Namespace, limits: Limits) -> None:
-    sys.modules["scikits.umfpack"] = None  # type: ignore[assignment]  # As in the default install.
     every, rows = cases(options.data.resolve()), []
     for name in options.cases or every:
         rows.append(_row(name, every[name], limits.repeats))
+        print(rows[-1], file=sys.stderr, flush=True)
     errors = "stated", "error", *_RIVALS, "ratio"
     times = "seconds", "modes seconds", "pyMOR seconds"
 

@@ -52,6 +52,9 @@ def modes(pencil: Pencil, order: int) -> list[Response]:
 
 
 def balanced_truncation(pencil: Pencil, order: int) -> list[Response]:
+    from pymor.core.config import config
+
+    config.HAVE_UMFPACK = False  # As in its default install.
     from pymor.core.logger import set_log_levels
     from pymor.reductors.bt import BTReductor
 
