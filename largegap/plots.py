@@ -51,9 +51,7 @@ def singular_values(result: Result, ax: "Axes | None" = None) -> "Axes":
         low, high = max(rates.min() / 30, 1e-4 * abs(result.shifts).min()), rates.max() * 10
         peaks = frequency_grid(np.r_[full.poles, reduced.poles])
         grid = np.union1d(np.geomspace(low, high, 300), peaks[(peaks > low) & (peaks < high)])
-        G, reduced_G = (
-            form.response((1e-9 + 1j) * grid) + form.model.D for form in (full, reduced)
-        )
+        G, reduced_G = (form.values((1e-9 + 1j) * grid) for form in (full, reduced))
     for response, count, label, style in (
         (G, _MOST_SINGULAR_VALUES, "full (surrogate)", {"color": _FULL, "lw": 2}),
         (
@@ -168,7 +166,7 @@ def sensitivity(design: Design, ax: "Axes | None" = None) -> "Axes":
         grid = np.geomspace(rates.min() / 30, rates.max() * 30, 400)
         peaks = frequency_grid(form.poles)
         grid = np.union1d(grid, peaks[(peaks > grid[0]) & (peaks < grid[-1])])
-        T = (form.response(1j * grid) + form.model.D)[:, :p, m:]
+        T = form.values(1j * grid)[:, :p, m:]
     for response, color, label in (np.eye(p) - T, _FULL, "S"), (T, _REDUCED, "T"):
         ax.loglog(grid, np.linalg.norm(response, 2, axis=(1, 2)), color=color, label=label)
     ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-3))

@@ -15,7 +15,7 @@ from largegap.approximation.descent import Chart
 from largegap.approximation.family import ROOM, gramian_factors, leading
 from largegap.approximation.samples import Band, Samples, states_at
 from largegap.approximation.statics import static_gain, with_static_gain
-from largegap.dense.gramians import NEGLIGIBLE
+from largegap.dense.gramians import balancing_bases
 from largegap.dense.modes import split
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.solvers.interface import Array
@@ -74,10 +74,7 @@ class Balanced(_Residualized):
 
     @cached_property
     def _bases(self) -> tuple[Array, Array]:
-        R, L = self._factors()
-        left, values, right = la.svd(L.T @ R, lapack_driver="gesvd")
-        scale = values[values > NEGLIGIBLE * values[0]] ** -0.5
-        return R @ right[: len(scale)].T * scale, L @ left[:, : len(scale)] * scale
+        return balancing_bases(*self._factors())[1:]
 
     def starts(self, order: int) -> Iterator[Chart]:
         V, W = (X[:, : order - self.least] for X in self._bases)

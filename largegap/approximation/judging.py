@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largegap.approximation.samples import Samples, response
+from largegap.approximation.samples import Samples
 from largegap.dense.modes import axis_margin, on_axis
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.solvers.interface import Array
@@ -35,10 +35,10 @@ class Judge(NamedTuple):
     def measured(self, model: StateSpace) -> Fit:
         samples, form = self.samples, Triangular(model)
         points, G, gain = samples.values
-        misses, between = (response(form, points) - G) / gain, 0.0
+        misses, between = (form.values(points) - G) / gain, 0.0
         if (frequencies := samples.missed(form.poles)).size:
             own = samples.at(frequencies)
-            between = float(own.misses(response(form, own.points)).max())
+            between = float(own.misses(form.values(own.points)).max())
         growing = (form.poles.real > axis_margin(form.poles)).sum() > self.growing
         marginal = on_axis(form.poles).sum() > on_axis(samples.form.poles).sum()
         if growing or marginal or not np.isfinite(misses).all():
@@ -48,5 +48,5 @@ class Judge(NamedTuple):
     def verified(self, fit: Fit) -> Fit:
         """A model that was fitted to the samples may be worse between them."""
         values = self.samples.unseen
-        worst = float(values.misses(response(Triangular(fit.model), values.points)).max())
+        worst = float(values.misses(Triangular(fit.model).values(values.points)).max())
         return fit._replace(between=max(fit.between, worst), error=max(fit.error, worst))

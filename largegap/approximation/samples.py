@@ -40,10 +40,6 @@ def undamped(poles: Array) -> Array:
     return np.asarray(poles.imag[abs(poles.real) < AS_IF_DAMPED**2 * poles.imag])
 
 
-def response(form: Triangular, points: Array) -> Array:
-    return np.asarray(form.response(points) + form.model.D)
-
-
 def states_at(form: Triangular, points: Array) -> Array:
     """Return ``(s I − A)⁻¹ B``, with the shape (points, inputs, states)."""
     states = np.stack([form.solve_each(points, np.tile(b, (len(points), 1))) for b in form.B.T], 1)
@@ -73,7 +69,7 @@ class Samples:
         self._avoided = undamped(form.poles)
         self._low, self._high = _ends(form.poles, band)
         frequencies = self._grid()
-        G = response(form, self.points_at(frequencies))
+        G = form.values(self.points_at(frequencies))
         self._measure_levels(frequencies, G)
         dips = self._dips(frequencies, G) if band else np.empty(0)
         self.grid, self.spans = self.points_at(frequencies), np.gradient(frequencies)
@@ -102,7 +98,7 @@ class Samples:
 
     def at(self, frequencies: Array) -> Values:
         points = self.points_at(frequencies)
-        G = response(self.form, points)
+        G = self.form.values(points)
         return Values(points, G, np.maximum(abs(G), self._least_gain(points)))
 
     def missed(self, poles: Array) -> Array:
@@ -156,7 +152,7 @@ class Samples:
             if not (places := np.flatnonzero((turns > _TURN) & ~narrow) + 1).size:
                 break
             middles = (frequencies[places - 1] + frequencies[places]) / 2
-            new = response(self.form, points := self.points_at(middles))
+            new = self.form.values(points := self.points_at(middles))
             frequencies, G = np.insert(frequencies, places, middles), np.insert(G, places, new, 0)
             live = np.insert(live, places, abs(new) > self._least_gain(points), 0)
         self._avoided = np.r_[self._avoided, frequencies[1:][turns > np.pi / 2]]
@@ -175,6 +171,6 @@ def relative_change(new: Triangular, old: Triangular, band: Band, ratio: float) 
     """Measure a round of the surrogate."""
     values = Samples(new, band, ratio).values
     order = np.argsort(values.points.imag)
-    misses = values.misses(response(old, values.points)).max(axis=(1, 2))[order]
+    misses = values.misses(old.values(values.points)).max(axis=(1, 2))[order]
     error = Size(float(misses.max()), float(misses.max()))
     return Discrepancy(values.points.imag[order], misses, error, Size(1.0, 1.0))

@@ -8,7 +8,7 @@ import numpy as np
 
 from largegap.approximation.fitting import best_fit, least_order
 from largegap.approximation.judging import Fit, Judge
-from largegap.approximation.samples import Band, Values, response, slowest
+from largegap.approximation.samples import Band, Values, slowest
 from largegap.approximation.sources import Source, kept_poles, sources
 from largegap.budget import keeping_back, out_of_time
 from largegap.dense.discrepancy import Size
@@ -146,7 +146,7 @@ class Search:
         if surrogate.exact or self._is_static_exact or snapshot.integrators or out_of_time():
             return snapshot
         rate = slowest(surrogate.form.poles)
-        new, old = (response(form, np.array([1e-3j * rate])) for form in surrogate.last_round)
+        new, old = (form.values(np.array([1e-3j * rate])) for form in surrogate.last_round)
         if (abs(new - old) <= _SHARE * ROOT_EPS * abs(new) + NOISE * abs(new).max()).all():
             return snapshot
         surrogate.match_at(ROOT_EPS * rate)
@@ -162,12 +162,12 @@ class Search:
         if not self._goal.ratio:
             return values
         points = (self._goal.ratio + 1j) * values.points.imag
-        return Values(points, response(source.form, points), values.gain)
+        return Values(points, source.form.values(points), values.gain)
 
     def _doubt(self, source: Source) -> Array:
         """The surrogate's last change is taken for its error."""
         values, forms = self._values(source), self._surrogate.last_round
-        return np.maximum(*(values.misses(response(form, values.points)) for form in forms))
+        return np.maximum(*(values.misses(form.values(values.points)) for form in forms))
 
     def _check(self, found: Found) -> tuple[Array, Array]:
         """Return what the source misses of the full model, at the worst points, well spread."""

@@ -62,9 +62,8 @@ def examine_loop(
     log.info("searching the closed loop for unstable poles")
     loop, bound = ClosedLoop.of(model, controller), model.fence.bound(controller)
     start = loop.scales.start
-    miss = model.original.miss(model.dynamics, start, loop.response(start))
-    if miss > MISS_OF_PREPARATION:
-        return undecided([Shortfall.INACCURATE_SOLVES.note(miss=miss)])
+    if notes := inaccuracies(model, loop.response(start)):
+        return undecided(notes)
     search = PoleSearch(loop, bound.modulus)
     search.cover([start, *at_hand], until_unstable=True)
     if listing:
@@ -79,6 +78,12 @@ def examine_loop(
     else:
         stable, verdict = True, f"{stable_but_for(poles)} {bound.grounds}"
     return as_read(model, LoopCheck(stable, poles, verdict, found.growth_bound, kinds(notes)))
+
+
+def inaccuracies(model: Model, states: Array) -> list[Note]:
+    """Tell if the ``states`` for B, at the first shift, miss the user's own equations."""
+    miss = model.original.miss(model.dynamics, model.dynamics.scales.start, states)
+    return [Shortfall.INACCURATE_SOLVES.note(miss=miss)] if miss > MISS_OF_PREPARATION else []
 
 
 def as_read(model: Model, check: LoopCheck) -> LoopCheck:

@@ -161,5 +161,5 @@ def _best_scaled_margin(design: Design, units: Weights) -> float:
     plant, K = loop_of(design)
     back = Weights.scales(1 / units.pre.D.diagonal(), 1 / units.post.D.diagonal())
     form = Triangular(back.unshaped(K))
-    gain = float(abs(form.response(1j * frequency_grid(form.poles)) + form.model.D).max()) or 1.0
+    gain = float(abs(form.values(1j * frequency_grid(form.poles))).max()) or 1.0
     return stability_margin(units.times(gain).shaped(plant), back.times(1 / gain).unshaped(K))

@@ -76,7 +76,7 @@ def _even_units(form: Triangular, points: Array, hardware: Hardware | None) -> W
     if hardware:
         seen = Triangular(hardware.ends.shaped(form.model))
         return _even_units(seen, points, None).behind(hardware)
-    G = abs(form.response(points) + form.model.D)
+    G = abs(form.values(points))
     # The least of each three samples, since one may fall on an unstable pole.
     sizes = np.minimum.reduce([G[:-2], G[1:-1], G[2:]]).max(axis=0)
     inputs, outputs = (
@@ -133,7 +133,7 @@ def with_bandwidth(workspace: Workspace, weights: Weights, bandwidth: float) -> 
 
 
 def _gains(form: Triangular, weights: Weights, points: Array) -> Array:
-    G = weights.shaped_response(form.response(points) + form.model.D, points)
+    G = weights.shaped_response(form.values(points), points)
     return np.asarray(np.linalg.norm(G, 2, axis=(1, 2)))
 
 
@@ -165,7 +165,7 @@ def _miss_of_lag(workspace: Workspace, weights: Weights, lag: float) -> Callable
 
     def miss(states: int) -> float:
         own = Triangular(pade(lag, states))
-        return float((shares * abs((own.response(points) + own.model.D).ravel() - true)).max())
+        return float((shares * abs(own.values(points).ravel() - true)).max())
 
     return miss
 

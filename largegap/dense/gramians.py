@@ -71,14 +71,18 @@ class Balanced(NamedTuple):
     W: Array
 
 
+def balancing_bases(R: Array, L: Array) -> tuple[Array, Array, Array]:
+    """From Gramian factors: the Hankel singular values, and V and W for all but the negligible."""
+    left, values, right = la.svd(L.T @ R, lapack_driver="gesvd")
+    scale = values[values > NEGLIGIBLE * values[0]] ** -0.5
+    return values, R @ right[: len(scale)].T * scale, L @ left[:, : len(scale)] * scale
+
+
 def balance(form: Triangular) -> Balanced:
     """Return a stable model in balanced coordinates, without its negligible states."""
     R = controllability_factor(form)
     L = _real_factor(form.Z, observability_factor(form))
-    left, values, right = la.svd(L.T @ R, lapack_driver="gesvd")
-    rank = int(np.count_nonzero(values > NEGLIGIBLE * values[0]))
-    scale = values[:rank] ** -0.5
-    V, W = R @ right[:rank].T * scale, L @ left[:, :rank] * scale
+    values, V, W = balancing_bases(R, L)
     rank = _above_rounding(overlap := V.T @ W)
     V, W = V[:, :rank], W[:, :rank]
     W = la.solve(overlap[:rank, :rank], W.T, transposed=True).T if rank else W

@@ -70,7 +70,7 @@ def peak_gain(form: Triangular, realization: StateSpace) -> float:
     """
 
     def gain(frequencies: Array) -> float:
-        response = form.response(1j * frequencies) + form.model.D
+        response = form.values(1j * frequencies)
         return float(np.linalg.norm(response, 2, axis=(1, 2)).max())
 
     poles = la.eigvals(realization.A)

@@ -147,6 +147,10 @@ class Triangular:
             return np.asarray((rhs @ first / distances) @ last)
         return np.array([self.solve(s, b, transpose) for s, b in zip(shifts, rhs, strict=True)])
 
+    def values(self, points: Array) -> Array:
+        """Return ``G(s)`` at each point, with its feedthrough."""
+        return np.asarray(self.response(points) + self.model.D)
+
     def response(self, points: Array) -> Array:
         """Return ``G(s) − D`` at each point, with shape (points, outputs, inputs)."""
         if len(points) > _MANY_POINTS and (modes := self._modes):

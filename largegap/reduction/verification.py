@@ -51,7 +51,7 @@ def check_interpolation(surrogate: Surrogate, reduced: Triangular, data: Interpo
     shares = np.minimum(1, abs(form.poles - data.shifts[:, None]).min(axis=1) / _NEAR_POLE / moduli)
     if (abs(form.poles) <= axis_margin(form.poles)).any():
         # Rounding blurs the outputs that integrate, at a gain so high that no loop can tell.
-        M = denominator(reduced.response(data.shifts) + reduced.model.D)
+        M = denominator(reduced.values(data.shifts))
         M /= np.linalg.norm(M, 2, axis=(1, 2))[:, None, None]
         full, own = (np.einsum("jik,kj->ij", M, outputs) for outputs in (full, own))
         # It also holds a rigid body in the user's own K, and moves the surrogate's pole at zero.

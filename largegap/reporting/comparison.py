@@ -4,14 +4,13 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 
 from largegap.approximation.result import Approximation, source_of
 from largegap.approximation.samples import moving, slowest
 from largegap.dense.discrepancy import frequency_grid
 from largegap.dense.modes import axis_margin, eigenvectors
 from largegap.dense.scaling import reciprocal
-from largegap.dense.statespace import StateSpace, Triangular
+from largegap.dense.statespace import Triangular
 from largegap.dense.weights import response
 from largegap.model.system import System
 from largegap.reduction.result import Result, plant_of, ports_of, reference_of
@@ -36,11 +35,6 @@ def names_of(names: tuple[str, ...] | None, count: int, noun: str) -> list[str]:
     return [f"{noun} {j}" for j in range(count)] if count > 1 else [f"the {noun}"]
 
 
-def response_of(model: StateSpace) -> Response:
-    form = Triangular(model)
-    return lambda points: form.response(points) + model.D
-
-
 class Mode(NamedTuple):
     """A pole of the full model, and the small model's for it if that has one."""
 
@@ -50,11 +44,11 @@ class Mode(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """Both are in the user's units. ``model`` is the surrogate; ``poles`` are the small one's."""
+    """Both are in the user's units. ``form`` is the surrogate; ``poles`` are the small one's."""
 
     full: Response
     small: Response
-    model: StateSpace
+    form: Triangular
     poles: Array
     unstable: Array
     inputs: list[str]
@@ -64,16 +58,18 @@ class Comparison(NamedTuple):
     @classmethod
     def of(cls, system: System, outcome: Result | Approximation) -> "Comparison":
         if isinstance(outcome, Approximation):
-            model, small = source_of(outcome), standard_form(outcome.rom, "a small model")
-            responses, band = (response_of(model), response_of(small)), outcome.band
+            form = Triangular(source_of(outcome))
+            small = Triangular(standard_form(outcome.rom, "a small model"))
+            responses: tuple[Response, Response] = form.values, small.values
+            band = outcome.band
         else:
-            model, small = reference_of(outcome).open_loop, plant_of(outcome)
-            responses, band = _unshaped(outcome), None
+            form, small = Triangular(reference_of(outcome).open_loop), Triangular(plant_of(outcome))
+            responses, band = _unshaped(outcome, form, small), None
         outputs, inputs = responses[0](np.array([1 + 1j])).shape[1:]
         return cls(
             *responses,
-            model,
-            la.eigvals(small.A),
+            form,
+            small.poles,
             outcome.unstable_poles,
             names_of(system.input_names, inputs, "input"),
             names_of(system.output_names, outputs, "output"),
@@ -82,7 +78,7 @@ class Comparison(NamedTuple):
 
     def frequencies(self) -> Array:
         """Go a little beyond the band, or else beyond the small model's poles."""
-        poles = la.eigvals(self.model.A)
+        poles = self.form.poles
         rates = abs(moving(self.poles)) if moving(self.poles).size else np.array([slowest(poles)])
         low, high = min(rates.min(), slowest(poles)) / 10, 5 * rates.max()
         if self.band:
@@ -91,7 +87,7 @@ class Comparison(NamedTuple):
 
     def modes(self) -> list[Mode]:
         """Return those that do not decay, the resonances that show, and the slowest of the rest."""
-        form = Triangular(self.model)
+        form = self.form
         poles, top = form.poles, self.frequencies()[-1]
         stable = (poles.real < -axis_margin(poles)) & (poles.imag >= 0) & (abs(poles) <= top)
         sharp = stable & (poles.imag > -poles.real)
@@ -111,7 +107,7 @@ class Comparison(NamedTuple):
 
     def static_gains(self) -> Iterator[Array]:
         """Yield those of the full and of the small model. One that integrates has none."""
-        points = slowest(la.eigvals(self.model.A)) * np.array([1e-4j, 1e-5j])
+        points = slowest(self.form.poles) * np.array([1e-4j, 1e-5j])
         for G in self.full(points), self.small(points):
             ratios = abs(G[1]) * reciprocal(abs(G[0]))
             yield np.select([ratios > 3, ratios < 1 / 3], [np.inf, 0], G[1].real)
@@ -123,14 +119,12 @@ def across(poles: Array, low: float, high: float) -> Array:
     return np.union1d(np.geomspace(low, high, _POINTS), peaks[(peaks > low) & (peaks < high)])
 
 
-def _unshaped(result: Result) -> tuple[Response, Response]:
+def _unshaped(result: Result, form: Triangular, reduced: Triangular) -> tuple[Response, Response]:
     """Take the weights and the lag out of a design's reduction. An actuator and a sensor stay."""
     reference, widening = reference_of(result), ports_of(result).widening
     weights, hardware = reference.weights, reference.weights and reference.weights.hardware
-    full = response_of(
-        hardware.ends.shaped(reference.open_loop) if hardware else reference.open_loop
-    )
-    shaped = response_of(plant_of(result))
+    full = (Triangular(hardware.ends.shaped(form.model)) if hardware else form).values
+    shaped = reduced.values
 
     def small(points: Array) -> Array:
         if not weights:
@@ -152,7 +146,7 @@ def _showing(form: Triangular, places: Array) -> Array:
     (right, left), poles = eigenvectors(form, places), form.poles[places]
     heights = reciprocal(abs((left * right).sum(axis=0) * poles.real))
     peaks = abs(form.model.C @ right)[:, None] * abs(form.model.B.T @ left) * heights
-    gains = abs(form.response(1j * poles.imag) + form.model.D).transpose(1, 2, 0)
+    gains = abs(form.values(1j * poles.imag)).transpose(1, 2, 0)
     notable = (peaks > _NOTABLE * gains).any(axis=(0, 1))
     return np.asarray(places[notable][np.argsort(abs(poles[notable]))[:_MOST_MODES]])
 

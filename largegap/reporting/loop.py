@@ -85,7 +85,7 @@ class Loop(NamedTuple):
         frequencies = across(np.r_[self.rates, own], low, top)
         points = (ASIDE + 1j) * frequencies
         points = np.exp(self.step * points) if self.step else points
-        alone, closed = (Triangular(model).response(points) + model.D for model in self[:2])
+        alone, closed = (Triangular(model).values(points) for model in self[:2])
         return frequencies, abs(alone), abs(closed)
 
     def step_responses(self) -> tuple[Array, Array, Array]:

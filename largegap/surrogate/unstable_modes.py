@@ -147,7 +147,7 @@ def _is_genuine(form: Triangular, index: int, found: Array, error: float) -> boo
     # The peak of M G that this pole alone accounts for.
     step = 1e-3 * pole.real
     residue = step * np.subtract(*form.response(np.array([pole + step, pole - step]))) / 2
-    M = denominator(form.response(np.array([1j * pole.imag])) + form.model.D)
+    M = denominator(form.values(np.array([1j * pole.imag])))
     return bool(la.norm(M[0] @ residue) / pole.real > _ESTABLISHED * error)
 
 

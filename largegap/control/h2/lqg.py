@@ -10,7 +10,7 @@ import scipy.linalg as la
 from largegap.control.real.holding import held, to_w
 from largegap.dense.coprime import without_feedthrough
 from largegap.dense.feedback import absorbing, closed_on
-from largegap.dense.gramians import NEGLIGIBLE
+from largegap.dense.gramians import balancing_bases
 from largegap.dense.norms import h2_norm
 from largegap.dense.riccati import solve_filter
 from largegap.dense.scaling import reciprocal
@@ -79,15 +79,13 @@ class Problem:
     def balanced_controller(self) -> StateSpace:
         """Return the best one in states that are balanced in the closed loop, to be truncated."""
         K, driven, felt = self._optimum
-        R, L = _factor(driven), _factor(felt)
-        left, values, right = la.svd(L.T @ R, full_matrices=False, lapack_driver="gesvd")
+        values, V, W = balancing_bases(_factor(driven), _factor(felt))
         if not values[0]:
             raise ModelError(
                 "no controller lowers the cost: the measurements do not see the disturbances, or "
                 "the controls do not reach the targets"
             )
-        scale = values[values > NEGLIGIBLE * values[0]] ** -0.5
-        return K.project(R @ right[: len(scale)].T * scale, L @ left[:, : len(scale)] * scale)
+        return K.project(V, W)
 
     def cost(self, K: StateSpace) -> float:
         """Return the H2 norm of the loop, which is infinite unless that is stable."""

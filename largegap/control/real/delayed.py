@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.control.examination import LoopCheck, as_read, examine_loop, undecided
-from largegap.control.real.vetting import Vetting, fine_grid, values_at
+from largegap.control.real.vetting import Vetting, fine_grid
 from largegap.dense.feedback import loop_gains
 from largegap.dense.modes import LEAST_DAMPING
 from largegap.dense.precision import NOISE
@@ -114,7 +114,7 @@ class _Tail:
         self.poles = np.r_[la.eigvals(K.A), -longest, -_LEAST_BAND * longest]
         frequencies = fine_grid(np.r_[plant.poles, self.poles])
         points = self.points(frequencies)
-        gains = loop_gains(response(K, points) @ values_at(plant, points))
+        gains = loop_gains(response(K, points) @ plant.values(points))
         loud = frequencies[gains > 1 / _BEYOND].max(initial=0)
         self.band = float(np.clip(_BEYOND * loud, _LEAST_BAND * longest, longest))
         self.peak = float(gains[np.searchsorted(frequencies, self.band) - 1 :].max())

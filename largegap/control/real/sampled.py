@@ -10,15 +10,15 @@ from functools import partial
 import numpy as np
 import scipy.linalg as la
 
-from largegap.control.examination import LoopCheck, as_read, stable_but_for, undecided
+from largegap.control.examination import LoopCheck, as_read, inaccuracies, stable_but_for, undecided
 from largegap.control.real.holding import delayed, steps_of, undelayed
-from largegap.control.real.vetting import ALLOWED, Vetting, fine_grid, values_at
+from largegap.control.real.vetting import ALLOWED, Vetting, fine_grid
 from largegap.dense.feedback import small_loop
 from largegap.dense.modes import rightmost_first
 from largegap.dense.precision import EPS
 from largegap.dense.statespace import StateSpace, Triangular, balancing
 from largegap.dense.weights import Hardware, response
-from largegap.model.contract import MISS_OF_PREPARATION, ROOM, Model
+from largegap.model.contract import ROOM, Model
 from largegap.shortfall import Note, Shortfall, kinds, prose, time_notes
 from largegap.solvers.interface import Array
 from largegap.wording import format_poles
@@ -30,10 +30,9 @@ _OVERFLOW = 1 / EPS
 
 
 def examine_sampled(model: Model, K: StateSpace, hardware: Hardware) -> LoopCheck:
-    start, dynamics = model.dynamics.scales.start, model.dynamics
-    miss = model.original.miss(dynamics, start, dynamics.solve(start, dynamics.B))
-    if miss > MISS_OF_PREPARATION:
-        return undecided([Shortfall.INACCURATE_SOLVES.note(miss=miss)])
+    dynamics = model.dynamics
+    if notes := inaccuracies(model, dynamics.solve(dynamics.scales.start, dynamics.B)):
+        return undecided(notes)
     vetting = Vetting(model, partial(_SampledLoop, K, hardware))
     try:
         obstacle = vetting.obstacle()
@@ -107,7 +106,7 @@ class _SampledLoop:
     def _from_samples(self, points: Array) -> Array:
         """Return the size of ``K (I − G K)⁻¹``."""
         z = np.exp(self._hardware.step * points)
-        G = values_at(self._plant, z) * (z ** -steps_of(self._hardware)[0])[:, None, None]
+        G = self._plant.values(z) * (z ** -steps_of(self._hardware)[0])[:, None, None]
         K = response(self._K, z)
         return np.asarray(abs(K @ np.linalg.inv(np.eye(G.shape[1]) - G @ K)))
 

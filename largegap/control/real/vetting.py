@@ -60,10 +60,6 @@ def fine_grid(poles: Array) -> Array:
     return np.asarray(np.exp(np.interp(np.arange(4 * len(grid) - 3) / 4, range(len(grid)), grid)))
 
 
-def values_at(form: Triangular, points: Array) -> Array:
-    return np.asarray(form.response(points) + form.model.D)
-
-
 class Vetting(Generic[Loop]):
     """A surrogate of its own, which shares no step with a design, and the ``loop`` around that."""
 
@@ -112,7 +108,7 @@ class Vetting(Generic[Loop]):
         surrogate, loop, plant = self.surrogate, self.loop, self._plant
         log.info("checking the surrogate on the full model")
         points = loop.points(frequency_grid(np.r_[plant.poles, loop.poles]))
-        G, gains = values_at(plant, points), loop.gains(points)
+        G, gains = plant.values(points), loop.gains(points)
         delicacy = loop_gains(gains @ abs(G))
         heeded = np.flatnonzero(delicacy > 0)
         if not heeded.size:
