@@ -79,18 +79,25 @@ def test_the_amplifier_flow(data):
     assert (design.cost, design.open_loop_cost) == pytest.approx((true, 61.757), rel=2e-3)
 
 
-def test_an_actuator_and_a_delay_are_as_if_spliced():
+def test_the_cost_behind_an_actuator_and_a_delay_is_that_of_the_true_loop():
     plant, lag = random_system(3, 6, 2, 2, unstable=1), control.tf([20], [1, 20])
     design = quietly(
         plant, controls=1, measurements=1, effort=0.2, noise=0.1, actuator=lag, delay=0.1
     )
-    front = control.append(
-        control.ss([], [], [], 1), control.ss(lag * control.tf(*control.pade(0.1, 5)))
-    )
-    whole = control.ss(*explicit(plant)) * front
+    s = 1j * np.geomspace(1e-6, 1e7, 6000)
+    (zd, zu), (yd, yu) = control.ss(*explicit(plant))(s)
+    K, late = control.ss(*explicit(design.controller))(s), lag(s) * np.exp(-0.1 * s)
+    u = K / (1 - K * yu * late) * np.array([yd, 0.1 + 0 * s])
+    squares = abs(np.r_[zu * late * u + [zd, 0 * s], 0.2 * u]) ** 2
+    true = np.sqrt(np.trapezoid(squares.sum(axis=0) * s.imag, np.log(s.imag)) / np.pi)
+    assert design.cost == pytest.approx(true, rel=1e-4)
+
+    # In seconds, the entries of this companion form would span ten decades.
+    unit = control.ss(control.tf(*control.pade(1, 5)))
+    delay = control.ss(unit.A / 0.1, unit.B / 0.1, unit.C, unit.D)
+    whole = control.ss(*explicit(plant)) * control.append(control.ss([], [], [], 1), delay * lag)
     own = parts(lg.System(whole.A, whole.B, whole.C), [1], [1])
-    assert design.cost == pytest.approx(dense_cost(*own, design.controller, 0.2, 0.1), rel=1e-3)
-    assert design.cost <= 1.021 * best_cost(*own, 0.2, 0.1)
+    assert 0.999 <= design.cost / best_cost(*own, 0.2, 0.1) <= 1.021
 
 
 def test_a_sampled_cost_counts_what_happens_between_the_samples():
