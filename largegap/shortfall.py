@@ -124,6 +124,10 @@ class Shortfall(Enum):
         "The margins are poor: the gain may change by a factor from {low:.3g} to {high:.3g}, or "
         "the phase by {phase:.3g}°. More effort or more noise mostly widens them."
     )
+    COST_ABOVE_BEST = (
+        "The cost is {excess} above the best, and no controller of the allowed orders comes "
+        "closer. Allow a higher max_order, or give more effort or more noise."
+    )
     UNCONFIRMED_MARGIN = "The {name} could not be confirmed on the full model. {cause}"
 
     # Of a measure, or of a simulation.

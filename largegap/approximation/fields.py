@@ -4,8 +4,9 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.approximation.family import Family
-from largegap.approximation.samples import Samples, slowest, states_at
+from largegap.approximation.samples import Samples, states_at
 from largegap.approximation.statics import compliance
+from largegap.dense.modes import slowest
 from largegap.dense.precision import ROOT_EPS
 from largegap.dense.scaling import reciprocal
 from largegap.dense.statespace import StateSpace, Triangular

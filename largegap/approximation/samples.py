@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from largegap.dense.discrepancy import Discrepancy, Size, frequency_grid
-from largegap.dense.precision import NOISE
+from largegap.dense.modes import moving, slowest
 from largegap.dense.statespace import Triangular
 from largegap.solvers.interface import Array
 
@@ -23,15 +23,6 @@ _BEYOND = 100.0
 _PER_DECADE, _FEWEST = 12, 60
 # No channel's phase turns by more than this from one sample to the next. A dip is then within 5%.
 _TURN = 0.6
-
-
-def moving(poles: Array) -> Array:
-    """Return those that are not integrators."""
-    return np.asarray(poles[abs(poles) > NOISE * abs(poles).max(initial=0)])
-
-
-def slowest(poles: Array) -> float:
-    return float(abs(moving(poles)).min()) if poles.any() else 1.0
 
 
 def undamped(poles: Array) -> Array:

@@ -8,10 +8,11 @@ import numpy as np
 
 from largegap.approximation.fitting import best_fit, least_order
 from largegap.approximation.judging import Fit, Judge
-from largegap.approximation.samples import Band, Values, slowest
+from largegap.approximation.samples import Band, Values
 from largegap.approximation.sources import Source, kept_poles, sources
 from largegap.budget import keeping_back, out_of_time
 from largegap.dense.discrepancy import Size
+from largegap.dense.modes import slowest
 from largegap.dense.precision import NOISE, ROOT_EPS
 from largegap.errors import ModelError, NumericalError
 from largegap.model.opening import UserStructure

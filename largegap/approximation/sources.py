@@ -8,11 +8,11 @@ import scipy.linalg as la
 
 from largegap.approximation.family import Family, members
 from largegap.approximation.first_order import Balanced, Dissipative
-from largegap.approximation.samples import Band, Samples, slowest, undamped
+from largegap.approximation.samples import Band, Samples, undamped
 from largegap.approximation.structures import Structures
 from largegap.dense.axis.clusters import Cluster
 from largegap.dense.axis.coordinates import with_exact_poles
-from largegap.dense.modes import Part, axis_margin, split
+from largegap.dense.modes import Part, axis_margin, slowest, split
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.model.contract import MISS_OF_PREPARATION
 from largegap.model.opening import UserStructure, dissipative_form

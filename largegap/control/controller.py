@@ -14,9 +14,10 @@ from largegap.calls import running
 from largegap.control.blame import blame
 from largegap.control.confirmation import Confirmation
 from largegap.control.examination import LoopCheck, undecided
+from largegap.control.h2.choice import NEARLY
 from largegap.control.loop_check import examine
 from largegap.control.margins import Margins, is_stable_sampled, margins
-from largegap.control.real.holding import from_w, seen_in_w, to_w
+from largegap.control.real.holding import as_seen, from_w
 from largegap.control.real.lagging import LaggingPlant, has_lag
 from largegap.control.real.limits import too_long
 from largegap.dense.loop_shaping import central_controller, stability_margin
@@ -42,7 +43,7 @@ from largegap.stability.findings import Pole
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.standard_form import as_system, with_its_step
 from largegap.surrogate.surrogate import Surrogate
-from largegap.wording import format_poles
+from largegap.wording import format_poles, percent
 
 T = TypeVar("T")
 Status = Literal["covered", "not covered", "unverified"]
@@ -101,6 +102,7 @@ class Design:
     cost: float | None = None
     open_loop_cost: float | None = None
     _hardware: Hardware | None = field(default=None, kw_only=True)
+    _best_cost: float = field(default=math.inf, kw_only=True)
 
     @cached_property
     def gain_margin(self) -> tuple[float, float]:
@@ -198,6 +200,9 @@ def cautions(design: Design) -> list[Note]:
     assert design.result is not None
     notes = too_long(design.result.unstable_poles, design._hardware)
     if design.cost is not None and design.covered:
+        if design.cost > (1 + NEARLY) * design._best_cost:
+            excess = percent(design.cost / design._best_cost - 1)
+            notes.append(Shortfall.COST_ABOVE_BEST.note(excess=excess))
         (low, high), phase, _ = design._estimates
         if low * _POOR_GAIN > 1 or high < _POOR_GAIN or phase < _POOR_PHASE:
             notes.append(Shortfall.POOR_MARGINS.note(low=low, high=high, phase=phase))
@@ -219,18 +224,10 @@ def hardware_in(design: Design) -> Hardware | None:
 
 
 def loop_of(design: Design) -> tuple[StateSpace, StateSpace]:
-    """Return the surrogate as the controller sees it, and that, between the narrow ports.
-
-    A sampled loop is in the plane of w.
-    """
-    K, hardware = _narrow_controller(design), design._hardware
+    """Return the surrogate as the controller sees it, and that, between the narrow ports."""
+    K = _narrow_controller(design)
     assert design.result is not None
-    plant = reference_of(design.result).open_loop
-    if hardware is None:
-        return plant, K
-    if hardware.step:
-        return seen_in_w(plant, hardware), to_w(K, hardware.step)
-    return hardware.rational.shaped(plant), K
+    return as_seen(reference_of(design.result).open_loop, K, design._hardware)
 
 
 def design_controller(

@@ -1,7 +1,6 @@
 """From a large model with disturbances to a checked controller that rejects them."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 from largegap.budget import keeping_back
@@ -11,17 +10,18 @@ from largegap.control.arguments import chosen_ports, hardware_of
 from largegap.control.controller import (
     Design,
     as_controller,
-    loop_of,
     warn_unless_covered,
     with_cautions,
 )
-from largegap.control.h2.choice import NEARLY, least_controller, settled_costs, with_accurate_delay
+from largegap.control.h2.choice import NEARLY, Choice
 from largegap.control.h2.task import Task
 from largegap.control.loop_check import examine
+from largegap.control.real.holding import as_seen
 from largegap.control.real.limits import require_reachable
+from largegap.dense import coprime
 from largegap.dense.discrepancy import frequency_grid
 from largegap.dense.loop_shaping import stability_margin
-from largegap.dense.statespace import Triangular
+from largegap.dense.statespace import StateSpace, Triangular
 from largegap.dense.weights import Weights
 from largegap.errors import ModelError, require_integer
 from largegap.model.contract import Solving
@@ -113,22 +113,22 @@ def regulate(
 
 def _designed(workspace: Workspace, task: Task, max_order: float) -> Design:
     with keeping_back(share=0.5):
-        task = with_accurate_delay(task, workspace.reference)
-        costs, reference = settled_costs(workspace, task), workspace.reference
+        choice = Choice(workspace, task)
+        choice.settle()
+        reference = workspace.reference
         shown = int((reference.values > _SHOWN * reference.values[0]).sum())
         order = max(reference.least_order, min(shown, _MOST_SHOWN))
         candidate = cross_checked(workspace, truncation(reference, order))
-        if workspace.reference is not reference:
-            costs, reference = settled_costs(workspace, task), workspace.reference
+        choice.settle()  # The check may have refined the surrogate.
     result, _ = as_result(workspace, candidate, "lqg-bt", order, False)
     with keeping_back(share=0.5):
-        K, cost = least_controller(task, reference, costs.best, max_order)
-    K = task.units.unshaped(K)
+        K, cost = choice.least_controller(max_order)
+    task, K = choice.task, task.units.unshaped(K)
     check = examine(workspace.model, K, task.hardware, workspace.surrogate.all_shifts)
 
     notes = [] if check or Shortfall.TIME_LIMIT in check.shortfalls else list(time_notes())
-    if costs.moved > NEARLY:
-        detail = f"the last refinement of the surrogate moved it by {percent(costs.moved)}"
+    if choice.moved > NEARLY:
+        detail = f"the last refinement of the surrogate moved it by {percent(choice.moved)}"
         notes.append(Shortfall.UNSETTLED.note(subject="cost", detail=detail))
     if Shortfall.FAILED_CHECK in result.shortfalls:
         notes.append(Shortfall.UNVERIFIED_MEASURE.note(miss=result.stats.mismatch))
@@ -138,27 +138,27 @@ def _designed(workspace: Workspace, task: Task, max_order: float) -> Design:
         status, cost = "Not covered", math.inf
     figures = (
         f"{task.terms} With {plural(K.order, 'state')} the cost is {cost:.4g}, against "
-        f"{costs.open_loop:.4g} with no controller and {min(cost, costs.best.cost):.4g} at best."
+        f"{choice.open_loop:.4g} with no controller and {min(cost, choice.best):.4g} at best."
     )
-    design = Design(
+    return Design(
         as_controller(K, task.names, task.hardware, result),
-        0.0,
-        reference.hinf_gap(plant_of(result)),
+        _best_scaled_margin(choice.plant, K, task),
+        workspace.reference.sampled_distance(coprime.factorize(plant_of(result)).factors),
         not shortfalls,
         " ".join([f"{status}.", figures, check.verdict, prose(notes)]).strip(),
         check,
         result,
         shortfalls=shortfalls,
         cost=cost,
-        open_loop_cost=costs.open_loop,
+        open_loop_cost=choice.open_loop,
         _hardware=task.hardware,
+        _best_cost=choice.best,
     )
-    return replace(design, margin=_best_scaled_margin(design, task.units))
 
 
-def _best_scaled_margin(design: Design, units: Weights) -> float:
+def _best_scaled_margin(plant: StateSpace, K: StateSpace, task: Task) -> float:
     """The costs fix the units of the ports but for one factor, which makes K about 1."""
-    plant, K = loop_of(design)
+    (plant, K), units = as_seen(plant, K, task.hardware), task.units
     back = Weights.scales(1 / units.pre.D.diagonal(), 1 / units.post.D.diagonal())
     form = Triangular(back.unshaped(K))
     gain = float(abs(form.values(1j * frequency_grid(form.poles))).max()) or 1.0

@@ -16,6 +16,7 @@ from largegap.dense import coprime
 from largegap.dense.axis.clusters import snapped
 from largegap.dense.discrepancy import Size, frequency_grid
 from largegap.dense.gramians import balance
+from largegap.dense.modes import slowest
 from largegap.dense.precision import NOISE
 from largegap.dense.scaling import sinkhorn
 from largegap.dense.statespace import StateSpace, Triangular
@@ -66,10 +67,8 @@ def first_look(surrogate: Surrogate, hardware: Hardware | None = None) -> None:
 
 def _points(poles: Array, hardware: Hardware | None) -> Array:
     poles = np.r_[poles, hardware.ends.poles] if hardware else poles
-    rates = abs(poles)
-    slowest = rates[rates > NOISE * rates.max()].min(initial=rates.max() or 1)
-    grid = frequency_grid(poles - _SMOOTHING * rates)
-    return np.asarray((_SMOOTHING + 1j) * grid[grid > slowest / axes.BELOW])
+    grid = frequency_grid(poles - _SMOOTHING * abs(poles))
+    return np.asarray((_SMOOTHING + 1j) * grid[grid > slowest(poles) / axes.BELOW])
 
 
 def _even_units(form: Triangular, points: Array, hardware: Hardware | None) -> Weights:

@@ -20,7 +20,7 @@ from largegap.control.undamped import undamped_design
 from largegap.dense import coprime
 from largegap.dense.axis.clusters import listed
 from largegap.dense.axis.hidden import visible_part
-from largegap.dense.discrepancy import Size, frequency_grid
+from largegap.dense.discrepancy import Size
 from largegap.dense.gramians import balance
 from largegap.dense.modes import not_stable
 from largegap.dense.statespace import Triangular, state_scales
@@ -236,9 +236,7 @@ def _least_order(reference: Reference, highest: float) -> int:
     """Return the least order with room to spare; failing that, the allowed one of least gap."""
     if has_lag(reference):
         return LaggingPlant(reference).least_order(_RELAXATION, highest)
-    top, full = int(min(highest, reference.model.order)), reference.factors_form
-    points = 1j * np.r_[0, frequency_grid(full.poles)]
-    response, gaps = full.response(points), {}
+    top, gaps = int(min(highest, reference.model.order)), {}
     allowed = _margin(reference) / _ROOM - min(reference.error.hinf, _ERROR_SHARE)
     lowest = reference.least_order if (reference.unstable.real == 0).any() else 1
     for order in range(min(lowest, top), top + 1):
@@ -251,8 +249,7 @@ def _least_order(reference: Reference, highest: float) -> int:
                 factors = coprime.factorize(candidate.model).factors
                 best = shaping.best_margin(balance(Triangular(factors)).values) / _RELAXATION
                 change = abs(best - _margin(reference))
-            error = response - Triangular(factors).response(points)
-            gaps[order] = np.linalg.norm(error, 2, axis=(1, 2)).max()
+            gaps[order] = reference.sampled_distance(factors)
             if gaps[order] <= allowed and _ROOM * change <= _ERROR_SHARE * _margin(reference):
                 return order
     return min(gaps, key=gaps.__getitem__, default=top)

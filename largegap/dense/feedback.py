@@ -60,6 +60,14 @@ def closed_on(model: StateSpace, other: StateSpace) -> StateSpace:
     return StateSpace(rates[:, :n], rates[:, n:], outputs[:, :n], outputs[:, n:])
 
 
+def closed_showing_controls(model: StateSpace, K: StateSpace) -> StateSpace:
+    """Return ``closed_on(model, K)``, with what K gives as its last outputs."""
+    m, p = K.D.shape
+    C, D = (np.insert(X, [-p] * m, 0, axis=0) for X in (model.C, model.D))
+    D[-p - m : -p, -m:] = np.eye(m)
+    return closed_on(model._replace(C=C, D=D), K)
+
+
 def coupled(K: StateSpace, into: Array, out: Array) -> StateSpace:
     """Return K in states that couple it alike both ways, to a plant with ports of these sizes."""
     return K.scaled(coupling_scales(K, into, out))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 from scipy.linalg.blas import ztpsv
+from scipy.linalg.lapack import dtrsyl
 
 from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import StateSpace, Triangular
@@ -19,6 +20,29 @@ from largegap.solvers.interface import Array
 _UNDERFLOW = 1e-150
 # Hankel singular values below this share of the largest are rounding error.
 NEGLIGIBLE = 1e-14
+# LAPACK solves a Sylvester equation entry by entry, which is slow beyond this size.
+_BLOCK = 96
+
+
+def lyapunov(schur: tuple[Array, Array], Q: Array) -> Array:
+    """Solve ``A X + X Aᵀ + Q = 0``, given the real Schur form ``A = Z T Zᵀ``."""
+    T, Z = schur
+    X = Z @ _sylvester(T, T, -Z.T @ Q @ Z) @ Z.T
+    return np.asarray((X + X.T) / 2)
+
+
+def _sylvester(S: Array, T: Array, C: Array) -> Array:
+    """Solve ``S X + X Tᵀ = C`` for real Schur forms, by halves."""
+    if max(C.shape) <= _BLOCK:
+        X, scale, _ = dtrsyl(S, T, C, tranb="T")
+        return np.asarray(X / scale)
+    if len(S) < len(T):
+        return _sylvester(T, S, C.T).T
+    cut = len(S) // 2
+    if S[cut, cut - 1]:  # A pair of poles stays together.
+        cut += 1
+    lower = _sylvester(S[cut:, cut:], T, C[cut:])
+    return np.vstack([_sylvester(S[:cut, :cut], T, C[:cut] - S[:cut, cut:] @ lower), lower])
 
 
 def hammarling(T: Array, B: Array) -> tuple[Array, Array]:

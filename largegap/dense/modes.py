@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg.lapack import dtrsyl
 
-from largegap.dense.precision import EPS
+from largegap.dense.precision import EPS, NOISE
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.solvers.interface import Array
 
@@ -42,6 +42,15 @@ def rightmost_first(poles: Array) -> Array:
             )
         ]
     )
+
+
+def moving(poles: Array) -> Array:
+    """Return those that are not integrators."""
+    return np.asarray(poles[abs(poles) > NOISE * abs(poles).max(initial=0)])
+
+
+def slowest(poles: Array) -> float:
+    return float(abs(moving(poles)).min()) if poles.any() else 1.0
 
 
 def axis_margin(poles: Array) -> Array:

@@ -4,8 +4,8 @@ from contextlib import suppress
 
 import numpy as np
 import scipy.linalg as la
-from scipy.linalg.lapack import dtrsyl
 
+from largegap.dense.gramians import lyapunov
 from largegap.dense.precision import EPS, NOISE, ROOT_EPS
 from largegap.dense.statespace import StateSpace, balancing
 from largegap.errors import NumericalError
@@ -108,8 +108,5 @@ def _refine(model: StateSpace, P: Array) -> Array:
         rounding = EPS * (la.norm(abs(A) @ abs(P)) + la.norm(F) ** 2 + la.norm(source))
         if la.norm(residual) <= 10 * rounding:
             break
-        T, Z = la.schur(A - F @ C)
-        step, scale, _ = dtrsyl(T, T, -Z.T @ residual @ Z, tranb="T")
-        step = Z @ step @ Z.T / scale
-        P = P + (step + step.T) / 2
+        P = P + lyapunov(la.schur(A - F @ C), residual)
     return P

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from largegap.approximation.result import Approximation, source_of
-from largegap.approximation.samples import moving, slowest
 from largegap.dense.discrepancy import frequency_grid
-from largegap.dense.modes import axis_margin, eigenvectors
+from largegap.dense.modes import axis_margin, eigenvectors, moving, slowest
 from largegap.dense.scaling import reciprocal
 from largegap.dense.statespace import Triangular
 from largegap.dense.weights import response

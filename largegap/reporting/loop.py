@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from largegap.approximation.samples import moving
 from largegap.control.controller import Design, hardware_in
 from largegap.control.real.holding import held
-from largegap.dense.feedback import closed_on
+from largegap.dense.feedback import closed_showing_controls
+from largegap.dense.modes import moving
 from largegap.dense.statespace import StateSpace, Triangular, state_scales
 from largegap.dense.weights import Hardware, Weights, constant
 from largegap.model.system import System
@@ -53,10 +53,7 @@ class Loop(NamedTuple):
         whole = whole.scaled(state_scales(whole))
         if hardware.step:
             whole = held(whole, hardware.step)
-        # The controls become outputs, ahead of what the controller reads.
-        C, D = (np.insert(X, [len(shown)] * len(K.D), 0, axis=0) for X in (whole.C, whole.D))
-        D[len(shown) : len(shown) + len(K.D), len(pushed) :] = np.eye(len(K.D))
-        closed = closed_on(whole._replace(C=C, D=D), K)
+        closed = closed_showing_controls(whole, K)
         rates = la.eigvals(closed.A)
         if hardware.step:
             rates = np.log(rates[rates != 0]) / hardware.step

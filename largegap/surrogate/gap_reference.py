@@ -11,12 +11,13 @@ from largegap.budget import limit_reached
 from largegap.dense import coprime
 from largegap.dense.axis.clusters import Cluster
 from largegap.dense.axis.keeping import Kept
-from largegap.dense.discrepancy import Size
+from largegap.dense.discrepancy import Size, frequency_grid
 from largegap.dense.gramians import balance
 from largegap.dense.modes import Dominance, Part
 from largegap.dense.norms import H2Distance, h2_norm, hinf_norm
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import ModelError, NumericalError
+from largegap.solvers.interface import Array
 from largegap.surrogate.lumps import Lumps
 from largegap.surrogate.snapshot import Snapshot
 from largegap.surrogate.surrogate import Surrogate
@@ -120,6 +121,17 @@ class Reference(Snapshot):
 
     def hinf_gap(self, reduced: StateSpace) -> float:
         return hinf_norm(self._form.model.minus(coprime.factorize(reduced).factors))
+
+    def sampled_distance(self, factors: StateSpace) -> float:
+        """Return the H∞ distance from G_F, as far as a grid on its own peaks shows it."""
+        points, response = self._samples
+        error = response - Triangular(factors).response(points)
+        return float(np.linalg.norm(error, 2, axis=(1, 2)).max())
+
+    @cached_property
+    def _samples(self) -> tuple[Array, Array]:
+        points = 1j * np.r_[0, frequency_grid(self.factors_form.poles)]
+        return points, self.factors_form.response(points)
 
     def start_for(self, order: int) -> StateSpace:
         """Return the better truncation of G_F: the balanced one, or that to its strongest modes.

@@ -79,6 +79,27 @@ def test_the_amplifier_flow(data):
     assert (design.cost, design.open_loop_cost) == pytest.approx((true, 61.757), rel=2e-3)
 
 
+def test_many_modes_that_matter_agree_with_a_dense_design():
+    rng, frequencies = np.random.default_rng(0), np.linspace(1, 12, 90)
+    A = la.block_diag(*(w * np.array([[-0.02, 1], [-1, -0.02]]) for w in frequencies))
+    B, C = rng.normal(size=(2, 180, 2)) / np.repeat(frequencies, 2)[:, None]
+    plant = lg.System(A, B, C.T)
+    design = quietly(plant, controls=1, measurements=1, effort=0.3, noise=0.3)
+    own = parts(plant, [1], [1])
+    true = dense_cost(*own, design.controller, 0.3, 0.3)
+    assert design.cost == pytest.approx(true, rel=1e-3)
+    assert true <= 1.025 * best_cost(*own, 0.3, 0.3)
+
+
+def test_an_order_that_is_capped_says_what_that_costs():
+    plant = random_system(5, 12, 2, 2, unstable=0)
+    with pytest.warns(lg.ConvergenceWarning, match="above the best"):
+        design = quietly(plant, controls=1, measurements=1, effort=0.3, noise=0.3, max_order=1)
+    own = parts(plant, [1], [1])
+    assert design.covered
+    assert dense_cost(*own, design.controller, 0.3, 0.3) > 1.02 * best_cost(*own, 0.3, 0.3)
+
+
 def test_the_cost_behind_an_actuator_and_a_delay_is_that_of_the_true_loop():
     plant, lag = random_system(3, 6, 2, 2, unstable=1), control.tf([20], [1, 20])
     design = quietly(

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from oracles import heat, transfer, with_mode
 
 import largegap as lg
+from largegap.dense.gramians import lyapunov
 from largegap.model.contract import Solving
 from largegap.model.entries.gershgorin import enclosure
 from largegap.model.opening import open_model
@@ -33,6 +34,12 @@ def test_columns_stay_orthonormal_and_drop_what_is_not_new(dtype):
     V, given = columns.matrix, np.hstack(blocks)
     assert abs(V.conj().T @ V - np.eye(8)).max() < 1e-13
     assert la.norm(given - V @ (V.conj().T @ given)) < 1e-13 * la.norm(given)
+
+
+def test_a_lyapunov_equation_by_halves_agrees_with_scipy():
+    A, B = np.random.default_rng(0).normal(size=(2, 301, 301)) / 20
+    A, Q = A - np.eye(301), B @ B.T
+    assert lyapunov(la.schur(A), Q) == pytest.approx(la.solve_continuous_lyapunov(A, -Q), abs=1e-12)
 
 
 def test_fast_directions_are_fejer_kernels():

@@ -1,4 +1,8 @@
-"""Settle the best cost on the surrogate, and choose the least controller that comes near it."""
+"""Settle the best cost on the surrogate, and choose the least controller that comes near it.
+
+Riccati equations are dear, and a cost is cheap. So controllers are designed on a truncation of the
+surrogate, with a short all-pass for a delay, and judged on all of it, with the longest.
+"""
 
 import logging
 import math
@@ -8,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from largegap.approximation.samples import slowest
 from largegap.budget import out_of_time
 from largegap.control.blame import blame
 from largegap.control.h2.lqg import Problem
@@ -16,41 +19,44 @@ from largegap.control.h2.task import Task
 from largegap.control.real.delayed import MOST_STATES, is_quiet_beyond_reach
 from largegap.control.real.limits import hidden_by
 from largegap.dense.discrepancy import Size
-from largegap.dense.modes import not_stable
-from largegap.dense.precision import NOISE
+from largegap.dense.modes import not_stable, slowest
+from largegap.dense.precision import NOISE, ROOT_EPS
 from largegap.dense.statespace import StateSpace, Triangular
+from largegap.dense.weights import Weights
 from largegap.errors import NumericalError
+from largegap.reduction.candidates import truncation
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.refinement import Workspace
 
 log = logging.getLogger(__name__)
 
-# The cost may be this share above the best. The surrogate's error may move it by the next.
+# The cost may be this share above the best. An error of the plant may move it by the next.
 NEARLY, _SETTLED = 0.02, 4e-3
 # Each look at the cost takes a surrogate this many times as accurate. There are so many at most.
 _SHARPER, _LOOKS = 10.0, 8
-# The states that the all-pass of a delay may have, in each channel.
-_DELAY_STATES = 8, 16, 32
+# The first truncation has this many states beside those that are not stable.
+_FIRST_ORDER = 48
 # The sizes to try for a made-up disturbance and target, as shares of the true ones.
 _SHARES = 10.0 ** -np.arange(6)
 # Each order that is tried is one more than this many times the last, rounded down.
 _STRIDE = 1.06
 
 
-class Optimum(NamedTuple):
-    """The best ``cost`` of the ``problem``. The controller of the ``guide`` all but reaches it."""
+class _Draft(NamedTuple):
+    """The controller of the ``guide`` has that ``cost`` in the ``problem``, near the ``least``."""
 
     problem: Problem
     guide: Problem
     cost: float
+    least: float
 
 
-def optimum(task: Task, reference: Reference) -> Optimum:
+def _draft(task: Task, plant: StateSpace, reference: Reference) -> _Draft:
     """A marginal mode that no disturbance drives, or no target sees, would be left marginal.
 
     So the guide has as large a disturbance on u, and weight on y, as costs next to nothing.
     """
-    problem, found = task.problem(reference), list[tuple[Problem, float]]()
+    problem, found = task.problem(plant), list[tuple[Problem, float]]()
     poles, guides = np.r_[reference.unstable, not_stable(task.hardware.ends.poles)], [problem]
     if (poles.real == 0).any():
         form = Triangular(task.others.shaped(reference.open_loop))
@@ -59,81 +65,131 @@ def optimum(task: Task, reference: Reference) -> Optimum:
     for guide in guides:
         with suppress(NumericalError, la.LinAlgError):
             found.append((guide, problem.cost(guide.controller)))
-    if (best := min((cost for _, cost in found), default=math.inf)) < math.inf:
-        guide = next(guide for guide, cost in found if cost <= (1 + _SETTLED) * best)
-        return Optimum(problem, guide, best)
-    plant = task.hardware.ends.shaped(reference.open_loop)
-    cause = blame(plant, poles) if poles.size else "Rounding error spoils it."
+    if (least := min((cost for _, cost in found), default=math.inf)) < math.inf:
+        guide, cost = next(pair for pair in found if pair[1] <= (1 + _SETTLED) * least)
+        return _Draft(problem, guide, cost, least)
+    seen = task.hardware.ends.shaped(reference.open_loop)
+    cause = blame(seen, poles) if poles.size else "Rounding error spoils it."
     raise NumericalError(f"no controller can be computed. {cause}{hidden_by(task.hardware)}")
 
 
-def with_accurate_delay(task: Task, reference: Reference) -> Task:
-    """Give its all-pass states until the most would not change the cost of the best controller."""
-    if not task.hardware.delay:
-        return task
-    finest = task.with_states(MOST_STATES)
-    for coarse in map(task.with_states, _DELAY_STATES):
-        best = optimum(coarse, reference)
-        cost = finest.problem(reference).cost(best.guide.controller)
-        if abs(cost - best.cost) <= _SETTLED * best.cost or out_of_time():
-            return coarse
-    return finest
+def _in_users_units(reference: Reference, model: StateSpace) -> StateSpace:
+    assert reference.weights is not None
+    scales = (1 / weight.D.diagonal() for weight in reference.weights[:2])
+    D = model.D * (abs(model.D) > ROOT_EPS)  # Its peak gain is about 1.
+    return Weights.scales(*scales).shaped(model._replace(D=D))
 
 
-class Costs(NamedTuple):
-    """The ``best`` one and the open loop's, and by what share they last ``moved``."""
-
-    best: Optimum
-    open_loop: float
-    moved: float
+def _change(new: float, old: float) -> float:
+    return abs(new / old - 1) if 0 < old < math.inf else 0.0
 
 
-def settled_costs(workspace: Workspace, task: Task) -> Costs:
-    """Refine until a controller costs on the next surrogate what it did on its own."""
-    moved = math.inf
-    for look in range(_LOOKS + 1):
-        reference = workspace.reference
-        best, open_loop = optimum(task, reference), task.open_loop_cost(reference)
-        log.info("on a surrogate of order %d the best cost is %.5g", len(reference.V), best.cost)
-        if moved <= _SETTLED or look == _LOOKS or out_of_time():
-            break
-        if not workspace.sharpen(Size(reference.error.h2 / _SHARPER, math.inf)):
-            if reference.error.h2 <= NOISE**0.5 * reference.norm:
-                moved = 0.0
-            break
-        K, finer = best.guide.controller, workspace.reference
-        pairs = (
-            (task.problem(finer).cost(K), best.problem.cost(K)),
-            (task.open_loop_cost(finer), open_loop),
-        )
-        moved = max(abs(new / old - 1) if 0 < old < math.inf else 0.0 for new, old in pairs)
-    return Costs(best, open_loop, moved)
+class Choice:
+    """The best controller for a workspace's surrogate, which follows that as it grows.
 
+    Attributes
+    ----------
+    task, plant
+        What the controller is designed on: the task with its all-pass, and the truncation.
+    open_loop
+        The cost with no controller.
+    moved
+        The share by which the last refinement of the surrogate changed the costs.
+    """
 
-def least_controller(
-    task: Task, reference: Reference, best: Optimum, max_order: float
-) -> tuple[StateSpace, float]:
-    """Return the first that is nearly the best, or else the best of those allowed, and its cost."""
-    hardware, judge, guide = task.hardware, best.problem, best.guide
-    if hardware.delay:
-        judge = task.with_states(MOST_STATES).problem(reference)
-    plant = Triangular(reference.open_loop) if hardware.delay and not hardware.step else None
+    def __init__(self, workspace: Workspace, task: Task) -> None:
+        self._workspace, self.task, self.moved = workspace, task, math.inf
+        self._order = _FIRST_ORDER + workspace.reference.least_order
+        self._judged = math.inf
+        self._take_reference()
+        self._design()
 
-    def cost_of(K: StateSpace) -> float:
+    @property
+    def best(self) -> float:
+        """The least cost that any controller has on the surrogate."""
+        if not 0 < self._judged < math.inf:
+            return self._draft.least
+        return self._judged * self._draft.least / self._draft.cost
+
+    def settle(self) -> None:
+        """Refine until the controller costs on the next surrogate what it did on the last."""
+        workspace = self._workspace
+        for _ in range(_LOOKS):
+            if (reference := workspace.reference) is self._reference:
+                if self.moved <= _SETTLED or out_of_time():
+                    return
+                if not workspace.sharpen(Size(reference.error.h2 / _SHARPER, math.inf)):
+                    if reference.error.h2 <= NOISE**0.5 * reference.norm:
+                        self.moved = 0.0
+                    return
+            before = self._judged, self.open_loop
+            self._take_reference()
+            self._judged = self._judge.cost(self._draft.guide.controller)
+            self.moved = max(map(_change, (self._judged, self.open_loop), before))
+            if _change(self._judged, self._draft.cost) > 2 * _SETTLED and not out_of_time():
+                self._design()
+
+    def _take_reference(self) -> None:
+        self._reference = reference = self._workspace.reference
+        self._whole = _in_users_units(reference, reference.model)
+        self._judge = self.task.with_states(MOST_STATES).problem(self._whole)
+        self.open_loop = self.task.open_loop_cost(reference)
+
+    def _design(self) -> None:
+        """Double the truncation until its best controller costs the same on the whole."""
+        reference = self._reference
+        while 2 * self._order <= self._whole.order:
+            with suppress(NumericalError):
+                truncated = truncation(reference, self._order).model
+                self._design_on(_in_users_units(reference, truncated))
+                self._judged = self._judge.cost(self._draft.guide.controller)
+                if _change(self._judged, self._draft.cost) <= _SETTLED or out_of_time():
+                    return
+            self._order *= 2
+        self._design_on(self._whole)
+        self._judged = self._draft.cost
+
+    def _design_on(self, plant: StateSpace) -> None:
+        """Double the all-pass of a delay until the longest would not change the cost."""
+        log.info("designing the best controller, on a plant of order %d", plant.order)
+        self.plant, self._draft = plant, _draft(self.task, plant, self._reference)
+        finest = self.task.with_states(MOST_STATES).problem(plant)
+        while self.task.hardware.delay and (states := self.task.hardware.states) < MOST_STATES:
+            cost = finest.cost(self._draft.guide.controller)
+            if _change(cost, self._draft.cost) <= _SETTLED or out_of_time():
+                return
+            self.task = self.task.with_states(2 * states)
+            self._draft = _draft(self.task, plant, self._reference)
+
+    def least_controller(self, max_order: float) -> tuple[StateSpace, float]:
+        """Return the first that is nearly the best, or else the best allowed, and its cost."""
+        problem, guide, _, least = self._draft
+        whole, tried, order = guide.balanced_controller(), list[tuple[StateSpace, float]](), 1
+        allowed = math.inf if guide is problem else (1 + NEARLY) * guide.cost(whole)
+        top = int(min(max_order, whole.order))
+        while True:
+            log.info("trying a controller of order %d", order)
+            cost = problem.cost(K := whole.select(slice(order)))
+            if cost <= (1 + NEARLY + _SETTLED) * least and (
+                guide is problem or guide.cost(K) <= allowed
+            ):
+                cost = self._true_cost(K)
+                if cost <= (1 + NEARLY) * self.best:
+                    return K, cost
+            tried.append((K, cost))
+            if order == top:
+                break
+            order = min(top, int((2 if out_of_time() else _STRIDE) * order) + 1)
+        for K, _ in sorted(tried, key=lambda pair: pair[1]):
+            if (cost := self._true_cost(K)) < math.inf or out_of_time():
+                return K, cost
+        return tried[-1][0], math.inf
+
+    def _true_cost(self, K: StateSpace) -> float:
         """Where the all-pass is no longer the delay, a loop is stable only by a gain below 1."""
-        if plant and not is_quiet_beyond_reach(task.units.unshaped(K), hardware, plant):
-            return math.inf
-        return judge.cost(K)
-
-    whole, tried, order = guide.balanced_controller(), list[tuple[StateSpace, float]](), 1
-    allowed = math.inf if guide is best.problem else (1 + NEARLY) * guide.cost(whole)
-    top = int(min(max_order, whole.order))
-    while True:
-        log.info("trying a controller of order %d", order)
-        cost = cost_of(K := whole.select(slice(order)))
-        if cost <= (1 + NEARLY) * best.cost and (allowed == math.inf or guide.cost(K) <= allowed):
-            return K, cost
-        tried.append((K, cost))
-        if order == top:
-            return min(reversed(tried), key=lambda pair: pair[1])
-        order = top if out_of_time() else min(top, int(_STRIDE * order) + 1)
+        hardware = self.task.hardware
+        if hardware.delay and not hardware.step:
+            plant = Triangular(self._reference.open_loop)
+            if not is_quiet_beyond_reach(self.task.units.unshaped(K), hardware, plant):
+                return math.inf
+        return self._judge.cost(K)

@@ -9,14 +9,14 @@ import scipy.linalg as la
 
 from largegap.control.real.holding import held, to_w
 from largegap.dense.coprime import without_feedthrough
-from largegap.dense.feedback import absorbing, closed_on
-from largegap.dense.gramians import balancing_bases
+from largegap.dense.feedback import absorbing, closed_showing_controls
+from largegap.dense.gramians import balancing_bases, lyapunov
 from largegap.dense.norms import h2_norm
 from largegap.dense.riccati import solve_filter
 from largegap.dense.scaling import reciprocal
-from largegap.dense.statespace import StateSpace, Triangular, state_scales
+from largegap.dense.statespace import StateSpace, Triangular, balancing, state_scales
 from largegap.dense.weights import constant, series
-from largegap.errors import ModelError
+from largegap.errors import ModelError, NumericalError
 from largegap.solvers.interface import Array
 
 # Terms of a series in a matrix whose norm is at most a half.
@@ -58,8 +58,8 @@ class Problem:
         F = F.T
         return _Optimum(
             StateSpace(A - B @ F - L @ (C - D @ F), L, -F, 0 * D.T),
-            la.solve_continuous_lyapunov(A - B @ F, -L @ innovation @ L.T),
-            la.solve_continuous_lyapunov((A - L @ C).T, -F.T @ price @ F),
+            lyapunov(la.schur(A - B @ F), L @ innovation @ L.T),
+            lyapunov(la.schur((A - L @ C).T), F.T @ price @ F),
         )
 
     @property
@@ -92,11 +92,9 @@ class Problem:
         if self._step:
             return self._sampled_cost(K)
         (A, B, C, D), (m, p) = self.plant, self._shape
-        # The noise is an input before u, and u is an output before y.
-        B, D = (np.insert(X, [-m] * p, 0, axis=1) for X in (B, D))
-        C, D = (np.insert(X, [-p] * m, 0, axis=0) for X in (C, D))
-        D[-p - m : -p, -m:], D[-p:, -m - p : -m] = np.eye(m), np.eye(p)
-        loop = closed_on(StateSpace(A, B, C, D), K)
+        B, D = (np.insert(X, [-m] * p, 0, axis=1) for X in (B, D))  # The noise goes before u.
+        D[-p:, -m - p : -m] = np.eye(p)
+        loop = closed_showing_controls(StateSpace(A, B, C, D), K)
         form = Triangular(loop.scaled(state_scales(loop)))
         return h2_norm(form) if form.poles.real.max() < 0 else math.inf
 
@@ -130,19 +128,20 @@ class Problem:
         K = StateSpace(steered @ kept, steered @ M, -F @ kept, -F @ M)
         return _Optimum(
             absorbing(K, -D),
-            la.solve_discrete_lyapunov(steered, K.B @ innovation @ K.B.T, "bilinear"),
-            la.solve_discrete_lyapunov((A @ kept).T, K.C.T @ price @ K.C, "bilinear"),
+            _covariance(steered, K.B @ innovation @ K.B.T),
+            _covariance((A @ kept).T, K.C.T @ price @ K.C),
         )
 
     def _sampled_cost(self, K: StateSpace) -> float:
         (A, B, C, D), covariance, costs, within = self._sampled
         K, n = absorbing(K, D), len(A)
         loop = np.block([[A + B @ K.D @ C, B @ K.C], [K.B @ C, K.A]])
-        if abs(la.eigvals(loop)).max() >= 1:
-            return math.inf
         noise = np.vstack([B @ K.D, K.B])
         pushes = la.block_diag(covariance, 0 * K.A) + noise @ noise.T / self._step
-        states = la.solve_discrete_lyapunov(loop, pushes, "bilinear")
+        try:
+            states = _covariance(loop, pushes)
+        except (NumericalError, la.LinAlgError):
+            return math.inf
         signals = np.block([[np.eye(n), np.zeros((n, K.order))], [K.D @ C, K.C]])
         spread = signals @ states @ signals.T + la.block_diag(0 * A, K.D @ K.D.T / self._step)
         return math.sqrt((within + np.trace(costs @ spread)) / self._step)
@@ -152,6 +151,17 @@ def _factor(gramian: Array) -> Array:
     roots = np.sqrt(abs(gramian.diagonal()))
     squares, axes = la.eigh(gramian * np.outer(reciprocal(roots), reciprocal(roots)))
     return np.asarray(roots[:, None] * axes * np.sqrt(abs(squares)))
+
+
+def _covariance(A: Array, Q: Array) -> Array:
+    """Solve ``X = A X Aᵀ + Q``, as the same equation in the plane of w."""
+    scale, identity = balancing(A), np.eye(len(A))
+    A, units = A * scale / scale[:, None], np.outer(scale, scale)
+    inverse = np.linalg.inv(A + identity)
+    T, Z = la.schur(inverse @ (A - identity))
+    if T.diagonal().max() >= 0:
+        raise NumericalError("the sampled loop is not stable")
+    return np.asarray(lyapunov((T, Z), 2 * inverse @ (Q / units) @ inverse.T) * units)
 
 
 def _filter(model: StateSpace) -> Array:
@@ -173,7 +183,8 @@ def _integrals(A: Array, Q: Array, time: float) -> tuple[Array, Array]:
     W, S, term = 0 * Q, 0 * Q, time * Q
     for k in range(2, _TERMS):
         W, S, term = W + term, S + term * time / k, (A @ term + term @ A.T) * time / k
+    step = la.expm(time * A)
     for _ in range(doublings):
-        step = la.expm(time * A)
-        W, S, time = W + step @ W @ step.T, S + time * W + step @ S @ step.T, 2 * time
+        W, S = W + step @ W @ step.T, S + time * W + step @ S @ step.T
+        step, time = step @ step, 2 * time
     return (W + W.T) / 2, S

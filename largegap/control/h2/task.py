@@ -10,8 +10,7 @@ from largegap.control.h2.lqg import Problem
 from largegap.dense.axis.hidden import visible_part
 from largegap.dense.modes import not_stable
 from largegap.dense.norms import h2_norm
-from largegap.dense.precision import ROOT_EPS
-from largegap.dense.statespace import Triangular, state_scales
+from largegap.dense.statespace import StateSpace, Triangular, state_scales
 from largegap.dense.weights import Hardware, Weights, constant
 from largegap.errors import ModelError
 from largegap.model.system import System
@@ -68,12 +67,8 @@ class Task(NamedTuple):
         """Return it with so many for the all-pass of its delay."""
         return self._replace(hardware=self.hardware._replace(states=states))
 
-    def problem(self, reference: Reference) -> Problem:
-        """Of the reference's model, the lumps are spread and the negligible states are gone."""
-        assert reference.weights is not None
-        scales = (1 / weight.D.diagonal() for weight in reference.weights[:2])
-        D = reference.model.D * (abs(reference.model.D) > ROOT_EPS)  # Its peak gain is about 1.
-        plant = Weights.scales(*scales).shaped(reference.model._replace(D=D))
+    def problem(self, plant: StateSpace) -> Problem:
+        """The plant has all of the model's ports, in the user's units."""
         own = self.units.around(self.hardware._replace(step=0.0).rational)
         plant = self.others.with_loop(plant, own)
         m, p = len(self.units.pre.D), len(self.units.post.D)

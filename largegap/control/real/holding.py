@@ -78,6 +78,17 @@ def seen_in_w(plant: StateSpace, hardware: Hardware) -> StateSpace:
     return lag.rational.shaped(to_w(sampled, hardware.step))
 
 
+def as_seen(
+    plant: StateSpace, K: StateSpace, hardware: Hardware | None
+) -> tuple[StateSpace, StateSpace]:
+    """Return the two halves of a rational loop. A sampled one is in the plane of w."""
+    if hardware is None:
+        return plant, K
+    if hardware.step:
+        return seen_in_w(plant, hardware), to_w(K, hardware.step)
+    return hardware.rational.shaped(plant), K
+
+
 def to_w(model: StateSpace, dt: float) -> StateSpace:
     (A, B, C, D), identity = model, np.eye(model.order)
     inverse, root = np.linalg.inv(identity + A), 2 / math.sqrt(dt)

@@ -20,14 +20,14 @@ from largegap.dense.statespace import Triangular
 from largegap.model.contract import Feedback, Model
 from largegap.solvers.interface import Array
 from largegap.surrogate.snapshot import Snapshot
-from largegap.surrogate.surrogate import Surrogate
+from largegap.surrogate.surrogate import LARGEST, Surrogate
 
 log = logging.getLogger(__name__)
 
 # Δ is an estimate, so the radius must be below the first. Refinement aims at the second.
 ALLOWED, _GOAL = 0.1, 0.03
-# The loop is looked at anew up to so many times, on a surrogate of up to this order.
-_LOOKS, _LARGEST = 12, 800
+# The loop is looked at anew up to so many times.
+_LOOKS = 12
 # The full model is asked at this many points.
 _POINTS = 6
 
@@ -78,7 +78,7 @@ class Vetting(Generic[Loop]):
             self.loop = loop = self._around(self._plant)
             surrogate.measure_by(partial(_change, loop))
             before = surrogate.order
-            surrogate.refine_response(Size(math.inf, _GOAL), min(2 * before, _LARGEST))
+            surrogate.refine_response(Size(math.inf, _GOAL), min(2 * before, LARGEST))
             if out_of_time():
                 return f"the time limit of {limit_reached():g} s ran out"
             if surrogate.order > before:

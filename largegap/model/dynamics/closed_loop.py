@@ -27,7 +27,7 @@ class ClosedLoop:
         self._border = 0 if plant.space.ranks.own else controller.order
         self.space = plant.space.with_rows(plant.space.rows + self._border)
         self.scales = plant.scales
-        self.response = lru_cache(3)(self._response)
+        self.response = lru_cache(4)(self._response)  # Two lengths of a step, with two shifts each.
         self.at_each, self.actual_shift = plant.at_each, plant.actual_shift
 
     @staticmethod
