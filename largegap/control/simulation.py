@@ -121,9 +121,11 @@ def simulate(
         warn_of(doubts := ambiguities(system))
         model, notes = stack.enter_context(_opened(system, K, hardware, solver, times))
         run: Callable[[int], Array] = partial(_run, model, times, inputs)
+        stops = len(times)
         if hardware.lag:
             run = Timeline(model, K, hardware, times, inputs, late).signals
-        signals, unsettled = _settled(run, len(times), rtol, readings + commands)
+            stops = max(stops, np.ptp(times) / (hardware.step or hardware.delay))
+        signals, unsettled = _settled(run, len(times), stops, rtol, readings + commands)
         warn_of(notes := [*time_notes(), *notes, *unsettled])
     y, whole_input, x = np.hsplit(signals, [readings, readings + commands])
     return Simulation(
@@ -205,9 +207,12 @@ def _fast_growth(
 
 
 def _settled(
-    run: Callable[[int], Array], count: int, rtol: float, ports: int
+    run: Callable[[int], Array], count: int, stops: float, rtol: float, ports: int
 ) -> tuple[Array, list[Note]]:
-    """If the time runs out, return the last whole run, or else as much of the first as there is."""
+    """A whole run has ``count`` rows, and takes its steps between about so many ``stops``.
+
+    If the time runs out, return the last whole run, or else as much of the first as there is.
+    """
     steps, signals = 1, run(1)
     while len(signals) == count:
         steps *= 2
@@ -219,7 +224,7 @@ def _settled(
         change, signals = (abs(finer - signals)[:, :ports].max(axis=0) / scales).max(), finer
         if change <= rtol:
             break
-        if steps >= max(2**_HALVINGS, _MOST_STEPS / count):
+        if steps >= max(2**_HALVINGS, _MOST_STEPS / stops):
             detail = f"its last halving moved it by {change:.1e}"
             return signals, [Shortfall.UNSETTLED.note(subject="simulation", detail=detail)]
     return signals, []

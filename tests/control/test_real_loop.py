@@ -151,10 +151,17 @@ def test_a_delay_too_long_names_the_longest():
 
 
 @pytest.mark.parametrize("large", [False, True])
-@pytest.mark.parametrize("delay", [1.0, 1e-3])
-def test_a_delayed_simulation_follows_the_method_of_steps(large, delay):
+@pytest.mark.parametrize(
+    ("delay", "t"),
+    [
+        (1.0, np.linspace(0, 5, 38)),
+        (1e-3, np.linspace(0, 5, 38)),
+        (0.3, np.r_[0, np.geomspace(1e-12, 5, 60)]),
+    ],
+)
+def test_a_delayed_simulation_follows_the_method_of_steps(large, delay, t):
     """``y' = 1 − y`` with the right side late, from rest, is a sum of powers."""
-    plant, t = lg.System([[0.0]], [1.0], [1.0]), np.linspace(0, 5, 38)
+    plant = lg.System([[0.0]], [1.0], [1.0])
     run = lg.simulate(with_fast_modes(plant) if large else plant, t, 1, -1, delay=delay)
     k = np.arange(1, 60)
     true = -(np.maximum(t[:, None] - k * delay, 0) ** k / np.cumprod(-1.0 * k)).sum(axis=1)

@@ -1,6 +1,6 @@
 """Simulate a loop that a delay or a hold keeps open from one event to the next.
 
-Between two events all is smooth and the steps are even, so that few factorizations serve.
+Between two events all is smooth. The steps have few lengths, so that few factorizations serve.
 """
 
 import logging
@@ -41,12 +41,12 @@ class Timeline:
         """The delay is on the entries ``late`` of d."""
         self._late = late
         self._model, self._K, self._hardware = model, K, hardware
-        self._times, self._inputs, self._spacing = times, inputs, np.median(np.diff(times))
+        self._times, self._inputs, self._spacing = times, inputs, np.diff(times).max()
         self._commands, self._readings = K.D.shape
         self._u = slice(self._readings, self._readings + self._commands)
 
     def signals(self, steps: int) -> Array:
-        """Return the outputs at each time, with so many steps to a typical spacing of those."""
+        """Return the outputs at each time, with about so many steps to each spacing of those."""
         self._run, self._steps, rows = Run(self._model), steps, list[Array]()
         for start, length, curve in self._sampled() if self._hardware.step else self._delayed():
             end = np.searchsorted(self._times, start + length * (1 - ROOT_EPS))
@@ -111,19 +111,31 @@ class Timeline:
         """Step through it, and return its outputs. That is None if the time has run out."""
         from scipy.interpolate import make_interp_spline
 
-        steps = self._steps * math.ceil(length / self._spacing * (1 - ROOT_EPS))
-        step, pushes = length / steps, self._pushes(start, length, fed)
-        needed = math.ceil((self._times[-1] - start) / step) + 3
-        knots = start + step * np.arange(min(steps, needed) + 1)
-        values = np.tile(self._run.outputs(pushes(start)), (len(knots), 1))
-        for j in range(1, len(knots)):
+        pushes = self._pushes(start, length, fed)
+        knots, rows = [start], [self._run.outputs(pushes(start))]
+        for step in self._lengths(start, length):
             if out_of_time():
                 return None
-            self._run.advance(knots[j - 1], step, pushes)
-            values[j] = self._run.outputs(pushes(knots[j]))
+            self._run.advance(knots[-1], step, pushes)
+            knots.append(knots[-1] + step)
+            rows.append(self._run.outputs(pushes(knots[-1])))
+            if len(knots) > 3 and knots[-4] >= self._times[-1]:
+                break
+        values = np.array(rows)
         values[:, self._u] += command
         spline = cache(lambda: make_interp_spline(knots, values, min(3, len(knots) - 1)))
         return lambda times: spline()(times)
+
+    def _lengths(self, start: float, length: float) -> Iterator[float]:
+        """Yield the steps of a piece. Where the times crowd, a half takes as many as the whole."""
+        first, last = np.searchsorted(self._times, [start, start + length])
+        parts = math.ceil(length / self._spacing * (1 - ROOT_EPS))
+        if parts == 1 and last - first <= 2:
+            yield from [length / self._steps] * self._steps
+            return
+        parts = max(parts, 2)
+        for part in range(parts):
+            yield from self._lengths(start + part * length / parts, length / parts)
 
 
 def _steady(value: Array) -> Curve:
