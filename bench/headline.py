@@ -106,6 +106,12 @@ def cases(wake: str, data: Path, ports: str) -> dict[str, Case]:
             )
             for name, model in (("wake", wake), ("cavity", "cavity:1"))
         },
+        "lag": against(
+            "slab, `stabilize` behind an amplifier and a delay, against none",
+            "1.5×",
+            _default("slab:13", task="stabilize_with_lag"),
+            task="stabilize",
+        ),
         "big-bracket": against(
             "bracket of 63,882, `reduce`, r = 20, against `eigsh`", "0.5×", large, task="modes"
         ),

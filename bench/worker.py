@@ -119,6 +119,12 @@ def stabilize(system: lg.System, job: Job) -> Row:
     return _ours(system, job, lambda: [lg.stabilize(system, solver=job.solver).result])
 
 
+def stabilize_with_lag(system: lg.System, job: Job) -> Row:
+    """The slab's first mode is near 700 rad/s. The amplifier and the delay each turn that by 4°."""
+    loop = {"actuator": lg.System([[-1e4]], [1e4], [1.0]), "delay": 1e-4}
+    return _ours(system, job, lambda: [lg.stabilize(system, solver=job.solver, **loop).result])
+
+
 def reduce_as_designed(system: lg.System, job: Job) -> Row:
     """Time ``reduce`` at the order that ``stabilize`` chooses."""
     return reduce(system, replace(job, orders=(lg.stabilize(system).result.rom.order,)))
