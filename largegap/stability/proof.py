@@ -9,6 +9,7 @@ eigenvector w of a pole has ``|wᵀ v| |φ(θ)| ≤ 1``. As v is random, ``|wᵀ
 no pole lies where ``|φ|`` is far above √n. That is shown for whole cells, not at sample points.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -72,8 +73,11 @@ class Proof:
         self._level = self.needed + np.log(abs(H.diagonal(-1))).sum()
         self._floors = np.zeros(len(zeros))
 
-    def exempt(self, cells: Cells) -> list[Disc]:
-        """Exempt a disc around each converged value in reach of the cells, and return the discs."""
+    def exempt(self, cells: Cells, served: Sequence[complex]) -> list[Disc]:
+        """Exempt a disc around each converged value in reach of the cells, and return the discs.
+
+        A blur that holds a shift which has ``served`` is only that of too great a distance.
+        """
         sizes = abs(self._zeros)
         clear = np.minimum(_CLEAR * self.values.real * sizes**2, _BLURRED / 2 * sizes)
         floors = np.maximum(clear, 2 * self._blur)
@@ -81,6 +85,7 @@ class Proof:
         distances = abs(self.values[:, None] - self.values)
         gaps = distances.min(axis=1, where=distances > 2 * radii[:, None], initial=np.inf)
         sharp = (sizes >= _NEAREST * sizes.max()) & (gaps > _ISOLATED * radii)
+        sharp &= (abs(self.values[:, None] - np.array(served)) > radii[:, None]).all(axis=1)
         found = (self._misses * self._odds <= floors) | self._at_rounding
         found &= floors < _BLURRED * sizes
         found &= (self.values.real >= -radii) & ((floors == clear) | sharp)

@@ -58,6 +58,7 @@ class PoleSearch:
         self._open = Cells.within((1 + SHARP) * reach, min(start, reach) / 16)
         self._first = Arnoldi(self._views.near(start), start) if reach else None
         self._attempts: list[Attempt] = []
+        self._served: list[complex] = []  # The shifts that have ruled out their own place.
         self._discs: list[tuple[Disc, View]] = []
         self._sharp: list[tuple[complex, Array]] = []
         self._keeps_sharp = sharp
@@ -93,7 +94,7 @@ class PoleSearch:
         if (space := self._first) and (x is None or x.shape[1]):
             space.step(x)
             proof = space.proof()
-            proof.exempt(self._open)
+            proof.exempt(self._open, self._served)
             if (proof.at(self._open.corners) > 0).all() and not self._left_by(proof).number:
                 self._first = None
                 self._file(space, 0)
@@ -159,7 +160,7 @@ class PoleSearch:
             if space.finished or space.size >= _SOLVES:
                 return space
             proof = space.proof()
-            proof.exempt(self._open)
+            proof.exempt(self._open, self._served)
             if not (left := self._left_by(proof)).number:
                 return space
             before, width = width, self._open.axis_length() - left.axis_length()
@@ -190,7 +191,7 @@ class PoleSearch:
                     space, proof = other, again
                     break
             self._views.keep(space.view, space.shift, proof.worst_condition(self._open))
-        self._discs += [(disc, space.view) for disc in proof.exempt(self._open)]
+        self._discs += [(disc, space.view) for disc in proof.exempt(self._open, self._served)]
         self._open = self._left_by(proof)
         for disc, _ in self._discs:
             if not disc.clear:
@@ -199,6 +200,8 @@ class PoleSearch:
                 )
         if self._keeps_sharp:
             self._keep_sharp(space, proof)
+        if proof.at(np.array([space.shift * (1 + SHARP)]))[0] > 0:
+            self._served.append(space.shift)
         self._attempts.append(Attempt(space.shift, target, proof.values))
         if len(meant_for(target, self._attempts)) >= _STRIKES:
             self._set_aside(proof.hides(self._open))

@@ -157,7 +157,8 @@ def _eigenvalues(pencil: Resolvent, spaces: Subspaces, noisy: Subspaces) -> tupl
     # One half of a double pole that rounding has split is twice as far from it as the bound says.
     errors = 2 * ROUNDING * pencil.space.sums(sizes) + _SAFETY * changes
     apart = abs(values[:, None] - values) + np.diag(np.full(len(values), np.inf))
-    if (crowded := errors >= apart.min(axis=1) / 2).any():
+    # On the ring that rounding makes of a long chain, first order gives 1 / 2π of the spacing.
+    if (crowded := 2 * np.pi * errors >= apart.min(axis=1) / 2).any():
         scatter = np.zeros(len(values))
         for moved in np.linalg.eigvals(_perturbed(pencil, spaces, noisy)):
             distances = abs(values[:, None] - moved)

@@ -23,3 +23,8 @@ def test_no_claim_is_false(family, seed):
 def test_loops_with_a_pole_near_zero_are_decided(draw):
     loops = [row for row in judge(draw) if row["claim"] == "check_loop"]
     assert [described(row) for row in loops if row["outcome"] != "right"] == []
+
+
+@pytest.mark.slow
+def test_a_distant_shift_leaves_the_poles_of_a_short_delay_to_a_nearer_one():
+    assert [described(row) for row in judge(("flows", 212)) if row["outcome"] != "right"] == []

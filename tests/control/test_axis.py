@@ -1,6 +1,7 @@
 """Poles on the imaginary axis, against closed forms and dense textbook designs."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -217,3 +218,11 @@ def test_a_weak_integrator_in_a_model_that_cannot_grow():
 @pytest.mark.parametrize("seed", [2362, 2796, 2805])
 def test_a_port_that_sees_only_hidden_modes_is_left_alone(seed):
     assert {row["outcome"] for row in axis.trial(seed)} == {"right"}
+
+
+@pytest.mark.parametrize("seed", [10, 75])
+def test_the_ring_that_rounding_makes_of_a_long_chain_does_not_grow(seed):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        poles = lg.unstable_poles(axis.case(seed)[1])
+    assert np.count_nonzero(poles == 0) >= 5
+    assert not [warning for warning in caught if "not stable" in str(warning.message)]
