@@ -11,7 +11,7 @@ from largegap.budget import out_of_time
 from largegap.control.loop_check import examine
 from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import StateSpace
-from largegap.dense.weights import Hardware, pade, series
+from largegap.dense.weights import Hardware
 from largegap.model.contract import Model
 from largegap.shortfall import Shortfall, warn_of
 
@@ -21,9 +21,6 @@ log = logging.getLogger(__name__)
 _ACCURACY = 0.01
 # A gain that has no limit is tried at this factor.
 _FAR = 1e3
-# The loop meets its limit before a delay has turned its phase once. This many states follow the
-# delay's phase that far to 1e-5.
-_DELAY_STATES = 8
 _MOST_TRIALS = 24
 
 
@@ -71,9 +68,8 @@ class Confirmation:
         return all(self._takes_factor(np.exp(1j * np.radians(a))) for a in (-degrees, degrees))
 
     def _takes_delay(self, delay: float) -> bool:
-        if (hardware := self._hardware) and hardware.lag:
-            return self._takes(self._K, hardware._replace(delay=hardware.delay + delay))
-        return self._takes(series(pade(delay, _DELAY_STATES, len(self._K.D)), self._K))
+        hardware = self._hardware or Hardware.bare(*self._K.D.T.shape)
+        return self._takes(self._K, hardware._replace(delay=hardware.delay + delay))
 
     def _takes(self, K: StateSpace, hardware: Hardware | None = None) -> bool:
         if out_of_time():
