@@ -224,5 +224,5 @@ def test_a_port_that_sees_only_hidden_modes_is_left_alone(seed):
 def test_the_ring_that_rounding_makes_of_a_long_chain_does_not_grow(seed):
     with warnings.catch_warnings(record=True, action="always") as caught:
         poles = lg.unstable_poles(axis.case(seed)[1])
-    assert np.count_nonzero(poles == 0) >= 5
+    assert set(poles[abs(poles) < 1e-3]) == {0}
     assert not [warning for warning in caught if "not stable" in str(warning.message)]
