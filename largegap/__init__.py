@@ -16,7 +16,8 @@ from largegap.analysis.response import frequency_response
 from largegap.analysis.spectrum import poles, unstable_poles
 from largegap.approximation.method import approximate
 from largegap.approximation.result import Approximation
-from largegap.control.controller import Design, design_controller
+from largegap.control.controller import design_controller
+from largegap.control.design import Design
 from largegap.control.loop_check import LoopCheck, check_loop
 from largegap.control.regulation import regulate
 from largegap.control.simulation import Simulation, simulate

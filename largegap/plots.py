@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from largegap.control.controller import Design, loop_of
+from largegap.control.design import Design, loop_of
 from largegap.control.real.holding import held
 from largegap.dense.discrepancy import frequency_grid
 from largegap.dense.feedback import small_loop

@@ -16,7 +16,7 @@ from largegap.cli.shared import (
     start_solver,
 )
 from largegap.control import regulation, stabilization
-from largegap.control.controller import Design
+from largegap.control.design import Design
 from largegap.control.loop_check import check_loop
 from largegap.files.loading import Reading, read
 from largegap.files.options import Options

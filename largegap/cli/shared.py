@@ -12,7 +12,7 @@ from typing import Any
 
 from largegap import solvers
 from largegap.approximation.result import Approximation
-from largegap.control.controller import Design
+from largegap.control.design import Design
 from largegap.errors import FileError
 from largegap.files.atomic import require_writable
 from largegap.files.loading import Reading, read

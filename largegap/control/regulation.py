@@ -7,7 +7,7 @@ from largegap.budget import keeping_back
 from largegap.calls import running
 from largegap.control import shaping
 from largegap.control.arguments import chosen_ports, hardware_of
-from largegap.control.controller import (
+from largegap.control.design import (
     Design,
     as_controller,
     warn_unless_covered,

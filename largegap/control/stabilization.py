@@ -13,7 +13,8 @@ from largegap.calls import running
 from largegap.control import shaping
 from largegap.control.arguments import hardware_of, seen_shape, two_ends
 from largegap.control.blame import blame
-from largegap.control.controller import Design, judged, warn_unless_covered, with_cautions
+from largegap.control.controller import judged
+from largegap.control.design import Design, warn_unless_covered, with_cautions
 from largegap.control.real.lagging import LaggingPlant, has_lag
 from largegap.control.real.limits import hidden_by, require_reachable
 from largegap.control.undamped import undamped_design

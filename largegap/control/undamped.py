@@ -6,7 +6,8 @@ Each mode that a reduced model leaves out puts the H∞-gap at 1, so only the en
 import numpy as np
 import scipy.linalg as la
 
-from largegap.control.controller import Design, assembled, judged
+from largegap.control.controller import assembled, judged
+from largegap.control.design import Design
 from largegap.control.examination import examine_loop
 from largegap.dense.loop_shaping import stability_margin
 from largegap.dense.modes import eigenvectors, split

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from largegap.approximation.result import Approximation
-from largegap.control.controller import Design, cautions
+from largegap.control.design import Design, cautions
 from largegap.model.system import System
 from largegap.reduction.result import Result
 from largegap.reporting.charts import Unit

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from largegap.control.controller import Design, hardware_in
+from largegap.control.design import Design, hardware_in
 from largegap.control.real.holding import held
 from largegap.dense.feedback import closed_showing_controls
 from largegap.dense.modes import moving

@@ -11,7 +11,7 @@ import numpy as np
 from largegap import plots
 from largegap.approximation.result import Approximation
 from largegap.calls import running
-from largegap.control.controller import Design, hardware_in
+from largegap.control.design import Design, hardware_in
 from largegap.errors import ModelError
 from largegap.files.atomic import replacing
 from largegap.model.system import System, require_system, writers_of

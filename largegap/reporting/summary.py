@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from largegap.approximation.result import Approximation
-from largegap.control.controller import Design, hardware_in
+from largegap.control.design import Design, hardware_in
 from largegap.dense.weights import Hardware
 from largegap.model.system import System
 from largegap.reduction.result import Result, Stats, reference_of

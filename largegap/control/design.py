@@ -1,0 +1,234 @@
+"""A design: its controller and verdict, and margins that are confirmed when asked for."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from largegap.calls import running
+from largegap.control.confirmation import Confirmation
+from largegap.control.examination import LoopCheck
+from largegap.control.h2.choice import NEARLY
+from largegap.control.loop_check import examine
+from largegap.control.margins import Margins, is_stable_sampled, margins
+from largegap.control.real.holding import as_seen, from_w
+from largegap.control.real.limits import too_long
+from largegap.dense.statespace import StateSpace
+from largegap.dense.weights import Hardware
+from largegap.errors import ConvergenceWarning, ModelError, require_positive, warn
+from largegap.model.matrices import Names
+from largegap.model.opening import open_model
+from largegap.model.system import System, held_by, with_sample_time
+from largegap.reduction.result import (
+    Result,
+    origin_of,
+    ports_of,
+    ranks_behind,
+    reference_of,
+)
+from largegap.shortfall import Note, Shortfall, kinds, prose, warn_of
+from largegap.solvers.interface import Array
+from largegap.surrogate.standard_form import as_system, with_its_step
+from largegap.wording import percent
+
+T = TypeVar("T")
+Status = Literal["covered", "not covered", "unverified"]
+# The share of the delay margin that sampling may take.
+_HOLD_SHARE = 0.25
+# A step that is too long is halved up to this often, to find one to advise.
+_HALVINGS = 8
+# Margins below these, as a factor and in degrees, are poor.
+_POOR_GAIN, _POOR_PHASE = 1.5, 30.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """A controller, with the evidence that it stabilizes the full model.
+
+    Attributes
+    ----------
+    controller
+        K, for the feedback ``u = K y``. The sign is part of K. With a sample time, that is its
+        ``dt``, and its matrices step from one sample to the next.
+    margin
+        Its normalized-coprime-factor stability margin on the reduced model.
+    gap
+        An estimate of the H∞-gap between the reduced and the full model.
+    covered
+        True only if the reduction passed its check, the margin exceeds the gap with room for the
+        error of that estimate, and the full model's loop was found stable. For a structure with no
+        damping, its energy may stand in for the gap.
+    verdict
+        The reason, and what to do next.
+    status
+        ``"covered"``, ``"not covered"``, or ``"unverified"`` where the evidence is incomplete.
+    check
+        The search of the full model's loop; None if the margin had already fallen short.
+    result
+        The reduction that the design rests on.
+    pre, post
+        The weights of :func:`stabilize`, each a ``System`` or a matrix. The margin, the gap and
+        the result are then those of the shaped plant ``post G pre``.
+    shortfalls
+        Why it is not covered. There are none if it is.
+    cost, open_loop_cost
+        For :func:`regulate`, the H2 norm that it lowers, with the controller and without.
+    """
+
+    controller: System
+    margin: float
+    gap: float
+    covered: bool
+    verdict: str
+    check: LoopCheck | None = None
+    result: Result | None = None
+    pre: System | Array | None = None
+    post: System | Array | None = None
+    shortfalls: tuple[Shortfall, ...] = ()
+    cost: float | None = None
+    open_loop_cost: float | None = None
+    _hardware: Hardware | None = field(default=None, kw_only=True)
+    _best_cost: float = field(default=math.inf, kw_only=True)
+
+    @cached_property
+    def gain_margin(self) -> tuple[float, float]:
+        """The least and the greatest factor on all channels that leave the loop stable.
+
+        Each margin is confirmed on the full model when it is first asked for, or a warning says
+        that it could not be.
+        """
+        return self._confirmed(Confirmation.gain, self._estimates.gain, (1.0, 1.0))
+
+    @cached_property
+    def phase_margin(self) -> float:
+        """The same for a turn of the phase, in degrees."""
+        return self._confirmed(Confirmation.phase, self._estimates.phase, 0.0)
+
+    @cached_property
+    def delay_margin(self) -> float:
+        """The longest delay that the loop tolerates, in the model's unit of time."""
+        return self._confirmed(Confirmation.delay, self._estimates.delay, 0.0)
+
+    @cached_property
+    def _estimates(self) -> Margins:
+        with running(ranks_behind(self.result)):
+            return margins(*loop_of(self), self.controller.dt or 0.0)
+
+    def _confirmed(self, confirm: Callable[[Confirmation, T], T], estimate: T, none: T) -> T:
+        """A loop that is not stable has the margin ``none``."""
+        if self.result is None or (origin := origin_of(self.result)) is None:
+            cause = Shortfall.NO_FULL_MODEL.note().text
+            warn_of([Shortfall.UNCONFIRMED_MARGIN.note(name="margin", cause=cause)])
+            return estimate
+        K, hardware = _narrow_controller(self), self._hardware
+        with running(ranks_behind(self.result)), open_model(*origin) as full:
+            check = examine(full, K, hardware, listing=False) if self.check is None else self.check
+            if check.stable is None:
+                warn_of([Shortfall.UNCONFIRMED_MARGIN.note(name="margin", cause=check.verdict)])
+                return estimate
+            return confirm(Confirmation(full, K, hardware), estimate) if check.stable else none
+
+    def sampled(self, dt: float) -> Any:
+        """Return the controller as a discrete ``scipy.signal.StateSpace``, by Tustin's rule.
+
+        Its output is to be held between samples. A warning says if that is too slow for the loop.
+        """
+        from scipy.signal import StateSpace as Discrete
+
+        require_positive("dt", dt)
+        own, step = with_its_step(self.controller, "a controller")
+        if step:
+            if not math.isclose(step, dt):
+                raise ModelError(f"this controller was designed for the sample time {step:g}")
+            return Discrete(*own, dt=step)
+        plant, controller = loop_of(self)
+
+        def holds(step: float) -> bool:
+            return is_stable_sampled(plant, from_w(controller, step), step)
+
+        longest = 2 * _HOLD_SHARE * self.delay_margin  # The hold delays by half a step.
+        with running(ranks_behind(self.result)):
+            if not (stable := holds(dt)) or dt > longest:
+                harm = "the hold uses up much of the delay margin" if stable else "it is unstable"
+                # Sampling may also alias a resonance that the delay margin does not show.
+                steps = min(longest, dt / 2) / 2.0 ** np.arange(_HALVINGS if longest else 0)
+                advice = next((f" Use {step:.3g} at most." for step in steps if holds(step)), "")
+                warn_of([Shortfall.SLOW_SAMPLING.note(step=dt, harm=harm, advice=advice)])
+        return Discrete(*from_w(own, dt), dt=dt)
+
+    @property
+    def status(self) -> Status:
+        if self.covered:
+            return "covered"
+        return "not covered" if self.check is None or self.check.stable is False else "unverified"
+
+    def __repr__(self) -> str:
+        status = self.status.replace("not", "NOT").replace("unverified", "UNVERIFIED")
+        return (
+            f"Design(order {self.controller.order}, margin {self.margin:.3g}, "
+            f"H∞-gap estimate {self.gap:.3g}, {status})"
+        )
+
+
+def _narrow_controller(design: Design) -> StateSpace:
+    if design.result is None:
+        raise ModelError("this design does not hold the reduction that it rests on")
+    K, _ = with_its_step(design.controller, "a controller")
+    return ports_of(design.result).narrow_controller(K)
+
+
+def cautions(design: Design) -> list[Note]:
+    """Return what makes even a covered design fragile. An H2 design has no margin by its making."""
+    assert design.result is not None
+    notes = too_long(design.result.unstable_poles, design._hardware)
+    if design.cost is not None and design.covered:
+        if design.cost > (1 + NEARLY) * design._best_cost:
+            excess = percent(design.cost / design._best_cost - 1)
+            notes.append(Shortfall.COST_ABOVE_BEST.note(excess=excess))
+        (low, high), phase, _ = design._estimates
+        if low * _POOR_GAIN > 1 or high < _POOR_GAIN or phase < _POOR_PHASE:
+            notes.append(Shortfall.POOR_MARGINS.note(low=low, high=high, phase=phase))
+    return notes
+
+
+def with_cautions(design: Design) -> Design:
+    """Add them to the verdict. They are warnings if it is covered, and else shortfalls."""
+    if not (notes := cautions(design)):
+        return design
+    if design.covered:
+        warn_of(notes)
+    shortfalls = design.shortfalls and design.shortfalls + kinds(notes)
+    return replace(design, verdict=f"{design.verdict} {prose(notes)}", shortfalls=shortfalls)
+
+
+def hardware_in(design: Design) -> Hardware | None:
+    return design._hardware
+
+
+def loop_of(design: Design) -> tuple[StateSpace, StateSpace]:
+    """Return the surrogate as the controller sees it, and that, between the narrow ports."""
+    K = _narrow_controller(design)
+    assert design.result is not None
+    return as_seen(reference_of(design.result).open_loop, K, design._hardware)
+
+
+def as_controller(
+    K: StateSpace, names: tuple[Names, Names], hardware: Hardware | None, result: Result
+) -> System:
+    """``names`` are of the inputs and outputs of the plant. They pass hardware of their number."""
+    drives, reads = (
+        own if own and len(own) == count else None
+        for own, count in zip(names, K.D.shape, strict=True)
+    )
+    step = hardware.step if hardware else 0.0
+    return held_by(
+        with_sample_time(as_system(K, reads, drives), step or None), ranks_behind(result)
+    )
+
+
+def warn_unless_covered(design: Design) -> None:
+    if not design.covered:
+        warn(ConvergenceWarning(design.verdict, shortfalls=design.shortfalls))
