@@ -160,7 +160,7 @@ def margin_rows(design: Design) -> Rows:
             "a factor from {:.3g} to {:.3g}".format(*design.gain_margin).replace("inf", "∞"),
         ),
         ("phase margin", f"{design.phase_margin:.3g}°"),
-        ("delay margin", f"{design.delay_margin:.3g}".replace("inf", "∞")),
+        ("delay margin", f"{design.delay_margin:.3g} s".replace("inf s", "∞")),
     ]
 
 
