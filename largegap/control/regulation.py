@@ -123,12 +123,12 @@ def _designed(workspace: Workspace, task: Task, max_order: float) -> Design:
     result, _ = as_result(workspace, candidate, "lqg-bt", order, False)
     with keeping_back(share=0.5):
         K, cost = choice.least_controller(max_order)
+        doubt = choice.doubt(K, cost)
     task, K = choice.task, task.units.unshaped(K)
     check = examine(workspace.model, K, task.hardware, workspace.surrogate.all_shifts)
 
     notes = [] if check or Shortfall.TIME_LIMIT in check.shortfalls else list(time_notes())
-    if choice.moved > NEARLY:
-        detail = f"the last refinement of the surrogate moved it by {percent(choice.moved)}"
+    if detail := _unsettled(cost, choice.moved, doubt) if check.stable is not False else "":
         notes.append(Shortfall.UNSETTLED.note(subject="cost", detail=detail))
     if Shortfall.FAILED_CHECK in result.shortfalls:
         notes.append(Shortfall.UNVERIFIED_MEASURE.note(miss=result.stats.mismatch))
@@ -136,16 +136,18 @@ def _designed(workspace: Workspace, task: Task, max_order: float) -> Design:
     status = "Unverified" if shortfalls else "Covered"
     if check.stable is False:
         status, cost = "Not covered", math.inf
+    best = "" if shortfalls else f" and {min(cost, choice.best, choice.open_loop):.4g} at best"
     figures = (
         f"{task.terms} With {plural(K.order, 'state')} the cost is {cost:.4g}, against "
-        f"{choice.open_loop:.4g} with no controller and {min(cost, choice.best):.4g} at best."
+        f"{choice.open_loop:.4g} with no controller{best}."
     )
+    advice = "Allow a higher max_order." if shortfalls and K.order == max_order else ""
     return Design(
         as_controller(K, task.names, task.hardware, result),
         _best_scaled_margin(choice.plant, K, task),
         workspace.reference.sampled_distance(coprime.factorize(plant_of(result)).factors),
         not shortfalls,
-        " ".join([f"{status}.", figures, check.verdict, prose(notes)]).strip(),
+        " ".join(filter(None, [f"{status}.", figures, check.verdict, prose(notes), advice])),
         check,
         result,
         shortfalls=shortfalls,
@@ -154,6 +156,19 @@ def _designed(workspace: Workspace, task: Task, max_order: float) -> Design:
         _hardware=task.hardware,
         _best_cost=choice.best,
     )
+
+
+def _unsettled(cost: float, moved: float, doubt: float) -> str:
+    if cost == math.inf:
+        return "on the surrogate, no finite one was found. More effort or more noise may help"
+    if doubt > NEARLY / 2:
+        return (
+            "the controller acts where the delay turns the phase more often than could be "
+            "followed. More effort or more noise calms it"
+        )
+    if moved == math.inf:
+        return "the surrogate could not be refined to test it"
+    return f"the last refinement of the surrogate moved it by {percent(moved)}" * (moved > NEARLY)
 
 
 def _best_scaled_margin(plant: StateSpace, K: StateSpace, task: Task) -> float:

@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from largegap.dense.statespace import StateSpace
+from largegap.dense.statespace import StateSpace, Triangular
 from largegap.solvers.interface import Array
+
+# Up to this many states, a dense solve at each point is the quickest way to a response.
+_FEW = 64
 
 
 def constant(D: Array) -> StateSpace:
@@ -26,7 +29,9 @@ def series(*models: StateSpace) -> StateSpace:
 
 
 def response(model: StateSpace, points: Array) -> Array:
-    """Return G at each point, for a model of a few states."""
+    """Return G at each point."""
+    if model.order > _FEW:
+        return Triangular(model).values(points)
     shifted = points[:, None, None] * np.eye(model.order) - model.A
     return np.asarray(model.C @ np.linalg.solve(shifted, model.B[None]) + model.D)
 
@@ -84,7 +89,7 @@ class Hardware(NamedTuple):
     @property
     def rational(self) -> "Weights":
         """The ends, and the lag on the side of the controller that has fewer channels."""
-        if not self.lag:
+        if not (self.lag and self.states):
             return self.ends
         m, p = self.actuator.D.shape[1], len(self.sensor.D)
         lag = pade(self.lag, self.states, min(m, p))

@@ -68,12 +68,13 @@ def _of_design(system: System, design: Design) -> Answer:
         status = design.status.capitalize()
         text = f"{status}: this {subject} {fault} the full model. Do not use it yet."
         return Answer(False, text, (design.verdict,))
-    gain = ""
-    if design.cost is not None and design.open_loop_cost is not None:
-        before = f" from {design.open_loop_cost:.4g}" if design.open_loop_cost < np.inf else ""
-        gain = f", and lowers the cost{before} to {design.cost:.4g}"
+    gain, (cost, before) = "", (design.cost, design.open_loop_cost)
+    if cost is not None and before is not None:
+        gain = f", at a cost of {cost:.4g}"
+        gain += f", against {before:.4g} with no controller" if before < np.inf else ""
     text = (
         f"Covered: this {subject} holds the full model of {plural(system.order, 'state')} stable"
         f"{gain}. Apply it as u = K y, if the margins below cover what your model leaves out."
     )
-    return Answer(True, text, tuple(note.text for note in cautions(design)))
+    hidden = (design.check.verdict,) if design.check and design.check.poles.size else ()
+    return Answer(True, text, (*hidden, *(note.text for note in cautions(design))))

@@ -126,6 +126,8 @@ def approximation_rows(system: System, small: Approximation, unit: Unit) -> Rows
 def reduction_rows(system: System, result: Result, design: Design | None) -> Rows:
     sweeps = f", {plural(len(result.history), 'sweep')}" if result.history else ""
     shaped = ", of the shaped plant" if reference_of(result).weights else ""
+    if design and design.cost is not None:
+        shaped = ", with its ports scaled"
     rows = [
         *_model_rows(system, result),
         ("reduced model", f"order {result.rom.order}, by {result.method}" + shaped),

@@ -8,6 +8,8 @@ from oracles import beam, explicit, random_system
 from scipy import signal
 
 import largegap as lg
+from largegap.dense.statespace import StateSpace
+from largegap.dense.weights import response
 
 
 def quietly(*arguments, **options):
@@ -121,22 +123,44 @@ def test_the_cost_behind_an_actuator_and_a_delay_is_that_of_the_true_loop():
     assert 0.999 <= design.cost / best_cost(*own, 0.2, 0.1) <= 1.021
 
 
-def test_a_sampled_cost_counts_what_happens_between_the_samples():
+@pytest.mark.parametrize(("frequency", "delay"), [(300, 0.5), (1, 1e-12)])
+def test_the_cost_is_true_behind_a_very_long_or_short_delay(frequency, delay):
+    A = frequency * np.array([[0, 1], [-1, -0.004]])
+    plant = lg.System(A, [[0, 0], [1, 1]], [[1, 0], [1, 0]])
+    design = quietly(plant, controls=1, measurements=1, effort=0.3, noise=0.3, delay=delay)
+    s = 1j * frequency * np.r_[np.linspace(0, 3, 30001), np.geomspace(3.001, 1e4, 500)]
+    G = frequency / (s**2 + 0.004 * frequency * s + frequency**2)
+    K = response(StateSpace(*explicit(design.controller)), s)[:, 0, 0]
+    closed = 1 / (1 - G * K * np.exp(-delay * s))
+    squares = abs(closed) ** 2 * (abs(G) ** 2 + 0.18 * abs(G * K) ** 2 + 0.3**4 * abs(K) ** 2)
+    assert design.covered
+    assert design.cost == pytest.approx(np.sqrt(np.trapezoid(squares, s.imag) / np.pi), rel=2e-3)
+    assert design.cost < 0.97 * design.open_loop_cost
+
+
+@pytest.mark.parametrize("late", [0, 100, 400])
+def test_a_sampled_cost_counts_what_happens_between_the_samples(late):
+    """The control arrives so many ticks after its sample, which sees the last one fed through."""
     plant, step, ticks = random_system(4, 6, 2, 2, unstable=1), 0.2, 400
-    design = quietly(plant, controls=1, measurements=1, effort=0.2, noise=0.1, sample_time=step)
+    through = 0.5 * bool(late)
+    plant = lg.System(plant.A, plant.B, plant.C, D=np.diag([0, through]))
+    loop = {"sample_time": step, "delay": late * step / ticks}
+    design = quietly(plant, controls=1, measurements=1, effort=0.2, noise=0.1, **loop)
     (A, B1, B2, C1, C2), K, tick = parts(plant, [1], [1]), design.controller, step / ticks
-    # The covariance of x, the held u and the controller's state, tick by tick.
-    x, u, z = np.vsplit(np.eye(7 + K.order), [6, 7])
+    # The covariance of x, the held u, the one that has arrived and K's state, tick by tick.
+    x, u, v, z = np.vsplit(np.eye(8 + K.order), [6, 7, 8])
     F, G = signal.cont2discrete((A, np.c_[B1, B2], C1, np.zeros((1, 2))), tick)[:2]
-    flow = np.vstack([F @ x + G[:, 1:] @ u, u, z])
-    jump = np.vstack([x, K.C @ z + K.D @ C2 @ x, K.A @ z + K.B @ C2 @ x])
+    flow, y = np.vstack([F @ x + G[:, 1:] @ v, u, v, z]), C2 @ x + through * v
+    jump, arrival = np.vstack([x, K.C @ z + K.D @ y, v, K.A @ z + K.B @ y]), np.vstack([x, u, u, z])
     pushes, noise = x.T @ G[:, :1] / tick**0.5, (u.T @ K.D + z.T @ K.B) * 0.1 / step**0.5
     outputs, X = np.vstack([C1 @ x, 0.2 * u]), 0 * flow
     for _ in range(150):
         X, squares = jump @ X @ jump.T + noise @ noise.T, []
-        for _ in range(ticks):
-            X = flow @ X @ flow.T + pushes @ pushes.T
-            squares.append(((outputs @ X) * outputs).sum())
+        for j in range(ticks + 1):
+            X = arrival @ X @ arrival.T if j == late else X
+            if j < ticks:
+                X = flow @ X @ flow.T + pushes @ pushes.T
+                squares.append(((outputs @ X) * outputs).sum())
     assert design.cost == pytest.approx(np.sqrt(np.mean(squares)), rel=3e-3)
     fast = quietly(plant, controls=1, measurements=1, effort=0.2, noise=0.1, sample_time=1e-3)
     assert fast.cost == pytest.approx(best_cost(A, B1, B2, C1, C2, 0.2, 0.1), rel=0.025)

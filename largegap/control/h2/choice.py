@@ -1,7 +1,10 @@
 """Settle the best cost on the surrogate, and choose the least controller that comes near it.
 
 Riccati equations are dear, and a cost is cheap. So controllers are designed on a truncation of the
-surrogate, with a short all-pass for a delay, and judged on all of it, with the longest.
+surrogate, with a short all-pass for a delay, and judged on all of it, with a longer one.
+
+Beyond its reach, an all-pass and the next differ by ever more phase, up to half a turn. So a cost
+that is the same with both is that of the true delay.
 """
 
 import logging
@@ -22,7 +25,7 @@ from largegap.dense.discrepancy import Size
 from largegap.dense.modes import not_stable, slowest
 from largegap.dense.precision import NOISE, ROOT_EPS
 from largegap.dense.statespace import StateSpace, Triangular
-from largegap.dense.weights import Weights
+from largegap.dense.weights import Weights, pade_reach
 from largegap.errors import NumericalError
 from largegap.reduction.candidates import truncation
 from largegap.surrogate.gap_reference import Reference
@@ -36,6 +39,8 @@ NEARLY, _SETTLED = 0.02, 4e-3
 _SHARPER, _LOOKS = 10.0, 8
 # The first truncation has this many states beside those that are not stable.
 _FIRST_ORDER = 48
+# An all-pass has no more states than this at first, nor than the next in all its channels.
+_FIRST_STATES, _ALL_STATES = 8, 256
 # The sizes to try for a made-up disturbance and target, as shares of the true ones.
 _SHARES = 10.0 ** -np.arange(6)
 # Each order that is tried is one more than this many times the last, rounded down.
@@ -70,7 +75,8 @@ def _draft(task: Task, plant: StateSpace, reference: Reference) -> _Draft:
         return _Draft(problem, guide, cost, least)
     seen = task.hardware.ends.shaped(reference.open_loop)
     cause = blame(seen, poles) if poles.size else "Rounding error spoils it."
-    raise NumericalError(f"no controller can be computed. {cause}{hidden_by(task.hardware)}")
+    advice = hidden_by(task.hardware) or " Or the effort or the noise is too small for rounding."
+    raise NumericalError(f"no controller can be computed. {cause}{advice}")
 
 
 def _in_users_units(reference: Reference, model: StateSpace) -> StateSpace:
@@ -82,6 +88,16 @@ def _in_users_units(reference: Reference, model: StateSpace) -> StateSpace:
 
 def _change(new: float, old: float) -> float:
     return abs(new / old - 1) if 0 < old < math.inf else 0.0
+
+
+def _least_states(task: Task, *parts: StateSpace) -> int:
+    """Return as many as the fastest pole needs. More would make a short delay needlessly stiff."""
+    if task.hardware.step:
+        return _FIRST_STATES
+    poles = np.concatenate([task.hardware.ends.poles, *(la.eigvals(part.A) for part in parts)])
+    turn = abs(poles).max() * task.hardware.delay
+    fitting = (n for n in range(_FIRST_STATES) if pade_reach(n, _SETTLED**2) >= turn)
+    return next(fitting, _FIRST_STATES)
 
 
 class Choice:
@@ -99,6 +115,8 @@ class Choice:
 
     def __init__(self, workspace: Workspace, task: Task) -> None:
         self._workspace, self.task, self.moved = workspace, task, math.inf
+        if task.has_all_pass:
+            self.task = task.with_states(_least_states(task, workspace.reference.model))
         self._order = _FIRST_ORDER + workspace.reference.least_order
         self._judged = math.inf
         self._take_reference()
@@ -124,7 +142,7 @@ class Choice:
                     return
             before = self._judged, self.open_loop
             self._take_reference()
-            self._judged = self._judge.cost(self._draft.guide.controller)
+            self._judged = self._judge().cost(self._draft.guide.controller)
             self.moved = max(map(_change, (self._judged, self.open_loop), before))
             if _change(self._judged, self._draft.cost) > 2 * _SETTLED and not out_of_time():
                 self._design()
@@ -132,8 +150,25 @@ class Choice:
     def _take_reference(self) -> None:
         self._reference = reference = self._workspace.reference
         self._whole = _in_users_units(reference, reference.model)
-        self._judge = self.task.with_states(MOST_STATES).problem(self._whole)
+        self._problems: dict[int, Problem] = {}
         self.open_loop = self.task.open_loop_cost(reference)
+
+    def _judge(self, more: int = 0) -> Problem:
+        """Return the problem on the whole surrogate, with twice the all-pass and ``more``."""
+        if (states := 2 * self.task.hardware.states + more) not in self._problems:
+            self._problems[states] = self.task.with_states(states).problem(self._whole)
+        return self._problems[states]
+
+    def _is_exact(self, K: StateSpace) -> bool:
+        """Tell whether the all-pass is the delay, for all the poles of the plant and of K."""
+        if not self.task.has_all_pass:
+            return True
+        states = min(self.task.hardware.states, _FIRST_STATES - 1)
+        return _least_states(self.task, self._whole, K) <= states
+
+    def doubt(self, K: StateSpace, cost: float) -> float:
+        """Return the share by which the cost of K rests on the all-pass."""
+        return 0.0 if self._is_exact(K) else _change(self._judge(1).cost(K), cost)
 
     def _design(self) -> None:
         """Double the truncation until its best controller costs the same on the whole."""
@@ -142,24 +177,28 @@ class Choice:
             with suppress(NumericalError):
                 truncated = truncation(reference, self._order).model
                 self._design_on(_in_users_units(reference, truncated))
-                self._judged = self._judge.cost(self._draft.guide.controller)
+                self._judged = self._judge().cost(self._draft.guide.controller)
                 if _change(self._judged, self._draft.cost) <= _SETTLED or out_of_time():
                     return
             self._order *= 2
         self._design_on(self._whole)
-        self._judged = self._draft.cost
+        self._judged = self._judge().cost(self._draft.guide.controller)
 
     def _design_on(self, plant: StateSpace) -> None:
-        """Double the all-pass of a delay until the longest would not change the cost."""
-        log.info("designing the best controller, on a plant of order %d", plant.order)
-        self.plant, self._draft = plant, _draft(self.task, plant, self._reference)
-        finest = self.task.with_states(MOST_STATES).problem(plant)
-        while self.task.hardware.delay and (states := self.task.hardware.states) < MOST_STATES:
-            cost = finest.cost(self._draft.guide.controller)
-            if _change(cost, self._draft.cost) <= _SETTLED or out_of_time():
+        """Double the all-pass of a delay until the next one would not change the cost."""
+        most = _ALL_STATES // min(len(weight.D) for weight in self.task.units[:2])
+        while True:
+            log.info("designing the best controller, on a plant of order %d", plant.order)
+            self.plant, self._draft = plant, _draft(self.task, plant, self._reference)
+            K, states = self._draft.guide.controller, self.task.hardware.states
+            if self._is_exact(K) or 2 * states > most or out_of_time():
                 return
-            self.task = self.task.with_states(2 * states)
-            self._draft = _draft(self.task, plant, self._reference)
+            cost = self.task.with_states(states + 1).problem(plant).cost(K)
+            if _change(cost, self._draft.cost) <= _SETTLED:
+                return
+            if cost == math.inf and states >= MOST_STATES:  # No verdict would reach any further.
+                return
+            self.task = self.task.with_states(max(1, 2 * states))
 
     def least_controller(self, max_order: float) -> tuple[StateSpace, float]:
         """Return the first that is nearly the best, or else the best allowed, and its cost."""
@@ -192,4 +231,4 @@ class Choice:
             plant = Triangular(self._reference.open_loop)
             if not is_quiet_beyond_reach(self.task.units.unshaped(K), hardware, plant):
                 return math.inf
-        return self._judge.cost(K)
+        return self._judge().cost(K)

@@ -35,10 +35,14 @@ class Problem:
     """The ``plant`` leads from ``[d; u]`` to ``[z; y]``, and u and y have that ``shape``, as in K.
 
     d and the noise on y are white and of unit size, and the cost is that of z and u together.
+    With a ``step``, u is held, and ``late`` by whole steps less a time.
     """
 
-    def __init__(self, plant: StateSpace, shape: tuple[int, int], step: float) -> None:
-        self.plant, self._shape, self._step = plant.scaled(state_scales(plant)), shape, step
+    def __init__(
+        self, plant: StateSpace, shape: tuple[int, int], step: float, late: tuple[int, float]
+    ) -> None:
+        self.plant = plant.scaled(state_scales(plant))
+        self._shape, self._step, self._late = shape, step, late
 
     def _parts(self) -> tuple[StateSpace, StateSpace, StateSpace]:
         """Return the models from d to y, from u to z, and from u to y."""
@@ -74,7 +78,7 @@ class Problem:
         pre, post = np.c_[size * pre[:, -m:], pre], np.r_[size * post[-p:], post]
         plant = series(constant(post), self.plant, constant(pre))
         plant.D[:, :m] = plant.D[:p, :-m] = 0  # White noise must not pass at once.
-        return Problem(plant, self._shape, self._step)
+        return Problem(plant, self._shape, self._step, self._late)
 
     def balanced_controller(self) -> StateSpace:
         """Return the best one in states that are balanced in the closed loop, to be truncated."""
@@ -100,13 +104,29 @@ class Problem:
 
     @cached_property
     def _sampled(self) -> tuple[StateSpace, Array, Array, float]:
-        """Over a step: u to y, the disturbance, the cost of ``[x; u]``, and the further cost."""
+        """Over a step: u to y, the disturbance, the cost of the states and u, and the further cost.
+
+        The states are x, and then the controls that are on their way.
+        """
         (disturbed, (A, B, C, D), loop), m = self._parts(), self._shape[0]
-        covariance, gathered = _integrals(A, disturbed.B @ disturbed.B.T, self._step)
+        (n, (steps, later)), step = (len(A), self._late), self._step
+        covariance, gathered = _integrals(A, disturbed.B @ disturbed.B.T, step)
         rates, outputs = np.pad(np.hstack([A, B]), ((0, m), (0, 0))), np.hstack([C, D])
-        weights = outputs.T @ outputs + la.block_diag(0 * A, np.eye(m))
-        costs = _integrals(rates.T, weights, self._step)[0]
-        return held(loop, self._step), covariance, costs, float(np.trace(C @ gathered @ C.T))
+        # Each signal is a matrix that acts on the states and on u.
+        x, *line = np.vsplit(np.eye(n + (steps + 1) * m), n + m * np.arange(steps + 1))
+        y, costs = loop.C @ x + loop.D @ line[0], step * line[-1].T @ line[-1]
+        for time, u in zip((step - later, later), line, strict=False):
+            if time:
+                signals, (F, G, _, _) = np.vstack([x, u]), held(loop, time)
+                costs += signals.T @ _integrals(rates.T, outputs.T @ outputs, time)[0] @ signals
+                x = F @ x + G @ u
+        moved = np.vstack([x, *line[1:]])
+        return (
+            StateSpace(moved[:, :-m], moved[:, -m:], y[:, :-m], y[:, -m:]),
+            np.pad(covariance, (0, steps * m)),
+            costs,
+            float(np.trace(C @ gathered @ C.T)),
+        )
 
     def _sampled_optimum(self) -> _Optimum:
         """Each sample has the mean of the noise over a step, and is used at once."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from largegap.control.arguments import on_ports, port_factors, seen_shape
 from largegap.control.h2.lqg import Problem
+from largegap.control.real.holding import MANY_STEPS, steps_of
 from largegap.dense.axis.hidden import visible_part
 from largegap.dense.modes import not_stable
 from largegap.dense.norms import h2_norm
@@ -63,13 +64,22 @@ class Task(NamedTuple):
         )
         return cls(hardware, others, units, (first, second), terms)
 
+    @property
+    def has_all_pass(self) -> bool:
+        """A delay of a few samples is exact without one."""
+        hardware = self.hardware
+        return hardware.delay > 0 and (not hardware.step or steps_of(hardware)[0] > MANY_STEPS)
+
     def with_states(self, states: int) -> "Task":
-        """Return it with so many for the all-pass of its delay."""
+        """Return it with so many for the all-pass of its delay. With none, that is left out."""
         return self._replace(hardware=self.hardware._replace(states=states))
 
     def problem(self, plant: StateSpace) -> Problem:
         """The plant has all of the model's ports, in the user's units."""
-        own = self.units.around(self.hardware._replace(step=0.0).rational)
+        hardware, late = self.hardware, (0, 0.0)
+        if hardware.step and not self.has_all_pass:
+            hardware, late = hardware._replace(states=0), steps_of(hardware)
+        own = self.units.around(hardware._replace(step=0.0).rational)
         plant = self.others.with_loop(plant, own)
         m, p = len(self.units.pre.D), len(self.units.post.D)
         if plant.D[:-p, :-m].any() or (self.hardware.step and plant.D[-p:, :-m].any()):
@@ -77,7 +87,7 @@ class Task(NamedTuple):
                 "a disturbance reaches a target or a sample at once, through the feedthrough, and "
                 "white noise then has an infinite cost. Put a lag in front of that disturbance"
             )
-        return Problem(plant, (m, p), self.hardware.step)
+        return Problem(plant, (m, p), hardware.step, late)
 
     def open_loop_cost(self, reference: Reference) -> float:
         model = self.others.shaped(reference.open_loop)

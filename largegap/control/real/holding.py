@@ -14,7 +14,7 @@ from largegap.dense.weights import Hardware, in_each, series
 from largegap.errors import ModelError
 
 # Each step of a delay is a state in each channel.
-_MANY_STEPS, _MOST_STATES = 100, 2000
+MANY_STEPS, _MOST_STATES = 100, 2000
 
 
 def held(model: StateSpace, dt: float) -> StateSpace:
@@ -70,7 +70,7 @@ def delayed(plant: StateSpace, hardware: Hardware) -> StateSpace:
 def seen_in_w(plant: StateSpace, hardware: Hardware) -> StateSpace:
     """A delay of very many steps matters only where w is s, and so it is an all-pass there too."""
     steps, sampled = steps_of(hardware)[0], undelayed(plant, hardware)
-    if steps <= _MANY_STEPS:
+    if steps <= MANY_STEPS:
         return to_w(delayed(sampled, hardware), hardware.step)
     lag = Hardware.bare(*sampled.D.shape)._replace(
         delay=steps * hardware.step, states=hardware.states
