@@ -122,11 +122,11 @@ class Shortfall(Enum):
     )
     POOR_MARGINS = (
         "The margins are poor: the gain may change by a factor from {low:.3g} to {high:.3g}, or "
-        "the phase by {phase:.3g}°. More effort or more noise mostly widens them."
+        "the phase by {phase:.3g}°. Try another effort or noise, or call stabilize for margins."
     )
     COST_ABOVE_BEST = (
-        "The cost is {excess} above the best, and no controller of the allowed orders comes "
-        "closer. Allow a higher max_order, or give more effort or more noise."
+        "The cost is {excess} above the best, and no allowed truncation of the best controller "
+        "comes closer. Allow a higher max_order if you gave one, or give more effort or more noise."
     )
     UNCONFIRMED_MARGIN = "The {name} could not be confirmed on the full model. {cause}"
 
@@ -136,8 +136,7 @@ class Shortfall(Enum):
         "The measure is unverified: its surrogate misses the full model by {miss:.1e}."
     )
     UNRESOLVED_GROWTH = (
-        "The simulation may lack a fast mode that grows, since implicit steps damp one and "
-        "the search for it did not finish. Its rate would be below {growth:.3g}."
+        "The simulation may lack a fast mode that grows, since its steps do not follow one. {cause}"
     )
 
     def note(self, **facts: Any) -> "Note":

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,13 +12,15 @@ import numpy as np
 from largegap.budget import keeping_back, out_of_time
 from largegap.calls import running
 from largegap.control.arguments import chosen_ports, loop_parts
+from largegap.control.real.shortcut import Outcome, has_short_delay, through_all_pass
 from largegap.control.real.timeline import Timeline
+from largegap.control.real.unseen import unseen_growth
 from largegap.control.real.wiring import among_all, harness
-from largegap.control.stepping import Run, Signal, Stepped, corrections, exact, implicit
+from largegap.control.stepping import Run, Signal, Stepped, changes, corrections, exact, implicit
 from largegap.dense.feedback import closed_on
 from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import StateSpace
-from largegap.dense.weights import Hardware, constant, pade, series
+from largegap.dense.weights import Hardware, constant
 from largegap.errors import ModelError, require_positive
 from largegap.model.contract import Solving
 from largegap.model.matrices import dense, real_matrix
@@ -33,8 +35,6 @@ log = logging.getLogger(__name__)
 
 # The steps are halved until there are this many, or at least four times.
 _MOST_STEPS, _HALVINGS = 100_000, 4
-# A delay below this share of every spacing of the times is an all-pass of so many states.
-_SHORT, _STATES = 1 / 8, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,13 +103,8 @@ def simulate(
     drives, reads = chosen_ports(system, controls, measurements)
     K, given = loop_parts((len(reads), len(drives)), controller, actuator, sensor, delay)
     hardware = given or Hardware.bare(len(reads), len(drives))
-    if not hardware.step and 0 < hardware.delay < _SHORT * np.diff(times).min():
-        lag = pade(hardware.delay, _STATES, len(K.D))
-        hardware = Hardware(series(hardware.actuator, lag), hardware.sensor)
-    late = np.arange(len(K.D))
-    if controls is not None or measurements is not None:
-        (K, hardware), late = among_all(K, hardware, drives, reads, system.D.shape), drives
-    commands, readings = K.D.shape
+    some = controls is not None or measurements is not None
+    readings, commands = system.D.shape if some else K.D.T.shape
     parts = _signal("u", u, times, commands), _signal("reference", reference, times, readings)
 
     def inputs(t: float) -> Array:
@@ -117,16 +112,29 @@ def simulate(
         ranks.meet(values.tobytes())
         return np.asarray(values)
 
-    with running(ranks := ranks_of(system), time_limit, None, progress), ExitStack() as stack:
+    def whole_loop(own: Hardware) -> tuple[StateSpace, Hardware]:
+        return among_all(K, own, drives, reads, system.D.shape) if some else (K, own)
+
+    def outcome(own: Hardware, times: Array) -> Outcome:
+        loop, stops = whole_loop(own), len(times)
+        with _opened(system, *loop, solver, times) as (model, notes):
+            run: Callable[[int], Array] = partial(_run, model, times, inputs)
+            if own.lag:
+                late = drives if some else np.arange(commands)
+                run = Timeline(model, *loop, times, inputs, late, is_small(system)).signals
+                stops = max(stops, np.ptp(times) / (own.step or own.delay))
+            signals, unsettled = _settled(run, len(times), stops, rtol, readings + commands)
+        return signals, notes + unsettled
+
+    with running(ranks := ranks_of(system), time_limit, None, progress):
         warn_of(doubts := ambiguities(system))
-        model, notes = stack.enter_context(_opened(system, K, hardware, solver, times))
-        run: Callable[[int], Array] = partial(_run, model, times, inputs)
-        stops = len(times)
-        if hardware.lag:
-            run = Timeline(model, K, hardware, times, inputs, late).signals
-            stops = max(stops, np.ptp(times) / (hardware.step or hardware.delay))
-        signals, unsettled = _settled(run, len(times), stops, rtol, readings + commands)
-        warn_of(notes := [*time_notes(), *notes, *unsettled])
+        if short := has_short_delay(hardware, times):
+            signals, notes = through_all_pass(outcome, hardware, times, rtol, readings + commands)
+        else:
+            signals, notes = outcome(hardware, times)
+        if short or (hardware.lag and not is_small(system)):
+            notes += unseen_growth(system, *whole_loop(hardware), solver, times, signals)
+        warn_of(notes := [*time_notes(), *notes])
     y, whole_input, x = np.hsplit(signals, [readings, readings + commands])
     return Simulation(
         times[: len(signals)], y, whole_input, kinds(doubts + notes), x if x.size else None
@@ -202,7 +210,8 @@ def _fast_growth(
     parts = [pole.part for pole in poles if pole.part is not None]
     unknown = [pole.value.real + pole.error for pole in poles if pole.part is None]
     if (growth := max([found.growth, *unknown])) * (times[-1] - times[0]) > 1:
-        return parts, [Shortfall.UNRESOLVED_GROWTH.note(growth=growth)]
+        cause = f"The search for it did not finish. Its rate would be below {growth:.3g}."
+        return parts, [Shortfall.UNRESOLVED_GROWTH.note(cause=cause)]
     return parts, []
 
 
@@ -219,9 +228,7 @@ def _settled(
         finer = run(steps)
         if len(finer) < count:
             break
-        peaks = abs(finer[:, :ports]).max(axis=0)
-        scales = np.maximum(peaks, ROOT_EPS * peaks.max() or 1)
-        change, signals = (abs(finer - signals)[:, :ports].max(axis=0) / scales).max(), finer
+        change, signals = changes(signals, finer, ports).max(), finer
         if change <= rtol:
             break
         if steps >= max(2**_HALVINGS, _MOST_STEPS / stops):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
+from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import StateSpace, state_scales
 from largegap.errors import ModelError
 from largegap.solvers.interface import Array
@@ -112,3 +113,10 @@ class Run:
         return np.asarray(
             sum(part.space.dot(part.C.T, x[:, 0]) for part, x in pairs) + self._D @ inputs
         )
+
+
+def changes(old: Array, new: Array, ports: int) -> Array:
+    """Return how far two runs differ at each time, as a share of the peak of any of their ports."""
+    peaks = abs(new[:, :ports]).max(axis=0)
+    scales = np.maximum(peaks, ROOT_EPS * peaks.max() or 1)
+    return np.asarray((abs(new - old)[:, :ports] / scales).max(axis=1))

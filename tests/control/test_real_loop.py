@@ -213,3 +213,37 @@ def test_a_feedthrough_behind_many_samples_of_delay():
 def test_a_sampled_constant_gain_is_saved(tmp_path):
     lg.save(tmp_path / "k.npz", control.ss([], [], [], -3, 0.5))
     assert lg.check_loop(lg.System([[1.0]], [1.0], [1.0]), lg.load(tmp_path / "k.npz")).stable
+
+
+def fed_resonance(hertz):
+    """Under ``u = −3 y`` with a delay of 0.1, the phase at the peak decides whether it grows."""
+    return lg.System([[0, 1.0], [-((2 * np.pi * hertz) ** 2), -1]], [0, 1.0], [0, 1.0])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The simulation may lack")  # No verdict reaches that far.
+@pytest.mark.parametrize(("hertz", "grows"), [(125, True), (320, False)])
+def test_a_short_delay_is_true_at_a_fast_resonance(hertz, grows):
+    plant = fed_resonance(hertz)
+    coarse, fine = (
+        lg.simulate(plant, np.linspace(0, 1.8002, count), 1, -3, delay=0.1, rtol=1e-3).y
+        for count in (3, 41)
+    )
+    assert coarse == pytest.approx(fine[::20], abs=1e-2 * abs(fine).max())
+    assert (abs(fine[30:]).max() > abs(fine[:10]).max()) == grows
+
+
+def test_a_short_delay_holds_back_a_feedthrough_and_takes_crowded_times():
+    plant, times = lg.System([[-1.0]], [1.0], [1.0], D=[[0.5]]), np.array([0, 1e-7, 3e-5, 1])
+    y = lg.simulate(plant, times, 1, delay=1e-5).y[:, 0]
+    assert y == pytest.approx((times > 1e-5) * (1.5 - np.exp(1e-5 - times)), abs=3e-4)
+
+
+def test_growth_that_the_steps_damp_gets_a_warning():
+    plant, slow = with_fast_modes(fed_resonance(1005)), lg.System([[-1.0]], [1.0], [1.0])
+    A, B, C, _ = (
+        la.block_diag(*pair) for pair in zip(explicit(plant), explicit(slow), strict=True)
+    )
+    both = lg.System(A, B.sum(axis=1), C.sum(axis=0))
+    with pytest.warns(lg.ConvergenceWarning, match="may lack a fast mode"):
+        lg.simulate(both, np.linspace(0, 10, 11), 1, -3, delay=0.1, rtol=1e-2)

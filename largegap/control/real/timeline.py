@@ -22,6 +22,9 @@ from largegap.solvers.interface import Array
 
 log = logging.getLogger(__name__)
 
+# Even steps could meet a fast oscillation at one phase, halved or not. So they differ by this.
+_SKEW = 0.02**0.5
+
 # From times to a row of values for each.
 Curve = Callable[[Array], Array]
 
@@ -37,16 +40,17 @@ class Timeline:
         times: Array,
         inputs: Signal,
         late: Array,
+        exact: bool,
     ) -> None:
-        """The delay is on the entries ``late`` of d."""
-        self._late = late
+        """The delay is on the entries ``late`` of d. ``exact`` steps keep a fast oscillation."""
+        self._late, self._skew = late, _SKEW * exact
         self._model, self._K, self._hardware = model, K, hardware
         self._times, self._inputs, self._spacing = times, inputs, np.diff(times).max()
         self._commands, self._readings = K.D.shape
         self._u = slice(self._readings, self._readings + self._commands)
 
     def signals(self, steps: int) -> Array:
-        """Return the outputs at each time, with about so many steps to each spacing of those."""
+        """Return the outputs at each time, with 1 or an even number of steps to each spacing."""
         self._run, self._steps, rows = Run(self._model), steps, list[Array]()
         for start, length, curve in self._sampled() if self._hardware.step else self._delayed():
             end = np.searchsorted(self._times, start + length * (1 - ROOT_EPS))
@@ -131,7 +135,8 @@ class Timeline:
         first, last = np.searchsorted(self._times, [start, start + length])
         parts = math.ceil(length / self._spacing * (1 - ROOT_EPS))
         if parts == 1 and last - first <= 2:
-            yield from [length / self._steps] * self._steps
+            skew = self._skew if self._steps > 1 else 0.0
+            yield from (length / self._steps * (1 + skew * (-1) ** j) for j in range(self._steps))
             return
         parts = max(parts, 2)
         for part in range(parts):

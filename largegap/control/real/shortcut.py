@@ -1,0 +1,54 @@
+"""Simulate a delay far below the spacing of the times, without a step for each length of it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from largegap.control.stepping import changes
+from largegap.dense.weights import Hardware, pade, series
+from largegap.errors import ModelError
+from largegap.shortfall import Note
+from largegap.solvers.interface import Array
+
+# A delay below this share of the mean spacing is an all-pass of so many states.
+_SHORT, _STATES = 1 / 8, 16
+
+Outcome = tuple[Array, list[Note]]
+
+
+def has_short_delay(hardware: Hardware, times: Array) -> bool:
+    return not hardware.step and 0 < hardware.delay < _SHORT * np.diff(times).mean()
+
+
+def through_all_pass(
+    run: Callable[[Hardware, Array], Outcome],
+    hardware: Hardware,
+    times: Array,
+    rtol: float,
+    ports: int,
+) -> Outcome:
+    """Take the true delay up to the last time at which that all-pass and the next disagree.
+
+    Where they are not the delay, their phases are up to half a turn apart.
+    """
+    runs = list[Outcome]()
+    for states in _STATES + 1, _STATES:
+        lag = pade(hardware.delay, states, hardware.actuator.D.shape[1])
+        try:
+            runs.append(run(Hardware(series(hardware.actuator, lag), hardware.sensor), times))
+        except ModelError:  # One of the two loops may overflow by itself.
+            if states == _STATES and not runs:
+                raise
+    if len(runs) < 2:
+        return run(hardware, times)
+    (signals, notes), (other, _) = runs
+    if len(other) < len(times):  # The time has run out.
+        return signals, notes
+    count = np.flatnonzero(changes(other, signals, ports) > 2 * rtol).max(initial=-1) + 1
+    if not count:
+        return signals, notes
+    early = times[:count] if count > 1 else times[0] + np.array([0, hardware.delay / 2])
+    exact, more = run(hardware, early)
+    if count == len(times) or len(exact) < count:
+        return exact, more
+    return np.vstack([exact[:count], signals[count:]]), list(dict.fromkeys(notes + more))
