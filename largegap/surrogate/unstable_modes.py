@@ -91,7 +91,7 @@ def trusted_part(
             return False
         return not any(_is_genuine(form, j, search.values, error) for j in cluster.members(form))
 
-    gone = [cluster for cluster in clusters if is_spurious(cluster)]
+    gone = [cluster for cluster in clusters + _strays(form, clusters) if is_spurious(cluster)]
     part = Part.whole(form.model)
     if gone:
         poles, members = form.T.diagonal(), np.concatenate([c.members(form) for c in gone])
@@ -103,6 +103,15 @@ def trusted_part(
         form = Triangular(part.model)
     visible = _as_counted(form, [c for c in clusters if c not in gone], search, rate)
     return visible._replace(part=part.then(visible.part))
+
+
+def _strays(form: Triangular, clusters: list[Cluster]) -> list[Cluster]:
+    """Return the growing poles that are in no cluster, as they passed for parts of a stable one."""
+    poles = form.T.diagonal()
+    stray = (poles.real > 0) & (poles.imag >= 0)
+    for cluster in clusters:
+        stray[cluster.members(form)] = False
+    return [Cluster(complex(pole), 1, 0.0) for pole in poles[stray]]
 
 
 def _as_counted(

@@ -10,7 +10,8 @@ from bench.trust.report import described, judge
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("family", "seed"), [*product(FAMILIES, [0, 2]), ("resonators", 218), ("chemistry", 200)]
+    ("family", "seed"),
+    [*product(FAMILIES, [0, 2]), ("resonators", 218), ("chemistry", 200), ("samples", 230)],
 )
 def test_no_claim_is_false(family, seed):
     rows = judge((family, seed))

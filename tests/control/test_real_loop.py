@@ -9,7 +9,9 @@ from oracles import explicit, heat, loop_matrix, random_system, with_mode
 from scipy import signal
 
 import largegap as lg
+from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import pade, pade_reach, response
+from largegap.surrogate.snapshot import Snapshot
 
 LAG = lg.System([[-40.0]], [40.0], [1.0])
 
@@ -79,6 +81,21 @@ def test_a_needle_far_beyond_the_band_is_not_overlooked(peak, sampled):
         else:
             truth, stable = peak < 1 or sign < 0, lg.check_loop(system, -1, delay=1).stable
         assert stable == truth or (stable is None and peak > 1)
+
+
+@pytest.mark.parametrize("share", [0.9, 1.1])
+def test_a_false_pole_of_the_surrogate_is_no_pole_of_the_loop(share, monkeypatch):
+    def with_a_false_pole(*arguments):
+        snapshot = Snapshot(*arguments)
+        A, B, C, D = snapshot.open_loop
+        snapshot.open_loop = StateSpace(la.block_diag(A, 5), np.r_[B, [[1e-4]]], np.c_[C, 1e-4], D)
+        return snapshot
+
+    monkeypatch.setattr("largegap.control.real.vetting.Snapshot", with_a_false_pole)
+    plant = with_fast_modes(lg.System([[1.0]], [1.0], [1.0]))
+    check = lg.check_loop(plant, control.ss([], [], [], -3, share * np.log(2)))
+    assert check.stable is None
+    assert "no search bears out" in check.verdict
 
 
 def test_any_delay_breaks_a_loop_of_feedthroughs():

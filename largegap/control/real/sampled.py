@@ -39,6 +39,9 @@ def examine_sampled(model: Model, K: StateSpace, hardware: Hardware) -> LoopChec
     except OverflowError:
         return undecided([_unbounded("a mode grows beyond all digits within one step")])
     loop, snapshot = vetting.loop, vetting.snapshot
+    if loop.growing.size and loop.open_growing > np.sum(snapshot.unstable.real > loop.line):
+        # However small its error, a surrogate hands each false pole on to the loop.
+        obstacle = obstacle or "the surrogate has an unstable pole that no search bears out"
     growing = np.r_[snapshot.hidden[snapshot.hidden.real > 0], [] if obstacle else loop.growing]
     if growing.size:
         poles = rightmost_first(growing.astype(complex))
@@ -76,7 +79,8 @@ def _unbounded(cause: str) -> Note:
 class _SampledLoop:
     """Its ``poles`` are ``log(z) / step``. Some are ``growing``, and some ``doubtful``.
 
-    Its line is the axis, or else passes between that and the fastest pole that grows.
+    Its ``line`` is the axis, or else passes between that and the fastest pole that grows. The plant
+    has ``open_growing`` poles beyond it.
     """
 
     def __init__(self, K: StateSpace, hardware: Hardware, plant: Triangular) -> None:
@@ -90,18 +94,19 @@ class _SampledLoop:
         poles, errors = np.log(z) / step, errors / step
         doubtful = abs(poles.real) <= errors
         self.doubtful = poles[doubtful]
-        self._line = poles.real[~doubtful].max(initial=0) / 2
-        self.growing = poles[(poles.real > self._line) & ~doubtful]
-        self._clearance = abs(poles.real - self._line).min(initial=math.inf)
-        self.needs_every_peak = not (self._line or doubtful.any())
-        grid = fine_grid(np.r_[poles - self._line, -self._nyquist])
+        self.line = poles.real[~doubtful].max(initial=0) / 2
+        self.growing = poles[(poles.real > self.line) & ~doubtful]
+        self.open_growing = np.count_nonzero(plant.poles.real > self.line)
+        self._clearance = abs(poles.real - self.line).min(initial=math.inf)
+        self.needs_every_peak = not (self.line or doubtful.any())
+        grid = fine_grid(np.r_[poles - self.line, -self._nyquist])
         base = np.r_[grid[grid < self._nyquist], self._nyquist]
         self._peak = self._from_samples(self.points(base)).max(axis=0)
-        self.poles = np.r_[poles - self._line, hardware.ends.poles, -self._nyquist]
+        self.poles = np.r_[poles - self.line, hardware.ends.poles, -self._nyquist]
 
     def points(self, frequencies: Array) -> Array:
         aside = np.minimum(_ASIDE * frequencies, ALLOWED * self._clearance)
-        return np.asarray(self._line + aside + 1j * frequencies)
+        return np.asarray(self.line + aside + 1j * frequencies)
 
     def _from_samples(self, points: Array) -> Array:
         """Return the size of ``K (I − G K)⁻¹``."""
