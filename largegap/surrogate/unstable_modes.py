@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg as la
 
-from largegap.dense.axis.clusters import SAFETY, Cluster
+from largegap.dense.axis.clusters import SAFETY, Cluster, unclustered
 from largegap.dense.axis.hidden import Visible, without_hidden_modes
 from largegap.dense.discrepancy import denominator
 from largegap.dense.modes import Part, couplings, on_axis, split
@@ -108,9 +108,7 @@ def trusted_part(
 def _strays(form: Triangular, clusters: list[Cluster]) -> list[Cluster]:
     """Return the growing poles that are in no cluster, as they passed for parts of a stable one."""
     poles = form.T.diagonal()
-    stray = (poles.real > 0) & (poles.imag >= 0)
-    for cluster in clusters:
-        stray[cluster.members(form)] = False
+    stray = unclustered(form, clusters) & (poles.real > 0)
     return [Cluster(complex(pole), 1, 0.0) for pole in poles[stray]]
 
 

@@ -107,6 +107,14 @@ def snapped(form: Triangular, clusters: Iterable[Cluster]) -> Array:
     return poles
 
 
+def unclustered(form: Triangular, clusters: Iterable[Cluster]) -> Array:
+    """Tell for each pole whether it has ``Im ≥ 0`` and is in none of the clusters."""
+    single = form.T.diagonal().imag >= 0
+    for cluster in clusters:
+        single[cluster.members(form)] = False
+    return single
+
+
 def not_stable_poles(
     form: Triangular, rounding: Rounding, errors: Array | None = None
 ) -> list[Cluster]:
@@ -115,9 +123,7 @@ def not_stable_poles(
     ``errors`` are bounds for each pole, should it be a simple one.
     """
     poles, clusters = form.T.diagonal(), list(_multiple_poles(form, rounding))
-    single = poles.imag >= 0
-    for cluster in clusters:
-        single[cluster.members(form)] = False
+    single = unclustered(form, clusters)
     if errors is None:
         errors = SAFETY * EPS * rounding.rate / np.maximum(cosines(form), ROOT_EPS)
         errors += LEAST_DAMPING * abs(poles)
