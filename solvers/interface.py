@@ -31,6 +31,11 @@ _ASYMMETRY = 1e-13
 def compact(matrix: Any) -> Sparse:
     """Return a real matrix in CSC format, with 32-bit indices if they will do."""
     matrix = sp.csc_array(matrix, dtype=float)
+    if not matrix.has_canonical_format:
+        # SciPy sorts in place when it needs to, which would scramble the values that we share
+        # with the caller.
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
     with suppress(ValueError):
         matrix.indices, matrix.indptr = sp.safely_cast_index_arrays(matrix)
     return matrix

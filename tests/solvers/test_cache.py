@@ -141,3 +141,13 @@ def test_on_a_flat_mesh_only_a_few_large_factorizations_are_kept(dim, budget, he
     for shift in range(1, 7):
         cache.solve(shift, np.ones(A.shape[0]))
     assert cache.nbytes == held
+
+
+def test_a_matrix_with_unsorted_indices_is_left_as_it_is():
+    indices, starts = np.array([1, 0, 1, 0], np.int64), np.array([0, 2, 4], np.int64)
+    A = sp.csc_array(([1.0, -3, -5, 2], indices, starts))
+    given = A.toarray()
+    with FactorizationCache(Pencil(A, sp.eye_array(2))) as cache:
+        x = cache.solve(1.0, np.ones((2, 1)))
+    assert (np.eye(2) - given) @ x == pytest.approx(1)
+    assert (A.toarray() == given).all()
