@@ -8,7 +8,7 @@ import numpy as np
 
 from largegap.budget import out_of_time
 from largegap.calls import running
-from largegap.dense.statespace import state_scales
+from largegap.dense.scaling import well_scaled
 from largegap.errors import NumericalError
 from largegap.model.contract import Solving
 from largegap.model.matrices import real_matrix
@@ -49,7 +49,7 @@ def frequency_response(
 @contextmanager
 def _evaluator(system: System, solver: str | Backend) -> Iterator[Callable[[complex], Array]]:
     if is_small(system) and (small := explicit_form(system)):
-        A, B, C, D = small.scaled(state_scales(small))
+        A, B, C, D = well_scaled(small)
         yield lambda point: C @ np.linalg.solve(point * np.eye(len(A)) - A, B) + D
         return
     with open_model(system, Solving(solver, cache_bytes=0)) as model:

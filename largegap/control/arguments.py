@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from largegap.dense.scaling import well_scaled
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import Hardware, Weights, constant, in_each
 from largegap.errors import ModelError, require_positive
@@ -17,10 +18,10 @@ from largegap.wording import format_names, plural
 
 
 def _perhaps_sampled(name: str, model: Any) -> tuple[StateSpace, float | None]:
-    if isinstance(model, System):
-        return with_its_step(model, name)
-    if is_foreign(model):
-        return foreign_parts(name, model)
+    """Return a part of a loop as well-scaled dense arrays, and its sample time if it has one."""
+    if isinstance(model, System) or is_foreign(model):
+        own, step = with_its_step(model, name) if isinstance(model, System) else foreign_parts(name, model)
+        return well_scaled(own, sampled=bool(step)), step
     if isinstance(model, np.ndarray | np.number | list | tuple | float | int):
         return constant(dense(real_matrix(name, model))), None
     raise ModelError(
@@ -126,8 +127,12 @@ def _numbers(name: str, side: str, given: Any, count: int, names: tuple[str, ...
 
 
 def port_factors(name: str, given: Any, count: int) -> Array:
-    """Return a positive number for each port, from one or from that many."""
+    """Return a number that is not negative for each port, from one or from that many."""
     factors = dense(real_matrix(name, given)).ravel()
-    if len(factors) not in (1, count) or (factors <= 0).any():
-        raise ModelError(f"{name} must be a positive number, or {count} of them, not {given!r}")
+    if len(factors) not in (1, count) or (factors < 0).any():
+        raise ModelError(
+            f"{name} must be a number that is not negative, or {count} of them, not {given!r}"
+        )
+    for factor in factors[factors > 0]:
+        require_positive(name, float(factor))
     return np.asarray(factors * np.ones(count))

@@ -16,6 +16,7 @@ from largegap.control.loop_check import examine
 from largegap.control.margins import Margins, is_stable_sampled, margins
 from largegap.control.real.holding import as_seen, from_w
 from largegap.control.real.limits import too_long
+from largegap.dense.scaling import well_scaled
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import Hardware
 from largegap.errors import ConvergenceWarning, ModelError, require_positive, warn
@@ -224,6 +225,7 @@ def as_controller(
         for own, count in zip(names, K.D.shape, strict=True)
     )
     step = hardware.step if hardware else 0.0
+    K = well_scaled(K, sampled=bool(step))
     return held_by(
         with_sample_time(as_system(K, reads, drives), step or None), ranks_behind(result)
     )

@@ -69,9 +69,11 @@ def regulate(
     controls, measurements
         The inputs that the controller drives and the outputs that it reads, by number or name.
     effort
-        What a control costs, beside a target: one factor, or one for each.
+        What a control costs, beside a target: one factor, or one for each. It may be 0 for a
+        control that the model's feedthrough D leads to a target.
     noise
-        The size of the white noise on what the controller reads, likewise.
+        The size of the white noise on what the controller reads, likewise. It may be 0 for a
+        measurement that D gives a disturbance of its own.
     max_order
         The most states that the controller may have.
     actuator, sensor, delay, sample_time
@@ -124,7 +126,8 @@ def _designed(workspace: Workspace, task: Task, max_order: float) -> Design:
     with keeping_back(share=0.5):
         K, cost = choice.least_controller(max_order)
         doubt = choice.doubt(K, cost)
-    task, K = choice.task, task.units.unshaped(K)
+    task = choice.task
+    K = task.units.unshaped(K)
     check = examine(workspace.model, K, task.hardware, workspace.surrogate.all_shifts)
 
     notes = [] if check or Shortfall.TIME_LIMIT in check.shortfalls else list(time_notes())

@@ -4,7 +4,8 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.dense.precision import ROOT_EPS
-from largegap.dense.statespace import StateSpace, state_scales
+from largegap.dense.scaling import realization_scales
+from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError
 from largegap.solvers.interface import Array
 
@@ -74,9 +75,8 @@ def coupled(K: StateSpace, into: Array, out: Array) -> StateSpace:
 
 
 def coupling_scales(K: StateSpace, into: Array, out: Array) -> Array:
-    if not K.order:
-        return np.empty(0)
-    return state_scales(StateSpace(*map(abs, (K.A, K.B @ out.T, into @ K.C, K.D))))
+    """Return the scaling of the states of K that :func:`coupled` applies."""
+    return realization_scales(K._replace(B=K.B @ out.T, C=into @ K.C))
 
 
 def loop_gains(matrices: Array) -> Array:

@@ -1,12 +1,16 @@
-"""Scales that even out the entries of a matrix."""
+"""Diagonal scalings that even out the entries of a matrix, or of a small model."""
 
 from typing import Any
 
 import numpy as np
 
+from largegap.dense.precision import NOISE
+from largegap.dense.statespace import StateSpace, state_scales
 from largegap.solvers.interface import Array
 
 _SWEEPS = 25
+# Resolvents are taken on this ray, which no pole is likely to lie on.
+_RAY = np.exp(0.9j)
 
 
 def powers_of_two(values: Array) -> Array:
@@ -26,3 +30,50 @@ def sinkhorn(size: Any, columns: Array | None = None) -> tuple[Array, Array]:
         rows = reciprocal(size @ columns)
         columns = reciprocal(size.T @ rows)
     return rows, columns
+
+
+def realization_scales(model: StateSpace, sampled: bool = False) -> Array:
+    """Return a scaling of the states whose result does not depend on the scaling they came in.
+
+    Balancing A alone cannot do that, since it leaves a free factor on each part of the model that
+    is not coupled both ways to the rest. So each state is first scaled to be driven by the inputs
+    as strongly as it is seen by the outputs, and A is balanced from there.
+    """
+    if not model.order:
+        return np.empty(0)
+    if sampled:  # The dynamics are in what a step changes.
+        model = model._replace(A=model.A - np.eye(model.order))
+    scale = state_scales(model)
+    driven, seen = _state_sizes(model.scaled(scale))
+    both = (driven > 0) & (seen > 0)
+    if not both.any():
+        return scale
+    # A state that only one side reaches is made as large, from that side, as a typical one.
+    typical = np.median(np.sqrt(driven[both]) * np.sqrt(seen[both]))
+    one_sided = np.where(driven > 0, driven / typical, reciprocal(seen / typical))
+    scale *= powers_of_two(np.where(both, np.sqrt(driven) * reciprocal(np.sqrt(seen)), one_sided))
+    return np.asarray(scale * state_scales(model.scaled(scale)))
+
+
+def well_scaled(model: StateSpace, sampled: bool = False) -> StateSpace:
+    """Return the same model, with its states scaled by :func:`realization_scales`."""
+    return model.scaled(realization_scales(model, sampled))
+
+
+def _state_sizes(model: StateSpace) -> tuple[Array, Array]:
+    """Return how strongly each state is driven, and how strongly it is seen.
+
+    These are about the roots of the diagonals of the two Gramians, from the resolvent at one point
+    in each decade that holds a pole. Unlike the Gramians they exist for an unstable model too.
+    """
+    A, B, C, _ = model
+    size = np.linalg.norm(A, 1) or 1.0
+    moduli = abs(np.linalg.eigvals(A))
+    moduli = moduli[moduli > NOISE * size]
+    decades = np.unique(np.log10(moduli / moduli.max()).round()) if moduli.size else np.zeros(1)
+    driven, seen = np.zeros((2, len(A)))
+    for rate in (moduli.max() if moduli.size else size) * 10**decades:
+        resolvent = np.sqrt(rate) * np.linalg.inv(rate * _RAY * np.eye(len(A)) - A)
+        driven = np.maximum(driven, abs(resolvent @ B).max(axis=1))
+        seen = np.maximum(seen, abs(C @ resolvent).max(axis=0))
+    return driven, seen

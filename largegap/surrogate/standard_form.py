@@ -3,7 +3,8 @@
 import math
 
 from largegap.dense.axis.hidden import visible_part
-from largegap.dense.statespace import StateSpace, state_scales
+from largegap.dense.scaling import well_scaled
+from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError, require_integer
 from largegap.model.contract import Solving
 from largegap.model.matrices import Names
@@ -45,7 +46,7 @@ def with_its_step(system: System, name: str) -> tuple[StateSpace, float | None]:
 def visible_form(system: System, name: str) -> StateSpace:
     """Return a standard form that is stabilizable and detectable."""
     model = standard_form(system, name)
-    model = visible_part(model.scaled(state_scales(model))).part.model
+    model = visible_part(well_scaled(model)).part.model
     if not model.order:
         raise ModelError("the transfer function is constant: no input reaches an output")
     return model

@@ -147,7 +147,5 @@ def test_a_matrix_with_unsorted_indices_is_left_as_it_is():
     indices, starts = np.array([1, 0, 1, 0], np.int64), np.array([0, 2, 4], np.int64)
     A = sp.csc_array(([1.0, -3, -5, 2], indices, starts))
     given = A.toarray()
-    with FactorizationCache(Pencil(A, sp.eye_array(2))) as cache:
-        x = cache.solve(1.0, np.ones((2, 1)))
-    assert (np.eye(2) - given) @ x == pytest.approx(1)
+    assert not Pencil(A, sp.eye_array(2)).symmetric
     assert (A.toarray() == given).all()

@@ -10,6 +10,7 @@ that is the same with both is that of the true delay.
 import logging
 import math
 from contextlib import suppress
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,8 @@ from largegap.control.h2.task import Task
 from largegap.control.real.delayed import MOST_STATES, is_quiet_beyond_reach
 from largegap.control.real.limits import hidden_by
 from largegap.dense.discrepancy import Size
-from largegap.dense.modes import not_stable, slowest
-from largegap.dense.precision import NOISE, ROOT_EPS
+from largegap.dense.modes import not_stable
+from largegap.dense.precision import NOISE
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.dense.weights import Weights, pade_reach
 from largegap.errors import NumericalError
@@ -41,14 +42,19 @@ _SHARPER, _LOOKS = 10.0, 8
 _FIRST_ORDER = 48
 # An all-pass has no more states than this at first, nor than the next in all its channels.
 _FIRST_STATES, _ALL_STATES = 8, 256
-# The sizes to try for a made-up disturbance and target, as shares of the true ones.
-_SHARES = 10.0 ** -np.arange(6)
+# A regularization is sought within so many decades of 1. It is used only if it makes the slowest
+# mode of the loop decay this many times as fast.
+_DECADES, _FASTER = 40, 10.0
 # Each order that is tried is one more than this many times the last, rounded down.
 _STRIDE = 1.06
 
 
 class _Draft(NamedTuple):
-    """The controller of the ``guide`` has that ``cost`` in the ``problem``, near the ``least``."""
+    """A design on one plant.
+
+    The optimal controller of the ``guide`` has that ``cost`` in the ``problem``, whose own optimum
+    is ``least``. The guide is the problem itself, unless that had to be regularized.
+    """
 
     problem: Problem
     guide: Problem
@@ -57,33 +63,72 @@ class _Draft(NamedTuple):
 
 
 def _draft(task: Task, plant: StateSpace, reference: Reference) -> _Draft:
-    """A marginal mode that no disturbance drives, or no target sees, would be left marginal.
+    """Solve the problem as it is stated, and regularize it only if a mode would stay marginal.
 
-    So the guide has as large a disturbance on u, and weight on y, as costs next to nothing.
+    That happens to a marginal mode which no disturbance drives, or which no target sees.
     """
-    problem, found = task.problem(plant), list[tuple[Problem, float]]()
-    poles, guides = np.r_[reference.unstable, not_stable(task.hardware.ends.poles)], [problem]
-    if (poles.real == 0).any():
-        form = Triangular(task.others.shaped(reference.open_loop))
-        size = la.norm(form.response(np.array([(1 + 1j) * slowest(form.poles)]))) or 1.0
-        guides = [problem.stirred(share * size) for share in _SHARES]
-    for guide in guides:
-        with suppress(NumericalError, la.LinAlgError):
-            found.append((guide, problem.cost(guide.controller)))
-    if (least := min((cost for _, cost in found), default=math.inf)) < math.inf:
-        guide, cost = next(pair for pair in found if pair[1] <= (1 + _SETTLED) * least)
-        return _Draft(problem, guide, cost, least)
+    problem = task.problem(plant)
+    poles = np.r_[reference.unstable, not_stable(task.hardware.ends.poles)]
+    draft = _attempt(problem, problem)
+    has_marginal_modes = (poles.real == 0).any() or not (task.effort.all() and task.noise.all())
+    if has_marginal_modes:
+        regularized = _regularized(problem, draft.least)
+        if draft.cost == math.inf or (
+            regularized.cost < math.inf
+            and problem.decay_rate(regularized.guide.controller)
+            > _FASTER * problem.decay_rate(problem.controller)
+        ):
+            draft = regularized
+    if draft.cost < math.inf:
+        return draft
     seen = task.hardware.ends.shaped(reference.open_loop)
     cause = blame(seen, poles) if poles.size else "Rounding error spoils it."
     advice = hidden_by(task.hardware) or " Or the effort or the noise is too small for rounding."
     raise NumericalError(f"no controller can be computed. {cause}{advice}")
 
 
+def _attempt(problem: Problem, guide: Problem) -> _Draft:
+    """Return the design with the guide's optimum as ``least``. A failure has infinite costs."""
+    try:
+        return _Draft(problem, guide, problem.cost(guide.controller), guide.optimal_cost)
+    except (NumericalError, la.LinAlgError):
+        return _Draft(problem, guide, math.inf, math.inf)
+
+
+def _regularized(problem: Problem, least: float) -> _Draft:
+    """Return the design with the largest regularization that costs next to nothing.
+
+    ``least`` is the optimum of the problem as it is stated, or infinite if a Riccati equation had
+    no solution. The optima of the regularized problems fall towards it, and then stand in for it.
+    """
+
+    @cache
+    def attempt(decade: int) -> _Draft:
+        return _attempt(problem, problem.regularized(10.0**decade))
+
+    def is_negligible(decade: int) -> bool:
+        limit = least if least < math.inf else attempt(decade - 2).least
+        return attempt(decade).cost <= (1 + _SETTLED) * limit < math.inf
+
+    # The size has the unit of the controller's gain, so no fixed range would suit every problem.
+    nearest_first = sorted(range(-_DECADES, _DECADES), key=abs)
+    decade = next((each for each in nearest_first if attempt(each).cost < math.inf), None)
+    if decade is None:
+        return attempt(0)
+    while not is_negligible(decade):
+        if attempt(decade - 1).cost == math.inf or decade == -_DECADES:
+            return attempt(decade)._replace(cost=math.inf)
+        decade -= 1
+    while decade < _DECADES and is_negligible(decade + 1):
+        decade += 1
+    return attempt(decade)._replace(least=least if least < math.inf else attempt(decade - 2).least)
+
+
 def _in_users_units(reference: Reference, model: StateSpace) -> StateSpace:
+    """Undo the scaling of the ports. The feedthrough is the surrogate's own, with exact zeros."""
     assert reference.weights is not None
     scales = (1 / weight.D.diagonal() for weight in reference.weights[:2])
-    D = model.D * (abs(model.D) > ROOT_EPS)  # Its peak gain is about 1.
-    return Weights.scales(*scales).shaped(model._replace(D=D))
+    return Weights.scales(*scales).shaped(model)._replace(D=reference.open_loop.D)
 
 
 def _change(new: float, old: float) -> float:
@@ -114,6 +159,7 @@ class Choice:
     """
 
     def __init__(self, workspace: Workspace, task: Task) -> None:
+        task = task.normalized(workspace.reference.open_loop.D)
         self._workspace, self.task, self.moved = workspace, task, math.inf
         if task.has_all_pass:
             self.task = task.with_states(_least_states(task, workspace.reference.model))

@@ -1,4 +1,8 @@
-"""The H2 problem on a small plant, in continuous time or with samples and a hold."""
+"""The standard H2 problem on a small plant, in continuous time or with samples and a hold.
+
+The plant leads from white noise w and the controls u to the targets z and the measurements y. The
+optimal controller is a Kalman filter followed by a state feedback, each from one Riccati equation.
+"""
 
 import math
 from functools import cached_property
@@ -8,8 +12,7 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.control.real.holding import held, to_w
-from largegap.dense.coprime import without_feedthrough
-from largegap.dense.feedback import absorbing, closed_showing_controls
+from largegap.dense.feedback import absorbing, closed_on
 from largegap.dense.gramians import balancing_bases, lyapunov
 from largegap.dense.norms import h2_norm
 from largegap.dense.riccati import solve_filter
@@ -24,18 +27,39 @@ _TERMS = 16
 
 
 class _Optimum(NamedTuple):
-    """The best controller, and Gramians of its states: as the loop drives them, and feels them."""
+    """The optimal controller and its cost.
+
+    ``estimate`` and ``error`` are each the A and the constant term of a Lyapunov equation. The
+    first gives the covariance of the controller's states, and the second what an error in them costs.
+    """
 
     controller: StateSpace
-    driven: Array
-    felt: Array
+    cost: float
+    estimate: tuple[Array, Array]
+    error: tuple[Array, Array]
+
+
+class _SampledPlant(NamedTuple):
+    """A plant from one sample to the next. Its states are x, and then the delayed controls.
+
+    ``loop`` leads from u to y. The disturbance of one step has the covariance ``disturbance``, and
+    the noise on one sample ``noise``. The targets add ``[x; u]ᵀ weights [x; u]`` to the squared
+    cost over a step, and the disturbance within the step adds ``intersample_cost``.
+    """
+
+    loop: StateSpace
+    disturbance: Array
+    noise: Array
+    weights: Array
+    intersample_cost: float
 
 
 class Problem:
-    """The ``plant`` leads from ``[d; u]`` to ``[z; y]``, and u and y have that ``shape``, as in K.
+    """The H2 problem for a ``plant`` from ``[w; u]`` to ``[z; y]``.
 
-    d and the noise on y are white and of unit size, and the cost is that of z and u together.
-    With a ``step``, u is held, and ``late`` by whole steps less a time.
+    The controller has that ``shape``: the numbers of controls and of measurements. With a sample
+    time ``step``, u is held between the samples, and arrives ``late`` by a number of whole steps
+    less a time. Each sample then has the mean over one step of the noise that reaches y directly.
     """
 
     def __init__(
@@ -44,8 +68,57 @@ class Problem:
         self.plant = plant.scaled(state_scales(plant))
         self._shape, self._step, self._late = shape, step, late
 
+    @property
+    def controller(self) -> StateSpace:
+        """The optimal controller."""
+        return self._optimum.controller
+
+    @property
+    def optimal_cost(self) -> float:
+        """The infimum of the cost, which holds even if the optimum leaves a pole on the axis."""
+        return self._optimum.cost
+
+    def balanced_controller(self) -> StateSpace:
+        """Return the optimal controller in states that are balanced in the closed loop."""
+        K, _, estimate, error = self._optimum
+        gramian = _covariance if self._step else lambda A, Q: lyapunov(la.schur(A), Q)
+        values, V, W = balancing_bases(_factor(gramian(*estimate)), _factor(gramian(*error)))
+        if not values[0]:
+            raise ModelError(
+                "no controller lowers the cost: the measurements do not see the disturbances, or "
+                "the controls do not reach the targets"
+            )
+        return K.project(V, W)
+
+    def regularized(self, size: float) -> "Problem":
+        """Return the problem with a disturbance of that size on u, and that much of y as a target.
+
+        Its optimal controller moves every marginal mode that the loop can reach.
+        """
+        (m, p), (outputs, inputs) = self._shape, self.plant.D.shape
+        pre, post = np.eye(inputs), np.eye(outputs)
+        pre, post = np.c_[size * pre[:, -m:], pre], np.r_[size * post[-p:], post]
+        plant = series(constant(post), self.plant, constant(pre))
+        plant.D[:, :m] = plant.D[:p, :-m] = 0  # White noise must not pass at once.
+        return Problem(plant, self._shape, self._step, self._late)
+
+    def cost(self, K: StateSpace) -> float:
+        """Return the H2 norm of the closed loop, which is infinite unless that is stable."""
+        if self._step:
+            return self._sampled_cost(K)
+        loop = closed_on(self.plant, K)
+        form = Triangular(loop.scaled(state_scales(loop)))
+        return h2_norm(form) if form.poles.real.max() < 0 else math.inf
+
+    def decay_rate(self, K: StateSpace) -> float:
+        """Return the rate at which the slowest mode of the closed loop decays."""
+        if self._step:
+            radius = abs(la.eigvals(self._sampled_loop(K)[0])).max()
+            return float(-np.log(radius) / self._step)
+        return float(-la.eigvals(closed_on(self.plant, K).A).real.max())
+
     def _parts(self) -> tuple[StateSpace, StateSpace, StateSpace]:
-        """Return the models from d to y, from u to z, and from u to y."""
+        """Return the models from w to y, from u to z, and from u to y."""
         (A, B, C, D), (m, p) = self.plant, self._shape
         return (
             StateSpace(A, B[:, :-m], C[-p:], D[-p:, :-m]),
@@ -58,116 +131,86 @@ class Problem:
         if self._step:
             return self._sampled_optimum()
         disturbed, targeted, (A, B, C, D) = self._parts()
-        (L, innovation), (F, price) = _kalman(disturbed), _kalman(targeted.dual())
-        F = F.T
+        P, Q = _filter_solution(disturbed), _filter_solution(targeted.dual())
+        noise, effort = disturbed.D @ disturbed.D.T, targeted.D.T @ targeted.D
+        L = np.linalg.solve(noise, C @ P + disturbed.D @ disturbed.B.T).T
+        F = np.linalg.solve(effort, B.T @ Q + targeted.D.T @ targeted.C)
+        innovations = L @ noise @ L.T
+        square = np.trace(targeted.C @ P @ targeted.C.T) + np.trace(Q @ innovations)
         return _Optimum(
             StateSpace(A - B @ F - L @ (C - D @ F), L, -F, 0 * D.T),
-            lyapunov(la.schur(A - B @ F), L @ innovation @ L.T),
-            lyapunov(la.schur((A - L @ C).T), F.T @ price @ F),
+            math.sqrt(abs(square)),
+            (A - B @ F, innovations),
+            ((A - L @ C).T, F.T @ effort @ F),
         )
 
-    @property
-    def controller(self) -> StateSpace:
-        """The best one."""
-        return self._optimum.controller
-
-    def stirred(self, size: float) -> "Problem":
-        """Return it with a disturbance of that size on u, and with that much of y as a target."""
-        (m, p), (outputs, inputs) = self._shape, self.plant.D.shape
-        pre, post = np.eye(inputs), np.eye(outputs)
-        pre, post = np.c_[size * pre[:, -m:], pre], np.r_[size * post[-p:], post]
-        plant = series(constant(post), self.plant, constant(pre))
-        plant.D[:, :m] = plant.D[:p, :-m] = 0  # White noise must not pass at once.
-        return Problem(plant, self._shape, self._step, self._late)
-
-    def balanced_controller(self) -> StateSpace:
-        """Return the best one in states that are balanced in the closed loop, to be truncated."""
-        K, driven, felt = self._optimum
-        values, V, W = balancing_bases(_factor(driven), _factor(felt))
-        if not values[0]:
-            raise ModelError(
-                "no controller lowers the cost: the measurements do not see the disturbances, or "
-                "the controls do not reach the targets"
-            )
-        return K.project(V, W)
-
-    def cost(self, K: StateSpace) -> float:
-        """Return the H2 norm of the loop, which is infinite unless that is stable."""
-        if self._step:
-            return self._sampled_cost(K)
-        (A, B, C, D), (m, p) = self.plant, self._shape
-        B, D = (np.insert(X, [-m] * p, 0, axis=1) for X in (B, D))  # The noise goes before u.
-        D[-p:, -m - p : -m] = np.eye(p)
-        loop = closed_showing_controls(StateSpace(A, B, C, D), K)
-        form = Triangular(loop.scaled(state_scales(loop)))
-        return h2_norm(form) if form.poles.real.max() < 0 else math.inf
-
     @cached_property
-    def _sampled(self) -> tuple[StateSpace, Array, Array, float]:
-        """Over a step: u to y, the disturbance, the cost of the states and u, and the further cost.
-
-        The states are x, and then the controls that are on their way.
-        """
+    def _sampled(self) -> _SampledPlant:
         (disturbed, (A, B, C, D), loop), m = self._parts(), self._shape[0]
         (n, (steps, later)), step = (len(A), self._late), self._step
         covariance, gathered = _integrals(A, disturbed.B @ disturbed.B.T, step)
         rates, outputs = np.pad(np.hstack([A, B]), ((0, m), (0, 0))), np.hstack([C, D])
         # Each signal is a matrix that acts on the states and on u.
         x, *line = np.vsplit(np.eye(n + (steps + 1) * m), n + m * np.arange(steps + 1))
-        y, costs = loop.C @ x + loop.D @ line[0], step * line[-1].T @ line[-1]
+        y, weights = loop.C @ x + loop.D @ line[0], 0 * x.T @ x
         for time, u in zip((step - later, later), line, strict=False):
             if time:
                 signals, (F, G, _, _) = np.vstack([x, u]), held(loop, time)
-                costs += signals.T @ _integrals(rates.T, outputs.T @ outputs, time)[0] @ signals
+                weights += signals.T @ _integrals(rates.T, outputs.T @ outputs, time)[0] @ signals
                 x = F @ x + G @ u
         moved = np.vstack([x, *line[1:]])
-        return (
+        return _SampledPlant(
             StateSpace(moved[:, :-m], moved[:, -m:], y[:, :-m], y[:, -m:]),
             np.pad(covariance, (0, steps * m)),
-            costs,
+            disturbed.D @ disturbed.D.T / step,
+            weights,
             float(np.trace(C @ gathered @ C.T)),
         )
 
     def _sampled_optimum(self) -> _Optimum:
-        """Each sample has the mean of the noise over a step, and is used at once."""
-        (A, B, C, D), covariance, costs, _ = self._sampled
-        n, noise = len(A), np.eye(len(C)) / self._step
-        # The Riccati solutions are the same in the plane of w. Unit noise and effort take scales.
-        root, rest = (
-            math.sqrt(self._step),
-            costs - la.block_diag(0 * A, self._step * np.eye(len(B.T))),
-        )
-        pushes, outputs = _factor(covariance), _factor(rest).T
-        disturbed = StateSpace(A, pushes, root * C, np.zeros((len(C), pushes.shape[1])))
-        targeted = StateSpace(A, B / root, outputs[:, :n], outputs[:, n:] / root)
-        P, Q = (_filter(to_w(model, self._step)) for model in (disturbed, targeted.dual()))
-        innovation, price = C @ P @ C.T + noise, costs[n:, n:] + B.T @ Q @ B
+        """Return the optimum for a controller that uses each sample at once."""
+        (A, B, C, D), disturbance, noise, weights, intersample_cost = self._sampled
+        n = len(A)
+        sources, targets = la.block_diag(_factor(disturbance), _factor(noise)), _factor(weights).T
+        disturbed = StateSpace(A, sources[:n], C, sources[n:])
+        targeted = StateSpace(A, B, targets[:, :n], targets[:, n:])
+        # The bilinear transform leaves the solutions of both Riccati equations as they are.
+        P, Q = (_filter_solution(to_w(each, 1.0)) for each in (disturbed, targeted.dual()))
+        innovation, effort = C @ P @ C.T + noise, weights[n:, n:] + B.T @ Q @ B
         M = np.linalg.solve(innovation, C @ P).T
-        F = np.linalg.solve(price, costs[n:, :n] + B.T @ Q @ A)
+        F = np.linalg.solve(effort, weights[n:, :n] + B.T @ Q @ A)
         steered, kept = A - B @ F, np.eye(n) - M @ C
         K = StateSpace(steered @ kept, steered @ M, -F @ kept, -F @ M)
+        square = intersample_cost + np.trace(Q @ disturbance) + np.trace(effort @ F @ kept @ P @ F.T)
         return _Optimum(
             absorbing(K, -D),
-            _covariance(steered, K.B @ innovation @ K.B.T),
-            _covariance((A @ kept).T, K.C.T @ price @ K.C),
+            math.sqrt(abs(square) / self._step),
+            (steered, K.B @ innovation @ K.B.T),
+            ((A @ kept).T, K.C.T @ effort @ K.C),
         )
 
+    def _sampled_loop(self, K: StateSpace) -> tuple[Array, StateSpace]:
+        """Return the matrix of one step of the loop, and K with the feedthrough absorbed."""
+        A, B, C, D = self._sampled.loop
+        K = absorbing(K, D)
+        return np.block([[A + B @ K.D @ C, B @ K.C], [K.B @ C, K.A]]), K
+
     def _sampled_cost(self, K: StateSpace) -> float:
-        (A, B, C, D), covariance, costs, within = self._sampled
-        K, n = absorbing(K, D), len(A)
-        loop = np.block([[A + B @ K.D @ C, B @ K.C], [K.B @ C, K.A]])
-        noise = np.vstack([B @ K.D, K.B])
-        pushes = la.block_diag(covariance, 0 * K.A) + noise @ noise.T / self._step
+        (A, B, C, _), disturbance, noise, weights, intersample_cost = self._sampled
+        (loop, K), n = self._sampled_loop(K), len(A)
+        from_noise = np.vstack([B @ K.D, K.B])
+        sources = la.block_diag(disturbance, 0 * K.A) + from_noise @ noise @ from_noise.T
         try:
-            states = _covariance(loop, pushes)
+            states = _covariance(loop, sources)
         except (NumericalError, la.LinAlgError):
             return math.inf
         signals = np.block([[np.eye(n), np.zeros((n, K.order))], [K.D @ C, K.C]])
-        spread = signals @ states @ signals.T + la.block_diag(0 * A, K.D @ K.D.T / self._step)
-        return math.sqrt((within + np.trace(costs @ spread)) / self._step)
+        covariance = signals @ states @ signals.T + la.block_diag(0 * A, K.D @ noise @ K.D.T)
+        return math.sqrt(abs(intersample_cost + np.trace(weights @ covariance)) / self._step)
 
 
 def _factor(gramian: Array) -> Array:
+    """Return F with ``F Fᵀ = gramian``, accurate in each row however the rows are scaled."""
     roots = np.sqrt(abs(gramian.diagonal()))
     squares, axes = la.eigh(gramian * np.outer(reciprocal(roots), reciprocal(roots)))
     return np.asarray(roots[:, None] * axes * np.sqrt(abs(squares)))
@@ -184,16 +227,17 @@ def _covariance(A: Array, Q: Array) -> Array:
     return np.asarray(lyapunov((T, Z), 2 * inverse @ (Q / units) @ inverse.T) * units)
 
 
-def _filter(model: StateSpace) -> Array:
-    P, V, _ = solve_filter(without_feedthrough(model))
+def _filter_solution(model: StateSpace) -> Array:
+    """Return the error covariance of the Kalman filter for a model whose D has full row rank.
+
+    The part of the noise that reaches y directly is known from y, so it joins A as a feedback.
+    """
+    A, B, C, D = model
+    Q, R = la.qr(D.T)
+    direct, others = np.hsplit(B @ Q, [len(D)])
+    whitened = la.solve_triangular(R[: len(D)], C, trans="T")
+    P, V, _ = solve_filter(StateSpace(A - direct @ whitened, others, whitened, 0 * D[:, len(D) :]))
     return np.asarray(V @ P @ V.T)
-
-
-def _kalman(model: StateSpace) -> tuple[Array, Array]:
-    """Return the gain of its filter, and the intensity of the innovation."""
-    _, B, C, D = model
-    innovation = np.eye(len(D)) + D @ D.T
-    return np.linalg.solve(innovation, C @ _filter(model) + D @ B.T).T, innovation
 
 
 def _integrals(A: Array, Q: Array, time: float) -> tuple[Array, Array]:

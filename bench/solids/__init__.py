@@ -1,0 +1,1 @@
+"""Steel solids with point loads: how good ``reduce`` is on them, by an independent gap."""
