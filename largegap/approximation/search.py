@@ -104,7 +104,7 @@ class Search:
     def _refine(self, error: float) -> bool:
         """Go by stages, since a better surrogate can show that less was needed."""
         surrogate, before = self._surrogate, self._surrogate.order
-        stage = max(map(surrogate.pace.with_lumps().next_stage, (0, before)))
+        stage = max(map(surrogate.pace.in_stages().next_stage, (0, before)))
         surrogate.refine(Size(math.inf, error), stage)
         return surrogate.order > before
 

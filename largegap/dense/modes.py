@@ -117,19 +117,15 @@ def with_conjugates(values: Iterable[complex]) -> Array:
 
 
 class Dominance:
-    """The modes of a stable model, by their H2 norm for each state that they take.
+    """The modes of a stable model, ranked by their H2 norm for each state that they take."""
 
-    Those beside the ``spurious`` poles are left out.
-    """
-
-    def __init__(self, model: StateSpace, spurious: Array) -> None:
+    def __init__(self, model: StateSpace) -> None:
         self._model = model
         self._poles, self._left, self._right = la.eig(model.A, left=True)
         into, out = self._left.conj().T @ model.B, model.C @ self._right
         cosines = np.maximum(abs((self._left.conj() * self._right).sum(axis=0)), EPS)
         sizes = la.norm(into, axis=1) * la.norm(out, axis=0) / cosines
-        own = (abs(self._poles[:, None] - spurious) > abs(spurious.real) / 2).all(axis=1)
-        upper = np.flatnonzero(own & (self._poles.imag >= 0) & (self._poles.real < 0))
+        upper = np.flatnonzero((self._poles.imag >= 0) & (self._poles.real < 0))
         self._ranked = upper[np.argsort(-sizes[upper] / np.sqrt(-self._poles.real[upper]))]
 
     def strongest(self, order: int) -> StateSpace | None:

@@ -126,7 +126,7 @@ class Pace(Protocol):
     def next_stage(self, order: int) -> float:
         """Return the order at which to pause, and see if the gap still moves."""
 
-    def with_lumps(self) -> "Pace":
+    def in_stages(self) -> "Pace":
         """Return the pace for an error that has turned out to be mostly unconverged modes."""
 
 

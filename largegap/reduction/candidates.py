@@ -83,7 +83,7 @@ def settled(workspace: Workspace, order: int, find: Callable[[int], Candidate]) 
 def surrogate_miss(workspace: Workspace, model: StateSpace) -> float:
     """Check the reference on the full model at a reduced one's shifts; refine where it fails."""
     surrogate, data = workspace.surrogate, mirrored_poles(coprime.numerator(model))
-    check, rounds = check_interpolation(surrogate, workspace.reference.unspread_form, data), 1
+    check, rounds = check_interpolation(surrogate, workspace.reference.complete_form, data), 1
 
     def can_improve() -> bool:
         return check.misses.max() > MISS_LIMIT and rounds < CHECKS and surrogate.can_grow()
@@ -95,7 +95,7 @@ def surrogate_miss(workspace: Workspace, model: StateSpace) -> float:
             own = Triangular(weights.shaped(own.model)) if weights else own
             check = check_interpolation(surrogate, own, data)
         workspace.refresh()
-        check = check_interpolation(surrogate, workspace.reference.unspread_form, data)
+        check = check_interpolation(surrogate, workspace.reference.complete_form, data)
     return float(check.misses.max())
 
 

@@ -16,6 +16,7 @@ from largegap.dense.descent import GAIN, descend
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import NumericalError
 from largegap.reduction.candidates import (
+    CHECKS,
     Candidate,
     cross_checked,
     keeping,
@@ -40,12 +41,22 @@ log = logging.getLogger(__name__)
 _HUNT = 1e7
 # So many slow sweeps may always finish a rough minimum.
 _FINISHING = 100
+# A minimum stands if a better surrogate changes its gap by less than this share.
+_UNCHANGED = 0.01
 
 
 def smallest_gap(workspace: Workspace, order: int, settings: Settings) -> Candidate:
-    """Return the best of gap-IRKA, LQG-BT and the local minima found from them."""
-    best = settled(workspace, order, lambda r: local_minimum(workspace.reference, r, settings))
-    return cross_checked(workspace, best)
+    """Return the best of gap-IRKA, LQG-BT and the local minima found from them.
+
+    The check on the full model may refine the surrogate. If that changes the gap, the minimum was
+    one of the surrogate's error, and is sought again.
+    """
+    for _ in range(CHECKS):
+        found = settled(workspace, order, lambda r: local_minimum(workspace.reference, r, settings))
+        checked = cross_checked(workspace, found)
+        if not abs(checked.gap - found.gap) > _UNCHANGED * found.gap or out_of_time():
+            break
+    return checked
 
 
 class _Trial(NamedTuple):

@@ -183,10 +183,9 @@ def _gap(workspace: Workspace, gap: float) -> tuple[float, tuple[float, float]]:
     """Return the estimate and its range, from the gap to the reference."""
     reference = workspace.reference
     if reference.remainder:
-        least = math.sqrt(max(gap**2 - reference.excess**2, 0.0))
         most = math.hypot(gap, reference.remainder)
         slack = workspace.pace.effect(workspace.pace.share.h2 * gap, gap)
-        return max(gap, math.sqrt(least * most)), (max(least - slack, 0.0), most + slack)
+        return math.sqrt(gap * most), (gap - slack, most + slack)
     error = workspace.pace.effect(reference.error.h2, gap) if gap else reference.error.h2
     estimate = math.hypot(gap, reference.error.h2) if limit_reached() else gap
     return estimate, (max(gap - error, 0.0), max(gap + error, estimate))

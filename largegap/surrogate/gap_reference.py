@@ -18,9 +18,9 @@ from largegap.dense.norms import H2Distance, h2_norm, hinf_norm
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.errors import ModelError, NumericalError
 from largegap.solvers.interface import Array
-from largegap.surrogate.lumps import Lumps
 from largegap.surrogate.snapshot import Snapshot
 from largegap.surrogate.surrogate import Surrogate
+from largegap.surrogate.unconverged_modes import UnconvergedModes
 
 log = logging.getLogger(__name__)
 
@@ -40,11 +40,11 @@ class Reference(Snapshot):
         The projection that takes the surrogate to ``model``.
     error
         The estimated gap from the surrogate to the full model.
-    remainder, excess
-        As for the ``lumps``, which are spread in ``model``. Without any, both are 0.
+    remainder
+        The most that the modes ``left_out`` of ``model`` add to an H2-gap, in quadrature.
     """
 
-    def __init__(self, surrogate: Surrogate, lumps: Lumps | None = None) -> None:
+    def __init__(self, surrogate: Surrogate, left_out: UnconvergedModes | None = None) -> None:
         log.info("balancing the surrogate")
         self.weights, self.rounds = surrogate.weights, len(surrogate.changes)
         self.error, self.exact = surrogate.error, surrogate.exact
@@ -52,10 +52,9 @@ class Reference(Snapshot):
         super().__init__(surrogate, None if surrogate.exact or cut_short else self.error.hinf)
         part = self.part
         self._kept: dict[int, Kept] = {}
-        self.remainder, self.excess = (lumps.remainder, lumps.excess) if lumps else (0.0, 0.0)
-        self._spread_poles = lumps.poles if lumps else np.empty(0)
-        if lumps:
-            part = part._replace(model=lumps.spread(part))
+        self.remainder = left_out.remainder if left_out else 0.0
+        if left_out:
+            part = left_out.removed_from(part)
         if self.weights:
             rows = (0, 0), (self.weights.whole.post.order, self.weights.whole.pre.order)
             part = Part(self.weights.shaped(part.model), *(np.pad(X, rows) for X in part[1:]))
@@ -79,8 +78,8 @@ class Reference(Snapshot):
         return Triangular(self.model)
 
     @cached_property
-    def unspread_form(self) -> Triangular:
-        """The model with its lumps as they are, which is the one that matches the full model."""
+    def complete_form(self) -> Triangular:
+        """The model with its unconverged modes too, which is the one that matches the full model."""
         if not self.remainder:
             return self.model_form
         return Triangular(self.weights.shaped(self.open_loop) if self.weights else self.open_loop)
@@ -146,7 +145,7 @@ class Reference(Snapshot):
 
     @cached_property
     def _modes(self) -> Dominance:
-        return Dominance(self.factors, self._spread_poles)
+        return Dominance(self.factors)
 
     def best_gaps(self, order: int) -> Size:
         """Return what an order can reach: LQG-BT's H2-gap, and the lower bound on the H∞-gap."""

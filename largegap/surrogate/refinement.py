@@ -15,8 +15,8 @@ from largegap.model.ports import Ports
 from largegap.model.system import System, require_system
 from largegap.surrogate.error_estimate import ROUNDING
 from largegap.surrogate.gap_reference import Reference
-from largegap.surrogate.lumps import Lumps
 from largegap.surrogate.surrogate import LARGEST, Surrogate
+from largegap.surrogate.unconverged_modes import UnconvergedModes
 
 log = logging.getLogger(__name__)
 
@@ -26,11 +26,10 @@ _FIRST_LOOK = 1e-3
 _STEADY = 0.01
 # A surrogate may hold this many undamped poles for each state of the reduced model.
 _TO_CHOOSE_FROM = 4
-# Lumps are spread in a surrogate beyond the first order. Beyond the second it is not worth more
-# stages, unless they can end in the whole model.
-_CHEAP, _DEAR = 100, 400
-# Lumps that a stage of growth cuts below this share will soon be gone, and are waited for.
-_STUBBORN = 0.5
+# Unconverged modes are left out of a surrogate beyond the first order, unless one of the third order
+# would resolve them. Beyond the second, such a surrogate is not worth more stages, unless they can
+# end in the whole model. These are empirical, from ``bench solids``.
+_CHEAP, _EXPENSIVE, _AFFORDABLE = 100, 400, 1000
 
 Look = Callable[[Surrogate], None]
 
@@ -43,6 +42,7 @@ class Workspace:
         self.model, self.surrogate, self.started = surrogate.model, surrogate, started
         surrogate.refine(_FIRST_LOOK, self.pace.next_stage(0))
         self._steady_gap = self._tolerable = math.inf
+        self._highest_order = 0
         self.reference = Reference(surrogate)
 
     @property
@@ -51,7 +51,7 @@ class Workspace:
 
     def reweigh(self, weights: Weights) -> None:
         self.surrogate.reweigh(weights)
-        self.reference, self._steady_gap = Reference(self.surrogate, self._lumps()), math.inf
+        self.reference, self._steady_gap = Reference(self.surrogate, self._modes_to_leave_out()), math.inf
 
     def is_stale(self) -> bool:
         """Tell whether later rounds changed the surrogate by more than the reference's error."""
@@ -61,18 +61,15 @@ class Workspace:
     def refresh(self) -> None:
         """Bring the reference up to a surrogate that has grown."""
         if self.surrogate.order != len(self.reference.V):
-            self.reference = Reference(self.surrogate, self._lumps())
+            self.reference = Reference(self.surrogate, self._modes_to_leave_out())
 
     def sharpen(self, goal: Size) -> bool:
         """Make the reference that accurate if possible, and tell whether it changed."""
         reference, surrogate = self.reference, self.surrogate
         if reference.error.over(goal) <= 1:
             return False
-        if (
-            reference.remainder
-            and surrogate.order > _DEAR
-            and self.model.dynamics.space.size > LARGEST
-        ):
+        is_large = surrogate.order > _EXPENSIVE and self.model.dynamics.space.size > LARGEST
+        if reference.remainder and is_large and reference.model.order > 2 * self._highest_order:
             return False
         # A surrogate that is too coarse to tell the gap must not be refined to rounding at once.
         goal = Size(*map(max, goal, reference.error.times(_FIRST_LOOK**2)))
@@ -80,19 +77,20 @@ class Workspace:
         if surrogate.order == len(reference.V):
             reference.error = surrogate.error  # Even fresh shifts had nothing to add.
             return False
-        self.reference = Reference(surrogate, self._lumps())
+        self.reference = Reference(surrogate, self._modes_to_leave_out())
         return True
 
     def prepare_order(self, order: int) -> None:
         """Refine until the surrogate's error is small beside the gap that this order can reach.
 
-        With lumps, it is enough that a stage of growth leads to no better model of that order.
+        Where modes are left out, it is enough that a stage of growth leads to no better model.
         """
         self.surrogate.most_undamped = max(self.surrogate.most_undamped, _TO_CHOOSE_FROM * order)
+        self._highest_order = max(self._highest_order, order)
         gaps, share = self.reference.best_gaps(order), self.pace.share
         self._tolerable = share.h2 * gaps.h2
-        if not self.reference.remainder and (lumps := self._lumps()):
-            self.reference = Reference(self.surrogate, lumps)
+        if not self.reference.remainder and (modes := self._modes_to_leave_out()):
+            self.reference = Reference(self.surrogate, modes)
             gaps = self.reference.best_gaps(order)
         while gaps.h2 < self._steady_gap:
             old, share = self.reference, self.pace.share
@@ -101,21 +99,22 @@ class Workspace:
                 return
             new, staged = self.reference, self.pace.next_stage(0) < math.inf
             before, gaps = gaps, new.best_gaps(order)
-            if staged and abs(gaps.h2 - before.h2) < _STEADY * gaps.h2:
+            if new.remainder:
+                if order < min(old.model.order, new.model.order):
+                    earlier, now = (new.h2_distance(each.start_for(order)) for each in (old, new))
+                    if earlier - now < _STEADY * now:
+                        self._steady_gap = now / 2
+            elif staged and abs(gaps.h2 - before.h2) < _STEADY * gaps.h2 and new.error.h2 < gaps.h2:
                 self._steady_gap = gaps.h2 / 2
-            elif new.remainder > _STUBBORN * old.remainder and order < min(
-                old.model.order, new.model.order
-            ):
-                earlier, now = (new.h2_distance(each.start_for(order)) for each in (old, new))
-                if earlier**2 - now**2 < _STEADY * now * math.hypot(now, new.remainder):
-                    self._steady_gap = now / 2
 
-    def _lumps(self) -> Lumps | None:
-        """They are left as they are while they do not matter, or are still cheap to resolve."""
-        dear = self.surrogate.order >= _CHEAP and self.model.dynamics.space.size > 2 * _DEAR
-        if dear and self.surrogate.error.h2 > self._tolerable:
-            return self.surrogate.lumps()
-        return None
+    def _modes_to_leave_out(self) -> UnconvergedModes | None:
+        """Return the unconverged modes, if they matter and would be too expensive to resolve."""
+        surrogate = self.surrogate
+        is_cheap = surrogate.order < _CHEAP or self.model.dynamics.space.size <= 2 * _EXPENSIVE
+        if is_cheap or surrogate.error.h2 <= self._tolerable:
+            return None
+        modes = surrogate.unconverged_modes()
+        return modes if modes and modes.resolving_order > _AFFORDABLE else None
 
     def resolves(self, gap: float) -> bool:
         """Tell whether the reference is accurate enough for this H2-gap, or as rounding allows."""

@@ -20,7 +20,7 @@ from largegap.solvers.tall.blocks import BATCH, bands
 from largegap.stability.findings import Findings
 from largegap.stability.search import RESOLUTION, PoleSearch
 from largegap.surrogate.error_estimate import GROWTH, LEAST_GROWTH, ErrorEstimate, Measure
-from largegap.surrogate.lumps import Lumps, find_lumps
+from largegap.surrogate.unconverged_modes import UnconvergedModes, find_unconverged_modes
 from largegap.surrogate.unstable_modes import (
     has_weak_marginal_pole,
     is_doubtful,
@@ -40,7 +40,8 @@ _SAMPLES = 6
 _NEEDLES = 4
 # A pole that the last round moved by less than this share is one of the model's own.
 _SETTLED = 1e-6
-# A round's change holds each lump twice, where it was and where it is.
+# The difference of two surrogates has each unconverged mode at its old and at its new frequency.
+# So their remainder need only be this share of it to be most of it.
 _MOSTLY = 0.5
 # Random vectors that measure the length of a residual.
 _PROBES = 6
@@ -62,7 +63,7 @@ class Surrogate:
         self._search = PoleSearch(model.dynamics, model.fence.reach, self._size > whole_up_to)
         self.projection = model.project(self._search)
         self.pace, self._estimate = self.projection.pace, ErrorEstimate()
-        self._next_look = self.pace.with_lumps().next_stage(0)
+        self._next_look = self.pace.in_stages().next_stage(0)
         self.weights: Weights | None = None
         self.most_undamped, self._in_gap = SMALL, True
         self._resolved: list[complex] = []
@@ -96,16 +97,19 @@ class Surrogate:
             return Size(max(error.h2, float(np.sqrt(2 * driven @ seen))), max(error.hinf, 1.0))
         return error
 
-    def lumps(self) -> Lumps | None:
+    def unconverged_modes(self) -> UnconvergedModes | None:
         """Return its unconverged sharp modes, if it has any and the model is passive.
 
-        Only then are the true modes orthogonal, so that a lump has the weight of those behind it.
+        Only then are the true modes orthogonal, so that a Ritz mode has the weight of those that it
+        stands for.
         """
-        lumps = None if self.exact else find_lumps(self.form, self._bands, self.weights)
-        return lumps if lumps and self.model.fence.is_empty() else None
+        if self.exact:
+            return None
+        modes = find_unconverged_modes(self.form, self._residuals, self.weights)
+        return modes if modes and self.model.fence.is_empty() else None
 
-    def _bands(self, poles: Array, vectors: Array) -> Array:
-        """Return over how wide a band of true poles each mode is spread, from its residual.
+    def _residuals(self, poles: Array, vectors: Array) -> Array:
+        """Return the residual of each mode in the full model, as a distance between poles.
 
         That is taken behind ``(σE − A)⁻¹``, where it is a share of the pole's distance from σ.
         """
@@ -142,7 +146,7 @@ class Surrogate:
         log.info("searching for unstable poles")
         fence, search, at_hand = self.model.fence, self._search, self.projection.shifts
         open_loop = constant(0 * self.model.dynamics.D.T)
-        if self.pace is not self.projection.pace:  # It has lumps, and so is passive.
+        if self.pace is not self.projection.pace:  # It has unconverged modes, and is passive.
             return Findings()  # Its sharp modes are too many to be worth gathering.
         rings = self.form.poles.imag[on_axis(self.form.poles)].any()
         if not self._in_gap and (fence.reach or rings) and fence.is_empty():
@@ -213,12 +217,12 @@ class Surrogate:
             self.enrich([] if as_before else estimate.worst_points(goal))
 
     def _turns_to_stages(self) -> bool:
-        """Look from time to time whether lumps make the error, which then hardly falls."""
-        staged = self.pace.with_lumps()
+        """Look from time to time whether the error, which then hardly falls, is of unconverged modes."""
+        staged = self.pace.in_stages()
         if staged is self.pace or self.order < self._next_look or not self._in_gap:
             return False
         self._next_look = staged.next_stage(self.order)
-        if (lumps := self.lumps()) and lumps.remainder > _MOSTLY * self.error.h2:
+        if (modes := self.unconverged_modes()) and modes.remainder > _MOSTLY * self.error.h2:
             self.pace = staged
         return self.pace is staged
 

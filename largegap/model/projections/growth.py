@@ -146,8 +146,11 @@ class Growth:
         self._basis.extend(self._basis.as_basis(real_parts(states)))
 
     def true_response(self, form: Triangular, points: Array, inputs: Array) -> tuple[Array, float]:
-        for shift, space in [*self._spaces.items()]:  # More steps in them are now unlikely.
-            if 8 * self._dynamics.space.size * sum(side.count for side in space.sides) > _LARGE:
+        # More steps in the Krylov spaces are now unlikely, so the large ones are freed. That of a
+        # structure stays, since a new shift would cost far more than it saves.
+        for shift, space in [*self._spaces.items()]:
+            size = 8 * self._dynamics.space.size * sum(side.count for side in space.sides)
+            if size > _LARGE and not self._basis.patience:
                 self._give_up(shift)
         groups = defaultdict(list)
         for j, point in enumerate(points):

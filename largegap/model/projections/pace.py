@@ -22,7 +22,7 @@ class Proportional:
     def next_stage(self, order: int) -> float:
         return math.inf
 
-    def with_lumps(self) -> "InQuadrature":
+    def in_stages(self) -> "InQuadrature":
         return InQuadrature()
 
 
@@ -38,10 +38,10 @@ class InQuadrature:
         return math.sqrt(2 * share)
 
     def effect(self, error: float, gap: float) -> float:
-        return error * min(error / gap, 1) / 2
+        return gap - math.sqrt(gap**2 - error**2) if error < gap else error
 
     def next_stage(self, order: int) -> float:
         return _STAGE * order if order else _FIRST_STAGE
 
-    def with_lumps(self) -> "InQuadrature":
+    def in_stages(self) -> "InQuadrature":
         return self

@@ -1,0 +1,84 @@
+"""Reduce each solid on each mesh, and hold the true gap against two baselines and a record."""
+
+import csv
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg as la
+
+import largegap as lg
+from bench import output
+from bench.gaps import TrueGaps
+from bench.jobs import Limits, Row
+from bench.solids.models import SHAPES, Solid, solid
+from largegap.dense.statespace import StateSpace
+
+RECORD = Path(__file__).parent.parent / "reference" / "solid_gaps.csv"
+ORDERS = 10, 20
+# A gap may be this factor above a baseline or the record. The true gap itself is good to that.
+_ALLOWED = 1.01
+
+
+def dominant_modes(modal: StateSpace, order: int) -> StateSpace:
+    """Return the truncation of a solid's modal model to the modes of the largest H2 norm."""
+    residues = la.norm(modal.B[1::2], axis=1) * la.norm(modal.C[:, ::2], axis=0)
+    strongest = np.argsort(-(residues**2) / -modal.A.diagonal()[1::2])[: order // 2]
+    return modal.select((2 * strongest[:, None] + [0, 1]).ravel())
+
+
+def measured(body: Solid, gaps: TrueGaps, order: int) -> Row:
+    """Return what ``reduce`` states and does at that order, and the true gaps."""
+    system, start = body.system(), time.perf_counter()
+    result = lg.reduce(system, order)
+    seconds, rom = time.perf_counter() - start, result.rom
+    return {
+        "unknowns": len(body.B),
+        "order": order,
+        "gap": gaps.to(StateSpace(rom.A, rom.B, rom.C, rom.D)),
+        "modes": gaps.to(dominant_modes(gaps.model, order)),
+        "LQG-BT": gaps.to(gaps.lqg_balanced_truncation(order)),
+        "least": result.gap_range[0],
+        "greatest": result.gap_range[1],
+        "converged": result.converged,
+        "factorizations": result.stats.factorizations,
+        "seconds": seconds,
+    }
+
+
+def faults(row: Row, recorded: float = np.inf) -> Iterator[str]:
+    """Yield each way in which a row falls short."""
+    for name, limit in ("modes", row["modes"]), ("LQG-BT", row["LQG-BT"]), ("record", recorded):
+        if row["gap"] > _ALLOWED * limit:
+            yield f"worse than {name}"
+    if not row["least"] <= row["gap"] <= row["greatest"]:
+        yield "outside its range"
+    if not row["converged"]:
+        yield "not converged"
+    if row["factorizations"] > 1:
+        yield "more than one factorization"
+
+
+def solids(options: Namespace, _: Limits) -> None:
+    with RECORD.open() as file:
+        record = {
+            (line["shape"], int(line["unknowns"]), int(line["order"])): float(line["gap"])
+            for line in csv.DictReader(file)
+        }
+    rows = []
+    for name in options.shapes:
+        for refinement in SHAPES[name].refinements:
+            body = solid(name, refinement)
+            gaps = TrueGaps(body.modal_model())
+            for order in ORDERS:
+                row = {"shape": name} | measured(body, gaps, order)
+                row["faults"] = "; ".join(faults(row, record[name, len(body.B), order]))
+                print(row, file=sys.stderr, flush=True)
+                rows.append(row)
+    cells = [[f"{x:.4g}" if isinstance(x, float) else x for x in row.values()] for row in rows]
+    output.write(options.out, "solids", output.table(list(rows[0]), cells), rows)
+    if any(row["faults"] for row in rows):
+        sys.exit(1)
