@@ -78,7 +78,9 @@ class TrueGaps:
         """Return the H2-gap to a small model."""
         scale = la.matrix_balance(reduced.A, permute=False, separate=True)[1][0]
         reduced = reduced.scaled(scale)
-        reduced = reduced.scaled(np.full(len(scale), la.norm(reduced.B) / la.norm(reduced.C)) ** 0.5)
+        reduced = reduced.scaled(
+            np.full(len(scale), la.norm(reduced.B) / la.norm(reduced.C)) ** 0.5
+        )
         factors = _coprime_factors(reduced, riccati(*reduced[:3]))
         frequencies, weights = quadrature(np.r_[self._factors.A, factors.A])
         own, other = (modal_response(each, 1j * frequencies) for each in (self._factors, factors))

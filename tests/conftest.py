@@ -70,7 +70,13 @@ def own_wake():
 
 
 @pytest.fixture
-def short_search(monkeypatch):
-    """Give each search for poles too few solves to finish."""
+def few_solves(monkeypatch):
+    """Give each search for poles too few solves to finish. A small model is still done densely."""
     for name, value in ("_SOLVES", 4), ("_ENTRIES", 0), ("_PATIENCE", 4), ("_LOOK", 0):
         monkeypatch.setattr(f"largegap.stability.search.{name}", value)
+
+
+@pytest.fixture
+def short_search(few_solves, monkeypatch):
+    """Leave each search for poles unfinished."""
+    monkeypatch.setattr("largegap.stability.search.DENSE_LIMIT", 0)

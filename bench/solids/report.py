@@ -21,12 +21,15 @@ RECORD = Path(__file__).parent.parent / "reference" / "solid_gaps.csv"
 ORDERS = 10, 20
 # A gap may be this factor above a baseline or the record. The true gap itself is good to that.
 _ALLOWED = 1.01
+# So many of the lowest modes of a modal model are true modes of its solid.
+_CONVERGED = 100
 
 
 def dominant_modes(modal: StateSpace, order: int) -> StateSpace:
     """Return the truncation of a solid's modal model to the modes of the largest H2 norm."""
     residues = la.norm(modal.B[1::2], axis=1) * la.norm(modal.C[:, ::2], axis=0)
-    strongest = np.argsort(-(residues**2) / -modal.A.diagonal()[1::2])[: order // 2]
+    squares = residues**2 / -modal.A.diagonal()[1::2]
+    strongest = np.argsort(-squares[:_CONVERGED])[: order // 2]
     return modal.select((2 * strongest[:, None] + [0, 1]).ravel())
 
 

@@ -13,7 +13,7 @@ from largegap.dense.norms import l2_distance
 from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError, require_positive
-from largegap.model.contract import Solving
+from largegap.model.contract import DENSE_LIMIT, Solving
 from largegap.model.opening import SMALL
 from largegap.model.ports import Ports
 from largegap.model.system import System, ranks_of, require_system
@@ -23,7 +23,7 @@ from largegap.solvers.interface import Backend
 from largegap.surrogate.error_estimate import ROUNDING
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.refinement import Workspace, open_workspace
-from largegap.surrogate.standard_form import DENSE_LIMIT, visible_form
+from largegap.surrogate.standard_form import visible_form
 
 RTOL = 1e-3
 # Up to this many states a dense measure takes a few seconds at most.

@@ -10,10 +10,11 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from largegap.calls import running
 from largegap.dense.axis.clusters import Rounding, not_stable_poles
 from largegap.dense.modes import with_conjugates
-from largegap.dense.statespace import StateSpace, Triangular, state_scales
+from largegap.dense.scaling import well_scaled
+from largegap.dense.statespace import StateSpace, Triangular
 from largegap.dense.weights import constant
 from largegap.errors import ModelError, NumericalError, require_integer
-from largegap.model.contract import Solving
+from largegap.model.contract import DENSE_LIMIT, Dynamics, Solving
 from largegap.model.opening import ambiguities, is_small, open_model
 from largegap.model.ports import Ports
 from largegap.model.system import System, ranks_of, require_system
@@ -21,8 +22,12 @@ from largegap.shortfall import Note, Shortfall, time_notes, warn_of
 from largegap.solvers.interface import Array, Backend
 from largegap.stability.findings import Findings
 from largegap.stability.search import PoleSearch
-from largegap.surrogate.standard_form import DENSE_LIMIT, standard_form
+from largegap.surrogate.standard_form import standard_form
 from largegap.wording import format_poles
+
+# A shift that is this much nearer to one pole than to another leaves few digits for the other. It
+# is then moved by the second share of that distance.
+_TOO_NEAR, _ASIDE = 1e-3, 0.03
 
 
 def poles(
@@ -50,7 +55,7 @@ def poles(
 
 def _all_poles(model: StateSpace) -> Array:
     """A multiple pole that is not stable is given as it is meant, not as rounding scatters it."""
-    form = Triangular(model.scaled(state_scales(model)))
+    form = Triangular(well_scaled(model))
     values = form.poles.copy()
     for cluster in not_stable_poles(form, Rounding(float(np.linalg.norm(form.model.A, 1)))):
         if cluster.count > 1:
@@ -64,17 +69,27 @@ def _poles_near(system: System, point: complex, count: int, solver: str | Backen
         raise ModelError("poles needs a model on one rank; call unstable_poles, or reduce it first")
     with running(ranks_of(system)), open_model(system, Solving(solver)) as opened:
         model = opened.dynamics
+        values = _nearest_poles(model, point, count)
+        distances = abs(values - point)
+        if distances.min() < _TOO_NEAR * distances.max():
+            aside = point + _ASIDE * distances.max()
+            values = _nearest_poles(model, aside, min(count + 2, model.space.size - 2))
+        return values
 
-        def step(x: Array) -> Array:
-            return model.solve(point, model.mass(x.reshape(-1, 1)))
 
-        operator = LinearOperator((model.space.size,) * 2, step, dtype=complex)
-        start = step(step(model.space.random())).ravel().astype(complex)
-        try:
-            values = eigs(operator, count, v0=start, tol=1e-10, return_eigenvectors=False)
-        except ArpackError as error:
-            raise NumericalError(f"the poles near {point:g} did not converge: {error}") from error
-        return np.asarray(model.actual_shift(point) - 1 / values)
+def _nearest_poles(model: Dynamics, shift: complex, count: int) -> Array:
+    """Return so many poles, by shift-and-invert Arnoldi iteration."""
+
+    def step(x: Array) -> Array:
+        return model.solve(shift, model.mass(x.reshape(-1, 1)))
+
+    operator = LinearOperator((model.space.size,) * 2, step, dtype=complex)
+    start = step(step(model.space.random())).ravel().astype(complex)
+    try:
+        values = eigs(operator, count, v0=start, tol=1e-10, return_eigenvectors=False)
+    except ArpackError as error:
+        raise NumericalError(f"the poles near {shift:g} did not converge: {error}") from error
+    return np.asarray(model.actual_shift(shift) - 1 / values)
 
 
 def unstable_poles(
@@ -93,7 +108,8 @@ def unstable_poles(
         dynamics, bound = model.dynamics, model.fence.bound(constant(0 * system.D.T))
         search = PoleSearch(dynamics, bound.modulus)
         search.cover([])
-        found = search.findings((dynamics.B, dynamics.C), every=True)
+        ports = dynamics.B, dynamics.C
+        found = search.completed(search.findings(ports, every=True), ports, every=True)
         found = found._replace(growth=min(found.growth, bound.growth))
         warn_of([*time_notes(), *_notes(found)])
     return with_conjugates(

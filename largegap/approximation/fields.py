@@ -1,46 +1,100 @@
-"""Recover all the states from a small model's, by least squares over the band."""
+"""Recover the full model's states from a small model's, by least squares over the band.
+
+The error of that field is measured in the user's own states, since those are what ``V`` returns.
+"""
 
 import numpy as np
 import scipy.linalg as la
 
 from largegap.approximation.family import Family
 from largegap.approximation.samples import Samples, states_at
+from largegap.approximation.sources import Source
 from largegap.approximation.statics import compliance
+from largegap.budget import out_of_time
 from largegap.dense.modes import slowest
 from largegap.dense.precision import ROOT_EPS
 from largegap.dense.scaling import reciprocal
-from largegap.dense.statespace import StateSpace, Triangular
+from largegap.dense.statespace import StateSpace, Triangular, state_scales
+from largegap.model.contract import Model
 from largegap.solvers.interface import Array
 
 # Frequencies outside the band count this much, which keeps a sudden input from spoiling a field.
 _OUTSIDE = 1e-2
+# The band is cut into so many parts, and each gets a solve with the full model.
+_PARTS = 3
 
 
-def field_map(family: Family, model: StateSpace) -> tuple[Array, float]:
-    """Return the source's field for each of the model's coordinates, and the largest error.
+def recovered_field(
+    full: Model, source: Source, small: StateSpace, ratio: float
+) -> tuple[Array, float]:
+    """Return V, which takes the states of the small model to the user's, and its largest error.
 
-    That is relative to the field at each frequency of the band, and else to its peak. The static
-    fields are exact.
+    The error is relative to the length of the state vector: at each frequency of the band, or at
+    its peak if there is no band. The surrogate's own error in the states is added, from solves with
+    the full model. ``ratio`` is the damping ratio that the small model has, and the full one lacks.
     """
-    form, band = family.samples.form, family.samples.band
-    points = family.samples.grid
-    if band:
-        points = np.r_[points, Samples(form, None).grid]
-    true = family.coordinates(form.model, states_at(form, points))
-    own = family.coordinates(model, states_at(Triangular(model), points))
-    sizes = la.norm(true, axis=2)
-    peaks = np.maximum(sizes, sizes[abs(points) >= slowest(form.poles) / 10].max(axis=0))
-    inside = np.arange(len(points)) < len(family.samples.grid)
-    weights = reciprocal(np.where(inside[:, None], sizes, peaks / _OUTSIDE) if band else peaks)
-    true, own = (X * weights[:, :, None] for X in (true, own))
+    family, space = source.family, full.original.space
+    form, grid = family.samples.form, family.samples.grid
+    count = family.coordinates(family.source, family.source.B.T).shape[1]
+    basis = source.lift(np.eye(count))
+    R = space.qr(basis.copy("F"))[1]
 
+    points = np.r_[grid, Samples(form, None).grid] if family.samples.band else grid
+    sizes = la.norm(_plain_states(family, family.source, points) @ R.T, axis=2)
+    peaks = np.maximum(sizes, sizes[abs(points) >= slowest(form.poles) / 10].max(axis=0))
+    inside = np.arange(len(points))[:, None] < len(grid)
+    weights = reciprocal(
+        np.where(inside, sizes, peaks / _OUTSIDE) if family.samples.band else peaks
+    )
+    shapes = _fitted_shapes(family, small, points, weights)
+
+    # A structure has the same shapes for its positions and for its velocities.
+    to_source = np.kron(np.eye(basis.shape[1] // count), shapes)
+    points = np.r_[grid, family.samples.unseen.points]
+    true, own = (_plain_states(family, model, points) for model in (family.source, small))
+    scales = la.norm(true @ R.T, axis=2)
+    if not family.samples.band:
+        scales = np.maximum(scales, peaks.min(axis=0))
+    weights = reciprocal(scales)
+    errors = (la.norm((true - own @ to_source.T) @ R.T, axis=2) * weights).max(axis=1)
+
+    rising, error = np.argsort(points.imag), float(errors.max())
+    checked = {part[errors[part].argmax()] for part in np.array_split(rising, _PARTS)}
+    for j in sorted(checked | {rising[-1]}):
+        if out_of_time():
+            break
+        point = (ratio + 1j) * points[j].imag if ratio else complex(points[j])
+        states = _plain_states(family, source.form.model, np.array([point]))[0].T
+        miss = full.original.states(full.dynamics, point) - basis @ states.real
+        miss = miss - 1j * (basis @ states.imag)
+        error = max(error, errors[j] + float((space.norms(miss) * weights[j]).max()))
+    return basis @ to_source, error
+
+
+def _plain_states(family: Family, model: StateSpace, points: Array) -> Array:
+    """Return the response of the states that a user sees, as (points, inputs, states)."""
+    plain = family.plain(model)
+    scale = state_scales(plain)
+    return np.asarray(states_at(Triangular(plain.scaled(scale)), points) * scale)
+
+
+def _fitted_shapes(family: Family, small: StateSpace, points: Array, weights: Array) -> Array:
+    """Return the source's coordinates for each of the small model's. Static loads are exact."""
+    form = family.samples.form
+    true = family.coordinates(form.model, states_at(form, points)) * weights[:, :, None]
+    own = family.coordinates(small, states_at(Triangular(small), points)) * weights[:, :, None]
     rows, wanted = (np.vstack([*X.real, *X.imag]) for X in (own, true))
     units = reciprocal(la.norm(rows, axis=0))
     axes, values, turns = la.svd(rows * units, full_matrices=False, lapack_driver="gesvd")
     known = values > ROOT_EPS * values[0]
     whitening, fitted = units[:, None] * turns[known].T / values[known], axes[:, known].T @ wanted
-    steady, small = (family.coordinates(m, (compliance(m.A) @ m.B).T) for m in (form.model, model))
-    lengths = reciprocal(la.norm(small := small @ whitening, axis=1))[:, None]
-    fitted += np.linalg.pinv(lengths * small, ROOT_EPS) @ (lengths * (steady - small @ fitted))
-    fields = whitening @ fitted
-    return fields.T, float(la.norm((true - own @ fields)[inside], axis=2).max())
+
+    true_static, own_static = (
+        family.coordinates(model, (compliance(model.A) @ model.B).T)
+        for model in (form.model, small)
+    )
+    own_static = own_static @ whitening
+    lengths = reciprocal(la.norm(own_static, axis=1))[:, None]
+    miss = lengths * (true_static - own_static @ fitted)
+    fitted += np.linalg.pinv(lengths * own_static, ROOT_EPS) @ miss
+    return np.asarray((whitening @ fitted).T)

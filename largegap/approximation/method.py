@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from largegap.approximation.fields import field_map
+from largegap.approximation.fields import recovered_field
 from largegap.approximation.notes import remarks_on, shortfalls_of
 from largegap.approximation.result import Approximation, Structure
 from largegap.approximation.samples import Band, relative_change
-from largegap.approximation.search import DEFAULT_TOLERANCE, Found, Goal, Search
+from largegap.approximation.search import DEFAULT_TOLERANCE, Goal, Search
 from largegap.approximation.structures import Structures
 from largegap.calls import running
-from largegap.dense.statespace import StateSpace
+from largegap.dense.statespace import StateSpace, port_balance
 from largegap.dense.weights import Weights
 from largegap.errors import ModelError, require_positive
 from largegap.model.contract import Solving
@@ -30,6 +30,7 @@ from largegap.solvers.interface import Backend
 from largegap.surrogate.refinement import open_surrogate
 from largegap.surrogate.standard_form import as_system
 from largegap.surrogate.surrogate import Surrogate
+from largegap.wording import plural
 
 log = logging.getLogger(__name__)
 
@@ -90,12 +91,26 @@ def approximate(
         look = partial(Surrogate.measure_by, measure=measure)
         with open_surrogate(even, solving, SMALL, look) as surrogate:
             found = Search(surrogate, structure, goal).run()
-            fields = _fields(system, found) if bases else (None, None)
+            V, field_error = None, None
+            if bases:
+                log.info("fitting the fields")
+                V, field_error = recovered_field(
+                    surrogate.model, found.source, found.fit.model, goal.ratio
+                )
         family, units = found.source.family, Weights.scales(inputs, outputs)
         model = units.shaped(family.plain(found.fit.model))
+        if not isinstance(family, Structures):  # The modes of a structure keep their unit mass.
+            factor = port_balance(model)
+            model = model._replace(B=model.B / factor, C=model.C * factor)
+            V = None if V is None else V * factor
         rom = held_by(as_system(model, system.input_names, system.output_names), ranks_of(system))
-        notes = [*time_notes(), *shortfalls_of(found, goal), *ambiguities(system)]
+        notes = [*time_notes(), *shortfalls_of(found, goal, units), *ambiguities(system)]
         remarks = [*surrogate.model.original.remarks, *remarks_on(found, goal, bool(structure))]
+        if bases and (count := surrogate.model.original.multipliers):
+            remarks.append(
+                f"V has zero rows for {plural(count, 'Lagrange multiplier')}, such as the pressures "
+                "of an incompressible flow, and field_error leaves them out."
+            )
         warn_of(notes)
     unstable = found.snapshot.unstable
     stats = Stats(
@@ -114,7 +129,8 @@ def approximate(
         kinds(notes),
         (*(note.text for note in notes), *remarks),
         stats,
-        *fields,
+        None if V is None else exported(system, V),
+        field_error,
         _full=units.shaped(family.source),
     )
 
@@ -149,12 +165,6 @@ def _checked_band(band: Any) -> Band:
             f"not {band!r}"
         )
     return float(ends[0]), float(ends[1])
-
-
-def _fields(system: System, found: Found) -> tuple[Any, float]:
-    log.info("fitting the fields")
-    fields, error = field_map(found.source.family, found.fit.model)
-    return exported(system, found.source.lift(fields)), error
 
 
 def _structure(model: StateSpace, system: System) -> Structure:

@@ -6,16 +6,19 @@ import numpy as np
 
 from largegap.approximation.samples import AS_IF_DAMPED, DEEPEST, Samples
 from largegap.approximation.search import DEFAULT_TOLERANCE, LARGEST_SHARE, Found, Goal
-from largegap.approximation.sources import is_passive
 from largegap.approximation.structures import Structures
-from largegap.dense.modes import couplings
+from largegap.dense.modes import axis_margin, couplings
 from largegap.dense.precision import ROOT_EPS
-from largegap.dense.statespace import Triangular
+from largegap.dense.scaling import reciprocal
+from largegap.dense.statespace import StateSpace, Triangular
+from largegap.dense.weights import Weights
+from largegap.model.contract import MISS_OF_PREPARATION
 from largegap.shortfall import Note, Shortfall
 from largegap.wording import plural
 
 
-def shortfalls_of(found: Found, goal: Goal) -> Iterator[Note]:
+def shortfalls_of(found: Found, goal: Goal, units: Weights) -> Iterator[Note]:
+    """Yield each shortfall. The ``units`` lead to the user's inputs and outputs."""
     order, error, family = found.fit.model.order, found.error, found.source.family
     advice = "" if goal.band else " With a band, far fewer states may do."
     if goal.tolerance and error > goal.tolerance:
@@ -30,14 +33,23 @@ def shortfalls_of(found: Found, goal: Goal) -> Iterator[Note]:
             yield Shortfall.ORDER_TOO_LOW_FOR_BAND.note(
                 order=order, modes=plural(modes, "mode"), needed=needed
             )
-    if (
-        is_passive(family.samples)
-        and not is_passive(Samples(Triangular(found.fit.model), None))
-        and is_passive(Samples(family.samples.form, None))
-    ):
+    if not _is_passive(units.shaped(found.fit.model)) and _is_passive(units.shaped(family.source)):
         yield Shortfall.PASSIVITY_LOST.note()
     yield from found.snapshot.search_notes()
     yield from found.snapshot.hidden_notes()
+
+
+def _is_passive(model: StateSpace) -> bool:
+    """Tell whether no pole grows, and ``G + Gᴴ`` is positive semidefinite along the axis."""
+    if len(model.C) != model.B.shape[1]:
+        return False
+    form = Triangular(model)
+    if (form.poles.real > axis_margin(form.poles)).any():
+        return False
+    G = Samples(form, None).values.G
+    roots = reciprocal(np.sqrt(abs(G.diagonal(axis1=1, axis2=2))))
+    G = G * roots[:, :, None] * roots[:, None]
+    return bool(np.linalg.eigvalsh(G + G.conj().swapaxes(1, 2)).min() > -2 * MISS_OF_PREPARATION)
 
 
 def _modes_in_band(samples: Samples) -> int:

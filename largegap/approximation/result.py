@@ -45,8 +45,8 @@ class Approximation:
     shortfalls, notes, stats
         As for a :class:`Result`.
     V, field_error
-        With ``bases=True``, the full state is about ``V @ small_state``. Its error is relative to
-        the whole field, in the mean square.
+        With ``bases=True``, the full state is about ``V @ small_state``. Its error is the length of
+        the difference, in your own states and units, relative to the length of the full state.
     """
 
     rom: System

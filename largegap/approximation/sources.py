@@ -64,16 +64,16 @@ def sources(
 
     general = source(Balanced, rest)
     lossless = undamped(np.linalg.eigvals(rest.model.A)).size
-    if (lossless or is_passive(general.family.samples)) and (whole := _dissipative(surrogate)):
+    if (lossless or _may_be_passive(general.family.samples)) and (whole := _dissipative(surrogate)):
         rest = whole.then(_parted(whole.model, np.r_[kept, snapshot.hidden])[1])
         found = source(Dissipative, rest)
-        if lossless or is_passive(Samples(found.form, None)):
+        if lossless or _may_be_passive(Samples(found.form, None)):
             yield found
     yield general
 
 
-def is_passive(samples: Samples) -> bool:
-    """Tell whether each port by itself takes energy in, or each gives it. Units do not matter."""
+def _may_be_passive(samples: Samples) -> bool:
+    """Tell whether the phase of each port stays in one half-plane, whatever its sign and unit."""
     G = samples.values.G
     if G.shape[1] != G.shape[2]:
         return False

@@ -11,9 +11,9 @@ from largegap.cli import commands, loops, values
 from largegap.cli.demo import demo
 from largegap.cli.shared import BAD_INPUT
 from largegap.files.options import FORMS
+from largegap.model.contract import DENSE_LIMIT
 from largegap.reduction.fixed_points import MAX_SWEEPS
 from largegap.reduction.methods import METHODS
-from largegap.surrogate.standard_form import DENSE_LIMIT
 
 _EXAMPLES = {
     "stabilize": """\

@@ -20,7 +20,9 @@ from largegap.wording import format_names, plural
 def _perhaps_sampled(name: str, model: Any) -> tuple[StateSpace, float | None]:
     """Return a part of a loop as well-scaled dense arrays, and its sample time if it has one."""
     if isinstance(model, System) or is_foreign(model):
-        own, step = with_its_step(model, name) if isinstance(model, System) else foreign_parts(name, model)
+        own, step = (
+            with_its_step(model, name) if isinstance(model, System) else foreign_parts(name, model)
+        )
         return well_scaled(own, sampled=bool(step)), step
     if isinstance(model, np.ndarray | np.number | list | tuple | float | int):
         return constant(dense(real_matrix(name, model))), None

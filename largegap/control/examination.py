@@ -69,6 +69,8 @@ def examine_loop(
     if listing:
         search.cover([start, *at_hand], brief=True)
     found = search.findings(loop.ports)
+    if not _instabilities(found):
+        found = search.completed(found, loop.ports)
     poles = with_conjugates(pole.value for pole in found.poles if pole.settled)
     if notes := _instabilities(found):
         stable, verdict = False, prose(notes)

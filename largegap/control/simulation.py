@@ -12,17 +12,29 @@ import numpy as np
 from largegap.budget import keeping_back, out_of_time
 from largegap.calls import running
 from largegap.control.arguments import chosen_ports, loop_parts
-from largegap.control.real.shortcut import Outcome, has_short_delay, through_all_pass
+from largegap.control.real.shortcut import has_short_delay, through_all_pass
 from largegap.control.real.timeline import Timeline
 from largegap.control.real.unseen import unseen_growth
 from largegap.control.real.wiring import among_all, harness
-from largegap.control.stepping import Run, Signal, Stepped, changes, corrections, exact, implicit
+from largegap.control.shaping import first_look
+from largegap.control.stepping import (
+    Outcome,
+    Run,
+    Signal,
+    Stepped,
+    Stepper,
+    corrections,
+    exact,
+    implicit,
+)
 from largegap.dense.feedback import closed_on
+from largegap.dense.modes import split
 from largegap.dense.precision import ROOT_EPS
+from largegap.dense.scaling import realization_scales
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import Hardware, constant
 from largegap.errors import ModelError, require_positive
-from largegap.model.contract import Solving
+from largegap.model.contract import Model, Solving
 from largegap.model.matrices import dense, real_matrix
 from largegap.model.opening import ClosedLoop, ambiguities, explicit_form, is_small, open_model
 from largegap.model.system import System, ranks_of, require_system
@@ -30,11 +42,15 @@ from largegap.shortfall import Note, Shortfall, kinds, time_notes, warn_of
 from largegap.solvers.interface import Array, Backend
 from largegap.stability.search import PoleSearch
 from largegap.surrogate.standard_form import standard_form
+from largegap.surrogate.surrogate import Surrogate
 
 log = logging.getLogger(__name__)
 
 # The steps are halved until there are this many, or at least four times.
 _MOST_STEPS, _HALVINGS = 100_000, 4
+
+# Takes a run at rest, and the number of steps for each spacing, to a row of signals for each time.
+Integrator = Callable[[Run, int], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +101,7 @@ def simulate(
     controls, measurements
         Likewise. The other inputs and outputs keep their places in u and y, with no lag.
     rtol
-        The steps are halved until the outputs change by less than this share of their peak.
+        The error that each output and each input may have, as a share of its own peak.
     time_limit
         Seconds after which to return the last whole run. If there is none, ``t`` ends early.
 
@@ -118,20 +134,20 @@ def simulate(
     def outcome(own: Hardware, times: Array) -> Outcome:
         loop, stops = whole_loop(own), len(times)
         with _opened(system, *loop, solver, times) as (model, notes):
-            run: Callable[[int], Array] = partial(_run, model, times, inputs)
+            integrate: Integrator = partial(_integrated, times, inputs)
             if own.lag:
                 late = drives if some else np.arange(commands)
-                run = Timeline(model, *loop, times, inputs, late, is_small(system)).signals
+                integrate = Timeline(model, *loop, times, inputs, late, is_small(system)).signals
                 stops = max(stops, np.ptp(times) / (own.step or own.delay))
-            signals, unsettled = _settled(run, len(times), stops, rtol, readings + commands)
-        return signals, notes + unsettled
+            found = _converged(model, integrate, len(times), stops, rtol, readings + commands)
+        return found._replace(notes=notes + found.notes)
 
     with running(ranks := ranks_of(system), time_limit, None, progress):
         warn_of(doubts := ambiguities(system))
         if short := has_short_delay(hardware, times):
-            signals, notes = through_all_pass(outcome, hardware, times, rtol, readings + commands)
+            signals, _, notes = through_all_pass(outcome, hardware, times)
         else:
-            signals, notes = outcome(hardware, times)
+            signals, _, notes = outcome(hardware, times)
         if short or (hardware.lag and not is_small(system)):
             notes += unseen_growth(system, *whole_loop(hardware), solver, times, signals)
         warn_of(notes := [*time_notes(), *notes])
@@ -177,10 +193,11 @@ def _opened(
     if is_small(system):
         plant = standard_form(system, "simulate")
         small = closed_on(wired(plant.D), plant._replace(D=0 * plant.D))
+        scale = realization_scales(small)
         if explicit_form(system):
             C = np.vstack([small.C, np.eye(small.order)[-plant.order :]])
             small = small._replace(C=C, D=np.pad(small.D, ((0, plant.order), (0, 0))))
-        yield Stepped([exact(small)], small.D), []
+        yield Stepped([exact(small.scaled(scale))], small.D, []), []
         return
     with open_model(system, Solving(solver)) as model:
         loop, B, C = ClosedLoop.in_harness(model, around := wired(model.dynamics.D))
@@ -189,7 +206,7 @@ def _opened(
             fast, notes = _fast_growth(loop, (B, C), model.fence.bound(whole).modulus, times)
         parts = [implicit(loop.solve, loop.mass, B, C, loop.space)]
         parts += [stepper for part in fast for stepper in corrections(part)]
-        yield Stepped(parts, around.D[:-m, :-p]), notes
+        yield Stepped(parts, around.D[:-m, :-p], _damping_error(model, around, times)), notes
 
 
 def _fast_growth(
@@ -215,30 +232,58 @@ def _fast_growth(
     return parts, []
 
 
-def _settled(
-    run: Callable[[int], Array], count: int, stops: float, rtol: float, ports: int
-) -> tuple[Array, list[Note]]:
-    """A whole run has ``count`` rows, and takes its steps between about so many ``stops``.
+def _damping_error(model: Model, around: StateSpace, times: Array) -> list[Stepper]:
+    """Return steppers for what implicit steps lose of the fast oscillations that decay.
 
-    If the time runs out, return the last whole run, or else as much of the first as there is.
+    Halving the steps does not show that loss, since both runs damp such a mode. So it is taken on a
+    coarse surrogate, whose modes stand for all of the model's, as exact less implicit steps.
     """
-    steps, signals = 1, run(1)
-    while len(signals) == count:
+    if out_of_time():
+        return []
+    first_look(surrogate := Surrogate(model))
+    plant, spacing = surrogate.form.model, np.diff(times).max()
+    loop = closed_on(around, plant._replace(D=0 * plant.D))
+
+    def is_fast_oscillation(pole: complex) -> bool:
+        return abs(pole.imag) > max(1 / spacing, abs(pole.real)) and pole.real < 0
+
+    part = split(loop.scaled(realization_scales(loop)), is_fast_oscillation)[0].model
+    return corrections(part) if part.order else []
+
+
+def _converged(
+    model: Stepped, integrate: Integrator, count: int, stops: float, rtol: float, ports: int
+) -> Outcome:
+    """Halve the steps until each of the first ``ports`` signals is within ``rtol`` of its peak.
+
+    A whole run has ``count`` rows, and takes its steps between about so many ``stops``. If the time
+    runs out, return the last whole run, or else as much of the first as there is.
+    """
+
+    def with_steps(steps: int) -> tuple[Outcome, float]:
+        signals = integrate(run := Run(model), steps)
+        peaks = abs(signals).max(axis=0, initial=0)
+        tolerances = (rtol * peaks + run.rounding + np.finfo(float).tiny)[:ports]
+        return Outcome(signals, tolerances, []), (run.error[:ports] / tolerances).max()
+
+    steps, (found, _) = 1, with_steps(1)
+    while len(found.signals) == count:
         steps *= 2
-        finer = run(steps)
-        if len(finer) < count:
+        finer, lost = with_steps(steps)
+        if len(finer.signals) < count:
             break
-        change, signals = changes(signals, finer, ports).max(), finer
-        if change <= rtol:
+        error, found = max(finer.differences(found.signals).max(), 2 * lost), finer
+        if error <= 1:
             break
         if steps >= max(2**_HALVINGS, _MOST_STEPS / stops):
-            detail = f"its last halving moved it by {change:.1e}"
-            return signals, [Shortfall.UNSETTLED.note(subject="simulation", detail=detail)]
-    return signals, []
+            detail = f"its error may be {rtol * error:.1e} of its peak"
+            note = Shortfall.UNSETTLED.note(subject="simulation", detail=detail)
+            return found._replace(notes=[note])
+    return found
 
 
-def _run(model: Stepped, times: Array, inputs: Signal, steps: int) -> Array:
-    run = Run(model)
+def _integrated(times: Array, inputs: Signal, run: Run, steps: int) -> Array:
+    """Return the signals at each time, with so many steps from one time to the next."""
     signals, step = [run.outputs(inputs(times[0]))], 0.0
     for j, (start, length) in enumerate(zip(times, np.diff(times), strict=False)):
         if not j % (len(times) // 20 + 1):

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from largegap.dense.precision import ROOT_EPS
-from largegap.dense.statespace import StateSpace, state_scales
+from largegap.dense.precision import NOISE
+from largegap.dense.scaling import well_scaled
+from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError
+from largegap.shortfall import Note
 from largegap.solvers.interface import Array
 from largegap.solvers.tall.space import Space
 
@@ -26,7 +28,9 @@ _STAGES = [
 # From the input at the nodes to its value and its two derivatives at the start of a unit step.
 _DERIVATIVES = np.diag([1, 1, 2]) @ np.linalg.inv(_VANDERMONDE)
 
-_OVERFLOW = 1e150
+# The square of a larger state would overflow. The time at which one gets there is found by so many
+# bisections of a step.
+_OVERFLOW, _BISECTIONS = 1e150, 10
 
 Solve = Callable[[complex, Array], Array]
 Signal = Callable[[float], Array]
@@ -57,8 +61,8 @@ def implicit(
 
 
 def exact(model: StateSpace) -> Stepper:
-    """Step a small model by its exponential, which is exact for a quadratic input."""
-    A, B, C, _ = model.scaled(state_scales(model))
+    """Step a small, well-scaled model by its exponential. That is exact for a quadratic input."""
+    A, B, C, _ = model
     n, m = B.shape
 
     @lru_cache(8)
@@ -80,43 +84,77 @@ def exact(model: StateSpace) -> Stepper:
 
 def corrections(part: StateSpace) -> list[Stepper]:
     """Return what takes a small part out of an implicit run, and puts its exact response in."""
-    A, B, C, _ = part
+    A, B, C, _ = part = well_scaled(part)
     inverse = lru_cache(8)(lambda shift: np.linalg.inv(shift * np.eye(len(A)) - A))
     damped = implicit(lambda shift, rhs: inverse(shift) @ rhs, lambda x: x, B, -C, Space(len(A)))
     return [damped, exact(part)]
 
 
 class Stepped(NamedTuple):
-    """A model as a sum of ``parts`` and a feedthrough."""
+    """A model as a sum of ``parts`` and a feedthrough.
+
+    The outputs of the steppers in ``error`` add up to an estimate of what implicit steps lose of
+    the oscillations that they do not resolve.
+    """
 
     parts: list[Stepper]
     D: Array
+    error: list[Stepper]
 
 
 class Run:
-    """The state of such a model, from rest."""
+    """The state of such a model, from rest.
+
+    Attributes
+    ----------
+    rounding, error
+        For each output, the largest rounding error so far, and the largest estimated error.
+    """
 
     def __init__(self, model: Stepped) -> None:
-        self._parts, self._D = model
-        self._states = [np.zeros((part.C.shape[1], 1)) for part in self._parts]
+        self._model, self._steppers = model, [*model.parts, *model.error]
+        self._states = [np.zeros((each.C.shape[1], 1)) for each in self._steppers]
+        self._gains = [each.space.norms(each.C.T) for each in model.parts]
+        self.rounding, self.error = np.zeros((2, len(model.D)))
 
     def advance(self, start: float, step: float, inputs: Signal) -> None:
-        pushes = np.transpose([inputs(t) for t in start + step * NODES])
-        pairs = zip(self._parts, self._states, strict=True)
-        self._states = [part.advance(x, step, pushes) for part, x in pairs]
-        for part, x in zip(self._parts, self._states, strict=True):
-            if not part.space.largest(x) < _OVERFLOW:
-                raise ModelError(f"the response overflows at t = {start:.4g}; simulate less time")
-
-    def outputs(self, inputs: Array) -> Array:
-        pairs = zip(self._parts, self._states, strict=True)
-        return np.asarray(
-            sum(part.space.dot(part.C.T, x[:, 0]) for part, x in pairs) + self._D @ inputs
+        if (states := self._after(start, step, inputs)) is not None:
+            self._states = states
+            return
+        for _ in range(_BISECTIONS):
+            step /= 2
+            if (states := self._after(start, step, inputs)) is not None:
+                self._states, start = states, start + step
+        raise ModelError(
+            f"the response overflows at t = {start + step:.3g}, where its states pass "
+            f"{_OVERFLOW:g}; simulate less time"
         )
 
+    def _after(self, start: float, step: float, inputs: Signal) -> list[Array] | None:
+        """Return the states after a step, or None if they overflow."""
+        at_nodes = np.transpose([inputs(t) for t in start + step * NODES])
+        pairs = zip(self._steppers, self._states, strict=True)
+        states = [each.advance(x, step, at_nodes) for each, x in pairs]
+        sizes = (each.space.largest(x) for each, x in zip(self._steppers, states, strict=True))
+        return states if all(size < _OVERFLOW for size in sizes) else None
 
-def changes(old: Array, new: Array, ports: int) -> Array:
-    """Return how far two runs differ at each time, as a share of the peak of any of their ports."""
-    peaks = abs(new[:, :ports]).max(axis=0)
-    scales = np.maximum(peaks, ROOT_EPS * peaks.max() or 1)
-    return np.asarray((abs(new - old)[:, :ports] / scales).max(axis=1))
+    def outputs(self, inputs: Array) -> Array:
+        pairs, count = list(zip(self._steppers, self._states, strict=True)), len(self._gains)
+        terms = [each.space.dot(each.C.T, x[:, 0]) for each, x in pairs]
+        sizes = [each.space.norm(x) for each, x in pairs[:count]]
+        self.rounding = np.maximum(self.rounding, NOISE * np.dot(sizes, self._gains))
+        self.error = np.maximum(self.error, np.abs(sum(terms[count:])))
+        return np.asarray(sum(terms[:count]) + self._model.D @ inputs)
+
+
+class Outcome(NamedTuple):
+    """A row of ``signals`` for each time, and the error that each of the first columns may have."""
+
+    signals: Array
+    tolerances: Array
+    notes: list[Note]
+
+    def differences(self, other: Array) -> Array:
+        """Return by how many times its tolerance a signal differs from another run, at each time."""
+        changes = abs(self.signals - other)[:, : len(self.tolerances)]
+        return np.asarray((changes / self.tolerances).max(axis=1))

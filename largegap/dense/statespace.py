@@ -63,10 +63,13 @@ def balancing(matrix: Array) -> Array:
 def state_scales(model: StateSpace) -> Array:
     """Return powers of two that even out the rows and columns of A, and B against C."""
     scale = balancing(model.A)
-    inputs, outputs = la.norm(model.B / scale[:, None]), la.norm(model.C * scale)
-    if inputs and outputs:
-        scale = scale * 2.0 ** np.round(np.log2(inputs / outputs) / 2)
-    return np.asarray(scale)
+    return np.asarray(scale * port_balance(model.scaled(scale)))
+
+
+def port_balance(model: StateSpace) -> float:
+    """Return the power of two by which to scale all the states, to make B as large as C."""
+    inputs, outputs = (la.norm(np.ravel(X)) for X in (model.B, model.C))
+    return 2.0 ** np.round((np.log2(inputs) - np.log2(outputs)) / 2) if inputs and outputs else 1.0
 
 
 def _complex_schur(A: Array) -> tuple[Array, Array]:

@@ -22,6 +22,8 @@ SHARP = 1e-2
 OFF_POLE = 1.07
 # A search needs this much room around the poles that rounding has moved.
 ROOM = 10.0
+# Up to this many states dense algebra is affordable. A Riccati equation then takes about a minute.
+DENSE_LIMIT = 2000
 # A prepared model may miss the user's own matrices by this share of G.
 MISS_OF_PREPARATION = 1e-4
 
@@ -239,6 +241,17 @@ class Original(Protocol):
     @property
     def remarks(self) -> tuple[str, ...]:
         """What was not taken literally."""
+
+    @property
+    def space(self) -> Space:
+        """The space of the user's states."""
+
+    @property
+    def multipliers(self) -> int:
+        """How many of the user's states are Lagrange multipliers, which ``lift`` leaves at zero."""
+
+    def states(self, dynamics: Dynamics, point: complex) -> Array:
+        """Return ``(point E − A)⁻¹ B`` in the user's states, the algebraic ones included."""
 
     def lift(self, X: Array, left: bool = False) -> Array:
         """Return right or left vectors in the user's states and units. X is overwritten."""

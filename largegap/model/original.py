@@ -59,6 +59,13 @@ class UserEquations:
         states = plural(self.dirichlet_states, "state")
         return (f"{states} read as held by a Dirichlet condition, not as dynamic.",)
 
+    @property
+    def multipliers(self) -> int:
+        return int(self.space.total(self.space.rows - len(self.columns) - len(self.held.columns)))
+
+    def states(self, dynamics: Dynamics, point: complex) -> Array:
+        return self.lift(dynamics.solve(point, self.restrict(self.system.B.copy())))
+
     @cached_property
     def _in_order(self) -> bool:
         every = np.arange(self.space.rows)

@@ -8,7 +8,7 @@ from typing import Any
 
 from largegap.calls import running
 from largegap.errors import ModelError, require_integer, require_positive
-from largegap.model.contract import Solving
+from largegap.model.contract import DENSE_LIMIT, Solving
 from largegap.model.system import System, ranks_of
 from largegap.reduction.arguments import checked_orders, checked_start
 from largegap.reduction.candidates import Candidate, cross_checked, settled, truncation
@@ -20,7 +20,7 @@ from largegap.reduction.shortfalls import as_result
 from largegap.shortfall import Note, warn_of
 from largegap.solvers.interface import Backend
 from largegap.surrogate.refinement import Workspace, open_workspace
-from largegap.surrogate.standard_form import DENSE_LIMIT, require_small
+from largegap.surrogate.standard_form import require_small
 
 METHODS = ("reduce", "gap-irka", "irka", "lqg-bt")
 

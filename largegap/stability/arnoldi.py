@@ -9,21 +9,21 @@ from largegap.solvers.tall.columns import Columns
 from largegap.stability.proof import Proof
 from largegap.stability.views import View
 
-MOST_STEPS = 80
+_MOST_STEPS = 80
 _NOISE_SAMPLES = 2
 
 
 class Arnoldi:
     """Orthonormal columns V and a Hessenberg matrix H, with ``T V[:, :-1] = V H``."""
 
-    def __init__(self, view: View, shift: complex) -> None:
+    def __init__(self, view: View, shift: complex, most_steps: int = _MOST_STEPS) -> None:
         self.view, self.shift, self._pencil = view, shift, view.pencil
         self._space = view.pencil.space
         start = self._space.random(2)
         start = start @ [[1], [1j]] if shift.imag or not self._pencil.real else start[:, :1]
         self.columns = Columns(self._space, start.dtype.type)
         self.columns.append(start / self._space.norm(start))
-        self._H: Array = np.zeros((MOST_STEPS + 1, MOST_STEPS), start.dtype)
+        self._H: Array = np.zeros((most_steps + 1, most_steps), start.dtype)
         self.size, self.finished = 0, False
         self._final: Proof | None = None
 
@@ -44,9 +44,8 @@ class Arnoldi:
         self.columns.append(x / column[-1])
         self.size, self._final = self.size + 1, None
         # What a second pass halves again was rounding error: the space is invariant.
-        self.finished = self.size == min(MOST_STEPS, self._space.size) or length <= max(
-            least, before / 2
-        )
+        is_invariant = length <= max(least, before / 2)
+        self.finished = is_invariant or self.size == min(self._H.shape[1], self._space.size)
 
     def proof(self, final: bool = False) -> Proof:
         """Return what the space proves. Only the ``final`` proof allows for the noise of solves."""

@@ -6,6 +6,7 @@ open. Neither B nor C takes part, so it does not matter how weakly they see a po
 """
 
 import logging
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from largegap.budget import Budget, out_of_time
 from largegap.dense.precision import ROOT_EPS
-from largegap.model.contract import SHARP, Resolvent
+from largegap.model.contract import DENSE_LIMIT, OFF_POLE, SHARP, Resolvent
 from largegap.solvers.interface import Array
 from largegap.stability.arnoldi import Arnoldi
 from largegap.stability.cells import Cells
@@ -40,6 +41,8 @@ _LOOK = 5e4
 _IDLE_STEPS = 2
 # Rounding is taken to hide a place once so many shifts that were meant for it have failed.
 _STRIKES = 3
+# Dense eigendecompositions that may be tried. Each serves about this ratio of moduli.
+_DENSE_SHIFTS, _DENSE_RATIO = 4, 1e6
 # A sharp mode is kept once it is known to this share of its modulus, up to this many bytes of them.
 RESOLUTION, _SHARP_BYTES = 1e-4, 2e8
 
@@ -53,7 +56,7 @@ class PoleSearch:
 
     def __init__(self, pencil: Resolvent, reach: float, sharp: bool = False) -> None:
         """With ``sharp``, the barely damped stable modes that it meets are kept."""
-        self._pencil, start = pencil, pencil.scales.start
+        self._pencil, self._reach, start = pencil, reach, pencil.scales.start
         self._views = Views(pencil)
         self._open = Cells.within((1 + SHARP) * reach, min(start, reach) / 16)
         self._first = Arnoldi(self._views.near(start), start) if reach else None
@@ -232,3 +235,38 @@ class PoleSearch:
         values = [attempt.values for attempt in self._attempts]
         conclusion.try_the_rest(self._views, np.concatenate([[], *values]), every)
         return conclusion.findings(self._pencil.real)
+
+    def completed(self, found: Findings, ports: Ports | None, every: bool = False) -> Findings:
+        """Return those findings, or better ones if they are incomplete and the pencil is small.
+
+        The search then starts anew, with Krylov spaces that grow to the whole space. That is a
+        dense eigendecomposition, which only its own error bounds can leave incomplete.
+        """
+        if found.complete or self._space.size > DENSE_LIMIT or out_of_time():
+            return found
+        log.info("computing all the poles")
+        dense = PoleSearch(self._pencil, self._reach)
+        dense._cover_densely()
+        again = dense.findings(ports, every)
+        growing = [sum(pole.grows for pole in each.poles) for each in (found, again)]
+        return again if again.complete or growing[1] > growing[0] else found
+
+    def _cover_densely(self) -> None:
+        shift = self._pencil.scales.start
+        for _ in range(_DENSE_SHIFTS):
+            view = self._views.near(shift).balanced(shift, shift)
+            space = Arnoldi(view, shift, self._space.size)
+            while not space.finished:
+                if out_of_time():
+                    return
+                space.step()
+            self._file(space, 0)
+            if not self._open.number:
+                return
+            # Each shift is accurate for the poles of about its own modulus.
+            moduli = abs(self._open.far_corners)
+            shift = OFF_POLE * np.sqrt(
+                moduli.min() * min(moduli.max(), _DENSE_RATIO * moduli.min())
+            )
+            if any(abs(math.log(shift / attempt.shift.real)) < 1 for attempt in self._attempts):
+                return

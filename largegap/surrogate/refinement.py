@@ -51,7 +51,10 @@ class Workspace:
 
     def reweigh(self, weights: Weights) -> None:
         self.surrogate.reweigh(weights)
-        self.reference, self._steady_gap = Reference(self.surrogate, self._modes_to_leave_out()), math.inf
+        self.reference, self._steady_gap = (
+            Reference(self.surrogate, self._modes_to_leave_out()),
+            math.inf,
+        )
 
     def is_stale(self) -> bool:
         """Tell whether later rounds changed the surrogate by more than the reference's error."""

@@ -6,14 +6,11 @@ from largegap.dense.axis.hidden import visible_part
 from largegap.dense.scaling import well_scaled
 from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError, require_integer
-from largegap.model.contract import Solving
+from largegap.model.contract import DENSE_LIMIT, Solving
 from largegap.model.matrices import Names
 from largegap.model.opening import explicit_form, require_matrices
 from largegap.model.system import System, require_system, with_sample_time
 from largegap.surrogate.refinement import open_surrogate
-
-# A dense Riccati equation takes about a minute at this size, and eight times as long at twice it.
-DENSE_LIMIT = 2000
 
 
 def require_small(system: System, name: str, max_states: int = DENSE_LIMIT) -> None:

@@ -166,7 +166,7 @@ class Surrogate:
                 found = search.findings(ports)  # What is in doubt, the energy keeps from growing.
                 return Findings(tuple(pole for pole in found.poles if pole.settled))
             search.cover(at_hand)
-            return search.findings(ports)
+            return search.completed(search.findings(ports), ports)
 
     @property
     def all_shifts(self) -> list[complex]:

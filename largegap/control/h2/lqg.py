@@ -181,7 +181,9 @@ class Problem:
         F = np.linalg.solve(effort, weights[n:, :n] + B.T @ Q @ A)
         steered, kept = A - B @ F, np.eye(n) - M @ C
         K = StateSpace(steered @ kept, steered @ M, -F @ kept, -F @ M)
-        square = intersample_cost + np.trace(Q @ disturbance) + np.trace(effort @ F @ kept @ P @ F.T)
+        square = (
+            intersample_cost + np.trace(Q @ disturbance) + np.trace(effort @ F @ kept @ P @ F.T)
+        )
         return _Optimum(
             absorbing(K, -D),
             math.sqrt(abs(square) / self._step),

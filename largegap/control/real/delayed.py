@@ -128,5 +128,8 @@ class _Tail:
             abs(response(self._K, points)) * (abs(points) > self.band)[:, None, None] / room
         )
 
+    def radii(self, points: Array, errors: Array) -> Array:
+        return loop_gains(self.gains(points) @ abs(errors))
+
     def total(self, frequencies: Array, radii: Array) -> float:
         return float(radii.max())

@@ -13,7 +13,7 @@ import scipy.linalg as la
 from largegap.control.examination import LoopCheck, as_read, inaccuracies, stable_but_for, undecided
 from largegap.control.real.holding import delayed, steps_of, undelayed
 from largegap.control.real.vetting import ALLOWED, Vetting, fine_grid
-from largegap.dense.feedback import small_loop
+from largegap.dense.feedback import loop_gains, small_loop
 from largegap.dense.modes import rightmost_first
 from largegap.dense.precision import EPS
 from largegap.dense.statespace import StateSpace, Triangular, balancing
@@ -101,7 +101,7 @@ class _SampledLoop:
         self.needs_every_peak = not (self.line or doubtful.any())
         grid = fine_grid(np.r_[poles - self.line, -self._nyquist])
         base = np.r_[grid[grid < self._nyquist], self._nyquist]
-        self._peak = self._from_samples(self.points(base)).max(axis=0)
+        self._peak = abs(self._from_samples(self.points(base))).max(axis=0)
         self.poles = np.r_[poles - self.line, hardware.ends.poles, -self._nyquist]
 
     def points(self, frequencies: Array) -> Array:
@@ -109,21 +109,33 @@ class _SampledLoop:
         return np.asarray(self.line + aside + 1j * frequencies)
 
     def _from_samples(self, points: Array) -> Array:
-        """Return the size of ``K (I − G K)⁻¹``."""
+        """Return ``K (I − G K)⁻¹``."""
         z = np.exp(self._hardware.step * points)
         G = self._plant.values(z) * (z ** -steps_of(self._hardware)[0])[:, None, None]
         K = response(self._K, z)
-        return np.asarray(abs(K @ np.linalg.inv(np.eye(G.shape[1]) - G @ K)))
+        return np.asarray(K @ np.linalg.inv(np.eye(G.shape[1]) - G @ K))
 
     def gains(self, points: Array) -> Array:
         """Beyond the Nyquist frequency, an alias may fall wherever the loop is most delicate."""
         hardware, below = self._hardware, abs(points) <= self._nyquist
         Q = np.tile(self._peak, (len(points), 1, 1))
         if below.any():
-            Q[below] = self._from_samples(points[below])
+            Q[below] = abs(self._from_samples(points[below]))
         hold = np.minimum(1, 2 / abs(hardware.step * points))[:, None, None]
         actuator, sensor = (abs(response(end, points)) for end in hardware[:2])
         return np.asarray(hold * actuator @ Q @ sensor)
+
+    def radii(self, points: Array, errors: Array) -> Array:
+        """Below the Nyquist frequency the phases are known, and they matter at a sharp resonance.
+
+        There the error is large, but only in the direction in which the loop has a high gain, and
+        so feeds little of it back.
+        """
+        radii, below = loop_gains(self.gains(points) @ abs(errors)), abs(points) <= self._nyquist
+        if below.any():
+            seen = self._hardware.ends.shaped_response(errors[below], points[below])
+            radii[below] = loop_gains(abs(self._from_samples(points[below]) @ seen))
+        return radii
 
     def total(self, frequencies: Array, radii: Array) -> float:
         """One alias may meet the peak. The others are a Nyquist frequency apart, on average."""

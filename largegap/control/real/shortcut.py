@@ -4,16 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from largegap.control.stepping import changes
+from largegap.control.stepping import Outcome
 from largegap.dense.weights import Hardware, pade, series
 from largegap.errors import ModelError
-from largegap.shortfall import Note
 from largegap.solvers.interface import Array
 
 # A delay below this share of the mean spacing is an all-pass of so many states.
 _SHORT, _STATES = 1 / 8, 16
-
-Outcome = tuple[Array, list[Note]]
 
 
 def has_short_delay(hardware: Hardware, times: Array) -> bool:
@@ -21,11 +18,7 @@ def has_short_delay(hardware: Hardware, times: Array) -> bool:
 
 
 def through_all_pass(
-    run: Callable[[Hardware, Array], Outcome],
-    hardware: Hardware,
-    times: Array,
-    rtol: float,
-    ports: int,
+    run: Callable[[Hardware, Array], Outcome], hardware: Hardware, times: Array
 ) -> Outcome:
     """Take the true delay up to the last time at which that all-pass and the next disagree.
 
@@ -41,14 +34,14 @@ def through_all_pass(
                 raise
     if len(runs) < 2:
         return run(hardware, times)
-    (signals, notes), (other, _) = runs
-    if len(other) < len(times):  # The time has run out.
-        return signals, notes
-    count = np.flatnonzero(changes(other, signals, ports) > 2 * rtol).max(initial=-1) + 1
+    best, other = runs
+    if min(len(best.signals), len(other.signals)) < len(times):  # The time has run out.
+        return best
+    count = np.flatnonzero(best.differences(other.signals) > 2).max(initial=-1) + 1
     if not count:
-        return signals, notes
-    early = times[:count] if count > 1 else times[0] + np.array([0, hardware.delay / 2])
-    exact, more = run(hardware, early)
-    if count == len(times) or len(exact) < count:
-        return exact, more
-    return np.vstack([exact[:count], signals[count:]]), list(dict.fromkeys(notes + more))
+        return best
+    early = run(hardware, times[:count] if count > 1 else times[0] + [0, hardware.delay / 2])
+    if count == len(times) or len(early.signals) < count:
+        return early
+    signals = np.vstack([early.signals[:count], best.signals[count:]])
+    return Outcome(signals, best.tolerances, list(dict.fromkeys(best.notes + early.notes)))

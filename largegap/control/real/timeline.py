@@ -49,9 +49,9 @@ class Timeline:
         self._commands, self._readings = K.D.shape
         self._u = slice(self._readings, self._readings + self._commands)
 
-    def signals(self, steps: int) -> Array:
+    def signals(self, run: Run, steps: int) -> Array:
         """Return the outputs at each time, with 1 or an even number of steps to each spacing."""
-        self._run, self._steps, rows = Run(self._model), steps, list[Array]()
+        self._run, self._steps, rows = run, steps, list[Array]()
         for start, length, curve in self._sampled() if self._hardware.step else self._delayed():
             end = np.searchsorted(self._times, start + length * (1 - ROOT_EPS))
             if end > len(rows):
@@ -60,6 +60,9 @@ class Timeline:
             if len(rows) == len(self._times):
                 break
         signals = np.array(rows).reshape(len(rows), len(self._model.D))
+        # A sampled controller hands the rounding error of its readings on to its commands.
+        gains = abs(self._K.D) + abs(self._K.C) @ abs(self._K.B)
+        run.rounding[self._u] += bool(self._hardware.step) * gains @ run.rounding[: self._readings]
         for row, time in zip(signals, self._times, strict=False):
             row[self._u] += self._inputs(time)[: self._commands]
         return signals

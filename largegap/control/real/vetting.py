@@ -1,6 +1,6 @@
 """Show that the full model cannot change what a loop does with its surrogate.
 
-Let Q be what the loop feeds back of an error Δ in G. While the spectral radius of ``|Q| |Δ|`` is
+Let Q be what the loop feeds back of an error Δ in G. While the spectral radius of ``|Q Δ|`` is
 below 1 along a line, no pole crosses that line on the way from the surrogate to the full model.
 """
 
@@ -17,7 +17,7 @@ from largegap.control.shaping import first_look
 from largegap.dense.discrepancy import Discrepancy, Size, frequency_grid
 from largegap.dense.feedback import loop_gains
 from largegap.dense.statespace import Triangular
-from largegap.model.contract import Feedback, Model
+from largegap.model.contract import DENSE_LIMIT, Feedback, Model
 from largegap.solvers.interface import Array
 from largegap.surrogate.snapshot import Snapshot
 from largegap.surrogate.surrogate import LARGEST, Surrogate
@@ -47,6 +47,9 @@ class SmallLoop(Protocol):
     def gains(self, points: Array) -> Array:
         """Return ``|Q|`` for an error at each point."""
 
+    def radii(self, points: Array, errors: Array) -> Array:
+        """Return the spectral radius of ``|Q Δ|``, or a bound on it, for Δ at each point."""
+
     def total(self, frequencies: Array, radii: Array) -> float:
         """Return what the errors at all those frequencies can do together."""
 
@@ -69,6 +72,19 @@ class Vetting(Generic[Loop]):
         self.radius = math.inf
 
     def obstacle(self) -> str:
+        """Return what prevents a verdict, if anything. A small model is at last taken whole."""
+        obstacle, model = self._refined(), self.surrogate.model
+        is_small = model.dynamics.space.size <= DENSE_LIMIT
+        if not obstacle or self.surrogate.exact or not is_small or out_of_time():
+            return obstacle
+        whole = Surrogate(model, DENSE_LIMIT, self.surrogate.unstable)
+        if not whole.exact:  # It is known only by its products.
+            return obstacle
+        self.surrogate = whole
+        first_look(whole)
+        return self._refined()
+
+    def _refined(self) -> str:
         """Refine until the full model must do as the loop does. Return what prevents that."""
         surrogate, gathered = self.surrogate, False
         surrogate.include(surrogate.unstable.values)
@@ -119,7 +135,7 @@ class Vetting(Generic[Loop]):
         # Far beyond the plant's poles, or beside a chain of them, a solve has few digits left.
         if abs(plant.poles).min() < points[j := chosen[delicacy[chosen].argmax()]].imag:
             true[chosen.index(j)] = surrogate.model.dynamics.transfer(complex(points[j]))
-        radii = loop_gains(gains[chosen] @ abs(true - G[chosen]))
+        radii = loop.radii(points[chosen], true - G[chosen])
         dropped = _change(loop, surrogate.form, plant).error.hinf
         return max(float(radii.max()), dropped), complex(points[chosen][radii.argmax()])
 
@@ -127,7 +143,7 @@ class Vetting(Generic[Loop]):
 def _change(loop: SmallLoop, new: Triangular, old: Triangular) -> Discrepancy:
     frequencies = frequency_grid(np.r_[new.poles, old.poles, loop.poles])
     points = loop.points(frequencies)
-    radii = loop_gains(loop.gains(points) @ abs(new.response(points) - old.response(points)))
+    radii = loop.radii(points, new.response(points) - old.response(points))
     radii = np.clip(radii, np.finfo(float).tiny ** 0.25, np.finfo(float).max ** 0.25)
     total = loop.total(frequencies, radii)
     # Refinement goes where the radii pass its goal, so they carry the total.

@@ -111,6 +111,10 @@ class BorderedEquations(UserEquations):
             scale=scale[:, None],
         )
 
+    @property
+    def multipliers(self) -> int:
+        return self.core.multipliers
+
     def lift(self, X: Array, left: bool = False) -> Array:
         x, z = np.split(X, [-len(self.scale)])
         whole = scattered(
