@@ -17,7 +17,10 @@ from bench.ranks import ranks
 from bench.reading import reading
 from bench.simulation.models import cases as simulation_cases
 from bench.simulation.report import simulation
+from bench.solids.models import SHAPES
+from bench.solids.report import solids
 from bench.tables import tables
+from bench.trust.coupled import FAMILIES as COUPLED_FAMILIES
 from bench.trust.families import FAMILIES as TRUST_FAMILIES
 from bench.trust.lags import LAGS
 from bench.trust.report import trust
@@ -86,8 +89,13 @@ def main() -> None:
     add = command.add_argument
     add("--count", type=int, default=36, help="how many models of each family")
     add("--first", type=int, default=0, help="the first seed")
-    add("--families", nargs="+", choices=[*TRUST_FAMILIES, *LAGS], default=[*TRUST_FAMILIES, *LAGS])
+    families = [*TRUST_FAMILIES, *LAGS, *COUPLED_FAMILIES]
+    add("--families", nargs="+", choices=families, default=families)
     add("--replay", metavar="FAMILY:SEED", help="judge one draw, and print every claim")
+
+    command = commands.add_parser("solids", parents=[common], help="true gaps on steel solids")
+    command.set_defaults(run=solids)
+    command.add_argument("--shapes", nargs="+", choices=SHAPES, default=[*SHAPES])
 
     command = commands.add_parser("adequacy", parents=[common], help="count covered designs")
     command.set_defaults(run=adequacy)

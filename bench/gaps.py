@@ -1,10 +1,10 @@
 """The true H2-gap to a model whose modes are known, computed without any of largegap's code.
 
-The Kalman gain F comes from the matrix sign function of the Hamiltonian. The coprime factors are
-then ``M = (I + C (sI − A)⁻¹ F)⁻¹`` and ``N = M G``, and the gap is an integral along the imaginary
-axis.
+The Kalman gain comes from the matrix sign function of the Hamiltonian, and the gap between the
+coprime factors is an integral along the imaginary axis.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,14 +13,16 @@ import scipy.linalg as la
 from largegap.dense.statespace import StateSpace
 from largegap.solvers.interface import Array
 
-_MOST_NEWTON_STEPS = 100
+_MOST_NEWTON_STEPS, _MOST_BISECTIONS = 100, 12
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
 def riccati(A: Array, B: Array, C: Array) -> Array:
     """Return the stabilizing solution of ``A P + P Aᵀ − P CᵀC P + B Bᵀ = 0``."""
     n = len(A)
-    sign = np.block([[A.T, -C.T @ C], [-B @ B.T, -A]])
+    # This makes both couplings of the Hamiltonian alike, and divides P by the same factor.
+    balance = la.norm(B) / la.norm(C)
+    sign = np.block([[A.T, -balance * C.T @ C], [-B @ B.T / balance, -A]])
     for _ in range(_MOST_NEWTON_STEPS):
         inverse = np.linalg.inv(sign)
         scale = np.sqrt(la.norm(inverse) / la.norm(sign))
@@ -32,7 +34,7 @@ def riccati(A: Array, B: Array, C: Array) -> Array:
     projector = sign + np.eye(2 * n)
     Q, R = np.linalg.qr(projector[:, n:])
     P = -la.solve_triangular(R, Q.T @ projector[:, :n])
-    return (P + P.T) / 2
+    return balance * (P + P.T) / 2
 
 
 def modes(model: StateSpace) -> StateSpace:
@@ -50,45 +52,67 @@ def modal_response(modal: StateSpace, points: Array) -> Array:
     return sums.reshape(len(points), len(C), B.shape[1]) + D
 
 
-def quadrature(poles: Array) -> tuple[Array, Array]:
-    """Return frequencies and weights that integrate a squared response with these stable poles.
+def quadrature(squares: Callable[[Array], Array], poles: Array) -> float:
+    """Return the squared H2 norm of a response with about those poles, to five digits.
 
-    The weights include the factor 1 / π, so that the weighted sum is a squared H2 norm.
+    ``squares`` takes frequencies to the squared Frobenius norm of the response at each.
     """
-    low, high = abs(poles).min() / 1e3, abs(poles).max() * 1e6
-    edges = [np.geomspace(low, high, int(8 * np.log10(high / low))), [0.0]]
-    for pole in poles[poles.imag > abs(poles.real)]:
-        offsets = abs(pole.real) * 3.0 ** np.arange(-1, np.log(pole.imag / abs(pole.real)) / 1.1)
-        edges += [pole.imag - offsets[offsets < pole.imag], pole.imag + offsets]
+    low, high = abs(poles).min() / 1e2, abs(poles).max() * 1e6
+    edges = [np.geomspace(low, high, int(4 * np.log10(high / low))), [0.0]]
+    for pole in poles[poles.imag > 3 * abs(poles.real)]:
+        edges += [pole.imag + abs(pole.real) * np.array([-2, 2])]
     edges = np.unique(np.concatenate(edges))
-    halves = np.diff(edges)[:, None] / 2
-    frequencies = edges[:-1, None] + halves * (1 + _NODES)
-    return frequencies.ravel(), (halves * _WEIGHTS).ravel() / np.pi
+
+    def gauss(starts: Array, lengths: Array) -> Array:
+        frequencies = starts[:, None] + lengths[:, None] * (1 + _NODES) / 2
+        return squares(frequencies.ravel()).reshape(frequencies.shape) @ _WEIGHTS * lengths / 2
+
+    starts, lengths, total = edges[:-1], np.diff(edges), 0.0
+    values = gauss(starts, lengths)
+    for _ in range(_MOST_BISECTIONS):
+        starts, lengths = np.c_[starts, starts + lengths / 2], np.c_[lengths, lengths] / 2
+        halves = gauss(starts.ravel(), lengths.ravel()).reshape(-1, 2)
+        rough = abs(halves.sum(axis=1) - values) > 1e-7 * (total + halves.sum())
+        total += halves[~rough].sum()
+        starts, lengths, values = (X[rough].ravel() for X in (starts, lengths, halves))
+        if not rough.any():
+            break
+    return float(total + values.sum()) / np.pi
 
 
 class TrueGaps:
-    """The gaps from one strictly proper model, which must be given in well-scaled states."""
+    """The gaps from one model, which must be given in well-scaled states."""
 
     def __init__(self, model: StateSpace) -> None:
         self.model = model
-        self._filter = riccati(*model[:3])
+        self._filter = riccati(*_without_feedthrough(model))
         self._factors = _coprime_factors(model, self._filter)
 
     def to(self, reduced: StateSpace) -> float:
-        """Return the H2-gap to a small model."""
-        scale = la.matrix_balance(reduced.A, permute=False, separate=True)[1][0]
-        reduced = reduced.scaled(scale)
-        reduced = reduced.scaled(
-            np.full(len(scale), la.norm(reduced.B) / la.norm(reduced.C)) ** 0.5
-        )
-        factors = _coprime_factors(reduced, riccati(*reduced[:3]))
-        frequencies, weights = quadrature(np.r_[self._factors.A, factors.A])
-        own, other = (modal_response(each, 1j * frequencies) for each in (self._factors, factors))
-        return float(np.sqrt(weights @ (abs(own - other) ** 2).sum(axis=(1, 2))))
+        """Return the H2-gap to a small model with the same feedthrough."""
+        reduced = reduced.scaled(la.matrix_balance(reduced.A, permute=False, separate=True)[1][0])
+        factors = _coprime_factors(reduced, riccati(*_without_feedthrough(reduced)))
+
+        def squares(frequencies: Array) -> Array:
+            own, other = (modal_response(G, 1j * frequencies) for G in (self._factors, factors))
+            return (abs(own - other) ** 2).sum(axis=(1, 2))
+
+        return float(np.sqrt(quadrature(squares, np.r_[self._factors.A, factors.A])))
+
+    @cached_property
+    def resolution(self) -> float:
+        """About the error of a gap: the H2 norm of how far the factors are from normalized."""
+        D = self.model.D
+        constant = _inverse_root(D) @ np.c_[np.eye(len(D)), D]
+        moduli = abs(self._factors.A)
+        frequencies = np.geomspace(moduli.min() / 10, moduli.max() * 10, 400)
+        factors = modal_response(self._factors, 1j * frequencies) + constant
+        defects = factors @ factors.conj().swapaxes(1, 2) - np.eye(len(D))
+        return float(np.sqrt(np.trapezoid((abs(defects) ** 2).sum(axis=(1, 2)), frequencies)))
 
     @cached_property
     def _control(self) -> Array:
-        A, B, C, _ = self.model
+        A, B, C = _without_feedthrough(self.model)
         return riccati(A.T, C.T, B.T)
 
     def lqg_balanced_truncation(self, order: int) -> StateSpace:
@@ -104,8 +128,21 @@ def _factor(gramian: Array) -> Array:
     return axes * np.sqrt(np.maximum(squares, 0))
 
 
+def _inverse_root(D: Array) -> Array:
+    squares, axes = la.eigh(np.eye(len(D)) + D @ D.T)
+    return axes / np.sqrt(squares) @ axes.T
+
+
+def _without_feedthrough(model: StateSpace) -> tuple[Array, Array, Array]:
+    """Return A, B and C of the strictly proper model that has the same Riccati equations."""
+    A, B, C, D = model
+    root = _inverse_root(D)
+    return A - B @ D.T @ root @ root @ C, B @ _inverse_root(D.T), root @ C
+
+
 def _coprime_factors(model: StateSpace, P: Array) -> StateSpace:
-    """Return ``[M, N] − [I, 0]`` in modal form."""
-    A, B, C, _ = model
-    F = P @ C.T
-    return modes(StateSpace(A - F @ C, np.hstack([-F, B]), C, np.zeros(())))
+    """Return ``[M, N]`` in modal form, without its feedthrough."""
+    A, B, C, D = model
+    root = _inverse_root(D)
+    F = (P @ C.T + B @ D.T) @ root @ root
+    return modes(StateSpace(A - F @ C, np.hstack([-F, B - F @ D]), root @ C, np.zeros(())))

@@ -25,6 +25,10 @@ class NumericalError(LargeGapError):
     """A dense computation has no reliable answer."""
 
 
+class Breakdown(NumericalError):
+    """A computation failed in a way that no check foresaw. Its ``__cause__`` is that failure."""
+
+
 class ConvergenceWarning(UserWarning):
     """A result was returned, but falls short of what was asked. ``shortfalls`` says how."""
 

@@ -26,7 +26,7 @@ class Member(NamedTuple):
     twin: Callable[[], Twin]
 
 
-def _between(rng: Generator, low: float, high: float) -> float:
+def between(rng: Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
@@ -34,18 +34,18 @@ def _tridiagonal(n: int, below: float, middle: float, above: float) -> Sparse:
     return sp.diags_array([below, middle, above], offsets=[-1, 0, 1], shape=(n, n), dtype=float)
 
 
-def _difference(n: int) -> Sparse:
+def difference(n: int) -> Sparse:
     return sp.csr_array(sp.eye_array(n + 1, n) - sp.eye_array(n + 1, n, k=-1))
 
 
-def _sines(n: int) -> Array:
+def sines(n: int) -> Array:
     """The eigenvectors of every symmetric tridiagonal matrix with constant diagonals."""
     steps = np.arange(1, n + 1)
     return np.sqrt(2 / (n + 1)) * np.sin(np.outer(steps, steps) * np.pi / (n + 1))
 
 
 def _plate_shapes(k: int) -> Array:
-    return np.kron(_sines(k), _sines(k))
+    return np.kron(sines(k), sines(k))
 
 
 def _diagonal(matrix: Sparse, shapes: Array, others: Array | None = None) -> Array:
@@ -123,12 +123,12 @@ def _real_form(twin: Twin) -> Twin:
 
 def resonators(rng: Generator, states: int) -> Member:
     """A chain of coupled cavities with a Q of 1e4 to 1e8, in complex amplitudes."""
-    n, carrier, coupling = states // 2, _between(rng, 1e4, 1e8), _between(rng, 5, 200)
+    n, carrier, coupling = states // 2, between(rng, 1e4, 1e8), between(rng, 5, 200)
     hopping, identity = _tridiagonal(n, coupling, carrier, coupling), sp.eye_array(n)
     B, C = _points(rng, np.arange(n // 2, n // 2 + 12), n)
 
     def twin() -> Twin:
-        band, shapes = 2 * coupling * np.cos(np.arange(1, n + 1) * np.pi / (n + 1)), _sines(n)
+        band, shapes = 2 * coupling * np.cos(np.arange(1, n + 1) * np.pi / (n + 1)), sines(n)
         poles = 1j * (carrier + band) - 1
         return _real_form(_first_order(poles, shapes.T @ B, C @ shapes, carrier))
 
@@ -189,7 +189,7 @@ def _structure(
 
 def _rayleigh(rng: Generator) -> tuple[float, float]:
     """Return factors for a first mode near 10 rad/s: on K, on M, or on both."""
-    a, b = _between(rng, 0.02, 1), _between(rng, 2e-5, 3e-3)
+    a, b = between(rng, 0.02, 1), between(rng, 2e-5, 3e-3)
     return [(0, b), (0, b), (a, b), (a, 0)][rng.integers(4)]
 
 
@@ -200,8 +200,8 @@ def beams(rng: Generator, states: int) -> Member:
 
 def buckling(rng: Generator, states: int) -> Member:
     """The same beam under a load a little or well on either side of Euler's."""
-    load = 1 + rng.choice([-1, 1]) * _between(rng, 0.05, 0.8)
-    factors = _between(rng, 0.1, 2), _between(rng, 1e-4, 3e-3)
+    load = 1 + rng.choice([-1, 1]) * between(rng, 0.05, 0.8)
+    factors = between(rng, 0.1, 2), between(rng, 1e-4, 3e-3)
     return _structure(rng, *_pinned_beam(states // 4, load), factors)
 
 
@@ -218,7 +218,7 @@ def plates(rng: Generator, states: int) -> Member:
 def rotors(rng: Generator, states: int) -> Member:
     """A spinning shaft. Its internal damping feeds each whirl that is slower than the spin."""
     M, K, modes, nodes = _pinned_beam(states // 8, 0)
-    spin, outer, inner = rng.uniform(3, 30), _between(rng, 0.02, 0.5), _between(rng, 3e-4, 3e-3)
+    spin, outer, inner = rng.uniform(3, 30), between(rng, 0.02, 0.5), between(rng, 3e-4, 3e-3)
     drag, twist = outer - 1j * spin * rng.uniform(0.02, 0.3), 1 - 1j * spin * inner
     B, C = _points(rng, nodes, M.shape[0])
 
@@ -232,16 +232,16 @@ def rotors(rng: Generator, states: int) -> Member:
 
 def lines(rng: Generator, states: int) -> Member:
     """A transmission line with little loss, shorted at both ends: all its poles hug the axis."""
-    n, impedance = states // 2, _between(rng, 1, 300)
-    leak, drop = _between(rng, 0.03, 1), _between(rng, 0.03, 1)
-    links = _difference(n) * (n + 1)
+    n, impedance = states // 2, between(rng, 1, 300)
+    leak, drop = between(rng, 0.03, 1), between(rng, 0.03, 1)
+    links = difference(n) * (n + 1)
     E = sp.diags_array(np.r_[np.full(n, 1 / impedance), np.full(n + 1, impedance)])
     losses = sp.diags_array(np.r_[np.full(n, leak), np.full(n + 1, drop)]) @ E
     A = sp.block_array([[None, -links.T], [links, None]]) - losses
     B, C = _points(rng, np.arange(n), 2 * n + 1)
 
     def twin() -> Twin:
-        squares = _diagonal(links.T @ links, shapes := _sines(n)) + leak * drop
+        squares = _diagonal(links.T @ links, shapes := sines(n)) + leak * drop
         ports = impedance * shapes.T @ B[:n], C[:, :n] @ shapes
         return _second_order(np.full(n, leak + drop), squares, *ports, (1, drop))
 
@@ -271,13 +271,13 @@ def _transport(rng: Generator, n: int, speed: float, reaction: float) -> Member:
 
 def convection(rng: Generator, states: int) -> Member:
     """Transport at a Péclet number up to 300, with a weak reaction."""
-    speed = _between(rng, 3, min(300, states))
+    speed = between(rng, 3, min(300, states))
     return _transport(rng, states, speed, rng.uniform(0, 25 + 3 * speed))
 
 
 def amplifiers(rng: Generator, states: int) -> Member:
     """Transport with a reaction so strong that a disturbance grows by up to e⁷⁰ on its way out."""
-    speed = _between(rng, 30, 150) * min(1, states / 600)
+    speed = between(rng, 30, 150) * min(1, states / 600)
     return _transport(rng, states, speed, rng.uniform(0.5, 1.05) * speed**2 / 4)
 
 
@@ -286,7 +286,7 @@ def reactions(rng: Generator, states: int) -> Member:
     k = int(np.ceil(np.sqrt(states)))
     stiffness, mass = _tridiagonal(k, -1, 2, -1) * (k + 1) ** 2, _tridiagonal(k, 1, 4, 1) / 6
     aspect, E = rng.choice([1, rng.uniform(0.4, 0.9)]), sp.kron(mass, mass)
-    A = _between(rng, 10, 250) * E - sp.kron(stiffness, mass) - aspect * sp.kron(mass, stiffness)
+    A = between(rng, 10, 250) * E - sp.kron(stiffness, mass) - aspect * sp.kron(mass, stiffness)
     B, C = _points(rng, np.arange(k * k), k * k, rng.integers(1, 3))
 
     def twin() -> Twin:
@@ -300,7 +300,7 @@ def reactions(rng: Generator, states: int) -> Member:
 def flows(rng: Generator, states: int) -> Member:
     """Stokes flow in a box with slip, on a staggered grid, with a force that feeds its vortices."""
     k = int(np.ceil(np.sqrt(states / 2))) + 1
-    D, aspect = _difference(k - 1) * k, rng.uniform(0.6, 0.95)
+    D, aspect = difference(k - 1) * k, rng.uniform(0.6, 0.95)
     cells, faces = sp.eye_array(k), sp.eye_array(k - 1)
     J = sp.hstack([sp.kron(D, cells), aspect * sp.kron(cells, D)], format="csr")
     curl = sp.vstack([aspect * sp.kron(faces, D), -sp.kron(D, faces)])
@@ -324,7 +324,7 @@ def copies(rng: Generator, states: int) -> Member:
     B, C = _points(rng, np.arange(n), n)
 
     def twin() -> Twin:
-        poles = np.tile(_diagonal(A, shapes := _sines(n)), count)
+        poles = np.tile(_diagonal(A, shapes := sines(n)), count)
         return _first_order(poles, np.kron(each, shapes.T @ B), np.kron(each, C @ shapes), 20.0)
 
     parts = sp.kron(each, A), np.kron(each, B), np.kron(each, C)
@@ -333,8 +333,8 @@ def copies(rng: Generator, states: int) -> Member:
 
 def platoons(rng: Generator, states: int) -> Member:
     """Vehicles on a ring, each following the next. Waves of slowing travel back along it."""
-    n, drag, anchor = states // 2, _between(rng, 0.3, 3), _between(rng, 1, 100)
-    follow, closing = rng.uniform(0.2, 0.9) * drag * np.sqrt(anchor), _between(rng, 0.01, 1)
+    n, drag, anchor = states // 2, between(rng, 0.3, 3), between(rng, 1, 100)
+    follow, closing = rng.uniform(0.2, 0.9) * drag * np.sqrt(anchor), between(rng, 0.01, 1)
     identity = sp.eye_array(n)
     gaps = identity - sp.eye_array(n, k=1) - sp.eye_array(n, k=1 - n)
     # The sensors are behind the actuators. Once around the ring, G would be below rounding error.
@@ -357,7 +357,7 @@ def chemistry(rng: Generator, states: int) -> Member:
     laplacian = sp.kronsum(line, rng.uniform(0.4, 0.9) * line)
     feed, spread = (
         rng.uniform(1.5, 3),
-        _between(rng, 2e-3, 2e-2) * np.array([1, _between(rng, 0.3, 8)]),
+        between(rng, 2e-3, 2e-2) * np.array([1, between(rng, 0.3, 8)]),
     )
     rate = (1 + feed**2) * rng.uniform(0.7, 1.15)
     kinetics = np.array([[rate - 1, feed**2], [-rate, -(feed**2)]])
@@ -388,8 +388,8 @@ def vehicles(rng: Generator, states: int) -> Member:
     The plate is read through a few of its modes, which makes the twin small.
     """
     blocks, k, count = vehicle(rng), 100 if states > 1000 else 8, 12
-    line = _tridiagonal(k, 1, -2, 1) * (k + 1) ** 2 * _between(rng, 0.02, 0.5)
-    plate, sines = sp.kronsum(line, rng.uniform(0.4, 0.9) * line), _sines(k)[:, :4]
+    line = _tridiagonal(k, 1, -2, 1) * (k + 1) ** 2 * between(rng, 0.02, 0.5)
+    plate, sines = sp.kronsum(line, rng.uniform(0.4, 0.9) * line), sines(k)[:, :4]
     shapes = np.kron(sines, sines)[:, :count]
     (p, m), modes = blocks.whole.D.shape, _diagonal(plate, shapes)
     B = _points(rng, np.arange(k * k), k * k, m)[0] * k * abs(modes).min() / count

@@ -8,11 +8,23 @@ from threadpoolctl import threadpool_limits
 
 from bench import output
 from bench.jobs import Limits, Row
+from bench.trust.coupled import FAMILIES as COUPLED
+from bench.trust.figures import FigureTrial
 from bench.trust.lags import LAGS, LagTrial
 from bench.trust.trials import Trial
 from bench.trust.truth import Unjudgeable
 
 _OTHER_CLAIMS = "unstable_poles", "stabilize", "margins"
+_FIGURES = (
+    "gap_range",
+    "gap_quality",
+    "error",
+    "field_error",
+    "cost",
+    "optimum",
+    "simulate",
+    "shortfalls",
+)
 
 
 def judge(draw: tuple[str, int]) -> list[Row]:
@@ -20,7 +32,8 @@ def judge(draw: tuple[str, int]) -> list[Row]:
     rows: list[Row] = []
     with threadpool_limits(1):
         try:
-            for row in (LagTrial if draw[0] in LAGS else Trial)(*draw).rows():
+            kind = FigureTrial if draw[0] in COUPLED else LagTrial if draw[0] in LAGS else Trial
+            for row in kind(*draw).rows():
                 rows.append(row)
         except Unjudgeable:
             print(f"{draw[0]}:{draw[1]} ends early: its twin cannot judge", file=sys.stderr)
@@ -41,6 +54,21 @@ def counts(rows: list[Row]) -> dict[str, object]:
             name: undecided([row for row in rows if row["claim"] == name]) for name in _OTHER_CLAIMS
         },
         "slowest loop, s": f"{max((row['seconds'] for row in loops), default=0):.1f}",
+        "slowest call, s": f"{max((row['seconds'] for row in rows), default=0):.1f}",
+    }
+
+
+def figure_counts(rows: list[Row]) -> dict[str, object]:
+    """Return the counts for families whose figures are judged: right, undecided and false."""
+
+    def tally(claim: str) -> str:
+        outcomes = [row["outcome"] for row in rows if row["claim"] == claim]
+        return " / ".join(str(outcomes.count(each)) for each in ("right", "undecided", "false"))
+
+    return {
+        "claims": len(rows),
+        "false": sum(row["outcome"] == "false" for row in rows),
+        **{claim: tally(claim) for claim in _FIGURES},
         "slowest call, s": f"{max((row['seconds'] for row in rows), default=0):.1f}",
     }
 
@@ -68,8 +96,14 @@ def trust(options: Namespace, _: Limits) -> None:
             for row in found:
                 if row["outcome"] != "right":
                     print(described(row), file=sys.stderr, flush=True)
-    groups = {name: [row for row in rows if row["family"] == name] for name in options.families}
-    lines = [[name, *counts(part).values()] for name, part in (groups | {"all": rows}).items()]
-    output.write(options.out, "trust", output.table(["family", *counts(rows)], lines), rows)
+    tables = []
+    for count, has_figures in (counts, False), (figure_counts, True):
+        names = [name for name in options.families if (name in COUPLED) == has_figures]
+        groups = {name: [row for row in rows if row["family"] == name] for name in names}
+        groups["all"] = [row for row in rows if row["family"] in names]
+        lines = [[name, *count(part).values()] for name, part in groups.items()]
+        if names:
+            tables.append(output.table(["family", *count([])], lines))
+    output.write(options.out, "trust", "\n\n".join(tables), rows)
     if any(row["outcome"] == "false" for row in rows):
         sys.exit(1)

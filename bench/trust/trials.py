@@ -15,6 +15,7 @@ from bench.trust.controllers import as_given, textbook
 from bench.trust.families import FAMILIES
 from bench.trust.truth import Loop, SmallTwin, loop_of
 from largegap.dense.statespace import StateSpace
+from largegap.errors import Breakdown
 from largegap.solvers.interface import Array
 from largegap.wording import format_poles
 
@@ -22,6 +23,25 @@ from largegap.wording import format_poles
 _ACCURACY = 0.02
 # A design takes minutes where more modes than this are barely damped, so it gets a smaller model.
 _MOST_SHARP, _SMALLER = 150, 160
+
+
+def attempt(claim: str, call: Callable[[], Any]) -> tuple[Any, Row, list[tuple[lg.Shortfall, str]]]:
+    """Return the answer or None, the beginnings of a row, and each shortfall with its warning."""
+    start, answer, outcome = time.perf_counter(), None, "undecided"
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            answer = call()
+            said = [str(warning.message) for warning in caught]
+        except lg.LargeGapError as error:
+            said = [f"{type(error).__name__}: {error}"]
+            if isinstance(error, Breakdown):  # A crash is as bad as a false claim.
+                outcome = "false"
+        except Exception as error:
+            said, outcome = [repr(error)], "false"
+    messages = [warning.message for warning in caught]
+    warned = [(kind, str(each)) for each in messages for kind in getattr(each, "shortfalls", ())]
+    row = {"claim": claim, "seconds": time.perf_counter() - start, "said": said, "outcome": outcome}
+    return answer, row, warned
 
 
 class Trial:
@@ -48,17 +68,8 @@ class Trial:
 
     def _run(self, claim: str, call: Callable[[], Any]) -> tuple[Any, Row]:
         """Return the answer, or None if it was refused, and the beginnings of a row."""
-        start, answer, outcome = time.perf_counter(), None, "undecided"
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            try:
-                answer = call()
-                said = [str(warning.message) for warning in caught]
-            except lg.LargeGapError as error:
-                said = [f"{type(error).__name__}: {error}"]
-            except Exception as error:  # A crash is as bad as a false claim.
-                said, outcome = [repr(error)], "false"
-        row = {"claim": claim, "seconds": time.perf_counter() - start, "said": said}
-        return answer, self._about | row | {"outcome": outcome}
+        answer, row, _ = attempt(claim, call)
+        return answer, self._about | row
 
     def _unstable_poles(self) -> Row:
         found, row = self._run("unstable_poles", lambda: lg.unstable_poles(self.system))

@@ -11,7 +11,6 @@ from largegap.approximation.samples import Samples, states_at
 from largegap.approximation.sources import Source
 from largegap.approximation.statics import compliance
 from largegap.budget import out_of_time
-from largegap.dense.modes import slowest
 from largegap.dense.precision import ROOT_EPS
 from largegap.dense.scaling import reciprocal
 from largegap.dense.statespace import StateSpace, Triangular, state_scales
@@ -41,7 +40,7 @@ def recovered_field(
 
     points = np.r_[grid, Samples(form, None).grid] if family.samples.band else grid
     sizes = la.norm(_plain_states(family, family.source, points) @ R.T, axis=2)
-    peaks = np.maximum(sizes, sizes[abs(points) >= slowest(form.poles) / 10].max(axis=0))
+    peaks = np.maximum(sizes, sizes[points.imag >= family.samples.peak_from].max(axis=0))
     inside = np.arange(len(points))[:, None] < len(grid)
     weights = reciprocal(
         np.where(inside, sizes, peaks / _OUTSIDE) if family.samples.band else peaks

@@ -108,8 +108,8 @@ def approximate(
         remarks = [*surrogate.model.original.remarks, *remarks_on(found, goal, bool(structure))]
         if bases and (count := surrogate.model.original.multipliers):
             remarks.append(
-                f"V has zero rows for {plural(count, 'Lagrange multiplier')}, such as the pressures "
-                "of an incompressible flow, and field_error leaves them out."
+                f"V has zero rows for {plural(count, 'Lagrange multiplier')}, such as the "
+                "pressures of an incompressible flow, and field_error leaves them out."
             )
         warn_of(notes)
     unstable = found.snapshot.unstable

@@ -74,6 +74,12 @@ class Samples:
         return self.at((frequencies[:-1] + np.diff(frequencies) * [[1 / 3], [2 / 3]]).ravel())
 
     @property
+    def peak_from(self) -> float:
+        """The frequency from which a peak is taken. Below it, an integrator has no bound."""
+        poles = self.form.poles
+        return slowest(poles) if len(moving(poles)) < len(poles) else 0.0
+
+    @property
     def avoids_the_axis(self) -> bool:
         return bool(self.values.points.real.any())
 
@@ -126,10 +132,9 @@ class Samples:
         dead = strength <= DEEPEST * strength.max()
         self._share = np.where(dead, strength.max() or 1.0, DEEPEST * strength)
         self._peak = np.zeros(G.shape[1:])
-        if not self.band:  # An integrator has no peak, so the gain below the other poles is apart.
-            poles = self.form.poles
-            low = slowest(poles) if len(moving(poles)) < len(poles) else 0.0
-            self._peak = np.where(dead, self._share * terms, abs(G))[frequencies >= low].max(axis=0)
+        if not self.band:
+            sizes = np.where(dead, self._share * terms, abs(G))
+            self._peak = sizes[frequencies >= self.peak_from].max(axis=0)
 
     def _least_gain(self, points: Array) -> Array:
         return np.asarray(np.maximum(self._peak, self._share * self._terms(points)))

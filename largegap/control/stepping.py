@@ -155,6 +155,6 @@ class Outcome(NamedTuple):
     notes: list[Note]
 
     def differences(self, other: Array) -> Array:
-        """Return by how many times its tolerance a signal differs from another run, at each time."""
+        """Return the largest difference from another run at each time, in tolerances."""
         changes = abs(self.signals - other)[:, : len(self.tolerances)]
         return np.asarray((changes / self.tolerances).max(axis=1))

@@ -79,7 +79,7 @@ class Reference(Snapshot):
 
     @cached_property
     def complete_form(self) -> Triangular:
-        """The model with its unconverged modes too, which is the one that matches the full model."""
+        """The model with its unconverged modes too, as it matches the full model."""
         if not self.remainder:
             return self.model_form
         return Triangular(self.weights.shaped(self.open_loop) if self.weights else self.open_loop)

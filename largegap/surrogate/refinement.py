@@ -26,9 +26,9 @@ _FIRST_LOOK = 1e-3
 _STEADY = 0.01
 # A surrogate may hold this many undamped poles for each state of the reduced model.
 _TO_CHOOSE_FROM = 4
-# Unconverged modes are left out of a surrogate beyond the first order, unless one of the third order
-# would resolve them. Beyond the second, such a surrogate is not worth more stages, unless they can
-# end in the whole model. These are empirical, from ``bench solids``.
+# Unconverged modes are left out of a surrogate beyond the first order, unless one of the third
+# order would resolve them. Beyond the second, such a surrogate is not worth more stages, unless
+# they can end in the whole model. These are empirical, from ``bench solids``.
 _CHEAP, _EXPENSIVE, _AFFORDABLE = 100, 400, 1000
 
 Look = Callable[[Surrogate], None]

@@ -217,7 +217,7 @@ class Surrogate:
             self.enrich([] if as_before else estimate.worst_points(goal))
 
     def _turns_to_stages(self) -> bool:
-        """Look from time to time whether the error, which then hardly falls, is of unconverged modes."""
+        """Look from time to time whether unconverged modes make the error, which then stalls."""
         staged = self.pace.in_stages()
         if staged is self.pace or self.order < self._next_look or not self._in_gap:
             return False

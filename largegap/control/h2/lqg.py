@@ -30,7 +30,8 @@ class _Optimum(NamedTuple):
     """The optimal controller and its cost.
 
     ``estimate`` and ``error`` are each the A and the constant term of a Lyapunov equation. The
-    first gives the covariance of the controller's states, and the second what an error in them costs.
+    first gives the covariance of the controller's states, and the second the cost of an error in
+    them.
     """
 
     controller: StateSpace

@@ -1,0 +1,91 @@
+"""Judge the shortfalls that assert something about the model, or about a loop around it."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+import largegap as lg
+from bench.trust import exact
+from largegap.dense.statespace import StateSpace
+from largegap.solvers.interface import Array
+
+_NUMBER = r"[-+]?(?:inf|\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?)"
+
+
+class Facts(NamedTuple):
+    """The exact model of the system that a call was given, and its poles. None is hidden."""
+
+    model: StateSpace
+    poles: Array
+
+    @property
+    def not_stable(self) -> int:
+        return int(np.count_nonzero(self.poles.real > -1e-13 * abs(self.poles).max()))
+
+
+def as_arrays(system: lg.System) -> StateSpace:
+    return StateSpace(system.A, system.B, system.C, system.D)
+
+
+def holds(shortfall: lg.Shortfall, text: str, facts: Facts, answer: Any) -> bool | None:
+    """Tell whether a warning is true, or return None if it says nothing of the model."""
+    numbers = [float(number.replace(",", "")) for number in re.findall(_NUMBER, text)]
+    match shortfall:
+        case lg.Shortfall.ORDER_TOO_LOW:
+            return numbers[0] == facts.not_stable > answer.rom.order
+        case lg.Shortfall.LOST_POLES:
+            return numbers[1] == facts.not_stable > 0
+        case lg.Shortfall.UNDAMPED_MODES:
+            upper = facts.poles[facts.poles.imag > 0]
+            return np.count_nonzero(abs(upper.real) < 1e-9 * upper.imag) >= numbers[0]
+        case lg.Shortfall.HIDDEN_POLES | lg.Shortfall.UNSTABILIZABLE:
+            return False
+        case lg.Shortfall.BOUNDARY_INPUT | lg.Shortfall.COMPLEX_STIFFNESS:
+            return False
+        case lg.Shortfall.ORDER_NOT_NEEDED:
+            points = 1j * np.geomspace(*np.quantile(abs(facts.poles[facts.poles != 0]), [0, 1]))
+            G = exact.response_of(facts.model)(points)
+            return (
+                abs(exact.small_response(as_arrays(answer.rom), points) - G).max()
+                < 1e-8 * abs(G).max()
+            )
+        case lg.Shortfall.ORDER_TOO_LOW_FOR_BAND:
+            pairs = abs(facts.poles[facts.poles.imag > abs(facts.poles.real)])
+            return (
+                np.count_nonzero((pairs >= answer.band[0]) & (pairs <= answer.band[1]))
+                >= numbers[1]
+            )
+        case lg.Shortfall.PASSIVITY_LOST:
+            return _is_passive(facts.model) and not _is_passive(as_arrays(answer.rom))
+        case lg.Shortfall.POOR_MARGINS:
+            return _are_margins(facts.model, as_arrays(answer.controller), *numbers[:3])
+    return None
+
+
+def _is_passive(model: StateSpace) -> bool:
+    poles = la.eigvals(model.A)
+    moduli = abs(poles[poles != 0])
+    grid = np.union1d(np.geomspace(moduli.min() / 100, moduli.max() * 100, 2000), moduli)
+    G = exact.response_of(model)(1j * grid)
+    least = np.linalg.eigvalsh(G + G.conj().swapaxes(1, 2))[:, 0] / abs(G).max(axis=(1, 2))
+    return bool(poles.real.max() <= 1e-9 * moduli.max() and least.min() > -1e-6)
+
+
+def _are_margins(model: StateSpace, K: StateSpace, low: float, high: float, phase: float) -> bool:
+    """Tell whether the loop on the second half of the ports is stable up to those margins, and no further."""
+    (A, B, C, D), k = model, len(K.D)
+    plant = StateSpace(A + 0j, B[:, k:], C[k:], D[k:, k:])
+
+    def is_stable(factor: complex) -> bool:
+        loop = exact.in_feedback(plant, K._replace(C=factor * K.C, D=factor * K.D))
+        return bool(la.eigvals(loop.A).real.max() < 0)
+
+    # The warning has three digits, which tell nothing of a factor within a percent of 1.
+    limits = [
+        (limit**0.9, limit**1.1) for limit in (low, high) if 0.1 < abs(np.log(limit or 1)) < 5
+    ]
+    if phase < 180:
+        limits.append(np.exp(1j * np.radians(phase) * np.array([0.9, 1.1])))
+    return all(is_stable(inside) and not is_stable(outside) for inside, outside in limits)

@@ -1,0 +1,222 @@
+"""Coupled models in SI units, with time scales from nanoseconds to days.
+
+Each comes with an equivalent model of moderate order, made by eliminating its algebraic equations
+and diagonalizing the rest. The first half of the inputs are disturbances, and the first half of the
+outputs targets. The others are controls and measurements.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from numpy.random import Generator
+
+import largegap as lg
+from bench.gaps import modes
+from bench.trust.exact import from_modes
+from bench.trust.families import between, difference, sines
+from largegap.dense.statespace import StateSpace
+from largegap.solvers.interface import Array, Sparse
+
+
+class Coupled(NamedTuple):
+    """A ``system``, the ``exact`` model that has its response, and a typical ``rate`` of it."""
+
+    system: lg.System
+    exact: StateSpace
+    rate: float
+
+
+def _at(size: int, *places: int) -> Array:
+    """Return a unit column for each place."""
+    return 1.0 * (np.arange(size)[:, None] == places)
+
+
+def _diffusion(
+    mass: Array, stiffness: Array, B: Array, C: Array, D: Array
+) -> tuple[StateSpace, float]:
+    """Return ``mass x' = −stiffness x + B u`` in its modes, and the rate of the slowest."""
+    # The largest eigenvalues of this pencil, which are the slow modes, have all their digits.
+    lags, shapes = la.eigh(mass, stiffness)
+    return from_modes(-1 / lags, shapes.T @ B / lags[:, None], C @ shapes, D), 1 / lags[-1]
+
+
+def poroelasticity(rng: Generator, states: int) -> Coupled:
+    """Biot's consolidation of layered clay, drained at the top, over hours to months.
+
+    The states are displacements in m and pore pressures in Pa. Two wells inject water, in m/s. The
+    outputs are the heave of the surface and one pressure.
+    """
+    n, depth = states // 2, rng.uniform(5, 50)
+    h, layers = depth / n, np.arange(n) * 4 // n
+    modulus = (between(rng, 2e6, 1e8) * 10 ** rng.uniform(-0.5, 0.5, 4))[layers]
+    mobility = (between(rng, 1e-11, 3e-9) * 10 ** rng.uniform(-0.7, 0.7, 4))[layers]
+    strain = difference(n)[:-1]  # The first cell lies on rock, which is fixed and sealed.
+    K = strain.T @ sp.diags_array(modulus / h) @ strain
+    H = strain @ sp.diags_array(mobility / h) @ strain.T
+    Q, S = rng.uniform(0.7, 1) * strain.T, between(rng, 1e-10, 1e-8) * h * sp.eye_array(n)
+    wells, gauge = _at(n, *rng.choice(n - 9, 2, False)), _at(n, rng.integers(n - 9)).T
+    top, zero = _at(n, n - 1).T, sp.csr_array((n, n))
+    system = lg.System(
+        sp.block_array([[-K, Q], [None, -H]]),
+        np.r_[0 * wells, wells],
+        la.block_diag(top, gauge),
+        E=sp.block_array([[zero, None], [Q.T, S]]),
+    )
+    heave = np.linalg.solve(K.toarray(), Q.toarray())
+    outputs = np.r_[top @ heave, gauge]
+    return Coupled(
+        system, *_diffusion(S + Q.T @ heave, H.toarray(), wells, outputs, np.zeros((2, 2)))
+    )
+
+
+def eddy_currents(rng: Generator, states: int) -> Coupled:
+    """The vector potential, in Wb/m, of a conducting bar in air, over microseconds to seconds.
+
+    One current flows in the bar and one in a coil beside it, in A. The outputs are a flux density in
+    the bar, in T, and the flux through a loop. If that loop is in the air, the coil reaches it at once.
+    """
+    k, h = int(np.ceil(np.sqrt(states))), between(rng, 2e-4, 5e-3)
+    x, y = np.indices((k, k)).reshape(2, -1) / k
+    bar = (abs(x - 0.45) < 0.33) & (abs(y - 0.5) < rng.uniform(0.25, 0.4))
+    line = difference(k).T @ difference(k)
+    K = sp.csr_array(sp.kronsum(line, line) / (4e-7 * np.pi))
+    conductance = between(rng, 1e6, 6e7) * h**2 * bar * rng.uniform(0.7, 1.3, k * k)
+    inside, air = np.flatnonzero(bar), np.flatnonzero(~bar)
+    deep = rng.choice(np.flatnonzero((abs(x - 0.45) < 0.2) & (abs(y - 0.5) < 0.15)), 3, False)
+    coil = (x > 0.85) & (abs(y - 0.5) < 0.2)
+    B = np.c_[_at(k * k, deep[0]), rng.integers(10, 500) * coil / coil.sum()]
+    loop = rng.choice(air[x[air] > 0.8]) if rng.random() < 0.5 else deep[2]
+    C = np.r_[(_at(k * k, deep[1] + 1) - _at(k * k, deep[1])).T / h, 0.1 * _at(k * k, loop).T]
+    coupling = K[air][:, inside].toarray()
+    static, driven = np.hsplit(la.solve(K[air][:, air].toarray(), np.c_[coupling, B[air]]), [-2])
+    exact = _diffusion(
+        np.diag(conductance[inside]),
+        K[inside][:, inside] - coupling.T @ static,
+        B[inside] - coupling.T @ driven,
+        C[:, inside] - C[:, air] @ static,
+        C[:, air] @ driven,
+    )
+    return Coupled(lg.System(-K, B, C, E=sp.diags_array(conductance)), *exact)
+
+
+def reactor_kinetics(rng: Generator, states: int) -> Coupled:
+    """A slab core with two groups of delayed neutrons and a fuel temperature, perhaps unstable.
+
+    The states are the flux in 1/(m² s), the precursors in 1/m³, and the temperature in K. The inputs
+    are a heat load in W/m³ and a rod's reactivity. The outputs are a temperature and a flux.
+    """
+    n, width = states // 4, rng.uniform(1.5, 4)
+    speed, diffusion, fission, flux = 2200, 0.01, between(rng, 5, 20), between(rng, 1e16, 1e18)
+    shares, decays = np.array([0.002, 0.0045]), np.array([0.03, 0.4]) * rng.uniform(0.7, 1.4)
+    heating, cooling, capacity = 1.3e-11 * fission, between(rng, 0.05, 0.5), 3e6
+    doppler = between(rng, 2e-6, 3e-5)
+    leakage = difference(n).T @ difference(n) * diffusion * ((n + 1) / width) ** 2
+    shapes = sines(n)
+    losses = np.einsum("ij,ij->j", shapes, leakage @ shapes)
+    # The reactivity of the first mode is a little above or below what the fuel's warming takes.
+    balance = doppler * flux * heating / capacity / cooling
+    reactivity = min(balance + rng.choice([-1, 1]) * between(rng, 2e-4, 2e-3), 0.005)
+    local = np.diag([fission * (reactivity - shares.sum()) + losses[0], *-decays, -cooling])
+    local[0, 1:] = *decays, -fission * doppler * flux
+    local[1:, 0] = *fission * shares, heating / capacity
+    inertia, first = np.array([1 / speed, 1, 1, 1]), np.diag([1.0, 0, 0, 0])
+    places = np.arange(1, n + 1) / (n + 1)
+    load, rod, probe, chamber = np.exp(-(((places - rng.uniform(0.15, 0.85, (4, 1))) / 0.04) ** 2))
+    inputs, outputs = _at(4, 3, 0) * [1 / capacity, fission * flux], _at(4, 3, 0).T
+    spreads, means = np.c_[load, rod], np.c_[probe / probe.sum(), chamber / chamber.sum()].T
+    system = lg.System(
+        sp.kron(local, sp.eye_array(n)) - sp.kron(first, leakage),
+        la.khatri_rao(inputs, spreads),
+        la.khatri_rao(outputs.T, means.T).T,
+        E=sp.diags_array(np.repeat(inertia, n)),
+    )
+    units = np.array([flux, *flux * fission * shares / decays, 1])
+    blocks = (local - losses[:, None, None] * first) * units / (inertia * units)[:, None]
+    poles, vectors = np.linalg.eig(blocks)
+    B = np.linalg.solve(vectors, inputs / (inertia * units)[:, None] * (shapes @ spreads)[:, None])
+    C = outputs * units @ vectors * (means @ shapes).T[:, :, None]
+    exact = from_modes(poles.ravel(), np.vstack(B), np.hstack(C), np.zeros((2, 2)))
+    return Coupled(system, exact, 0.3)
+
+
+def power_plane(rng: Generator, states: int) -> Coupled:
+    """A pair of planes on a circuit board, with a regulator's output resistance, over nanoseconds.
+
+    The states are voltages and currents. Two currents are drawn, and two voltages are measured.
+    """
+    k, side = int(np.sqrt(min(states, 400) / 3)) + 1, between(rng, 0.03, 0.3)
+    gap, h = between(rng, 5e-5, 5e-4), side / k
+    steps, identity = difference(k)[1:-1], sp.eye_array(k)
+    links = sp.vstack([sp.kron(steps, identity), sp.kron(identity, steps)])
+    C = 3.9e-11 * h**2 / gap * rng.uniform(0.8, 1.2, k * k)
+    L = 4e-7 * np.pi * gap * rng.uniform(0.8, 1.2, links.shape[0])
+    rate = np.pi * 1.4e8 / side
+    leak = between(rng, 0.02, 0.1) * rate * C
+    leak[rng.integers(k * k)] += np.sqrt(C.mean() / L.mean())
+    drop = between(rng, 0.005, 0.05) * rate * L
+    A = sp.block_array([[sp.diags_array(-leak), -links.T], [links, sp.diags_array(-drop)]])
+    size, places = A.shape[0], rng.choice(k * k, 4, False)
+    B, outputs = _at(size, *places[:2]), _at(size, *places[rng.choice([0, 2]) :][:2]).T
+    roots = np.sqrt(np.r_[C, L])
+    scaled = A.toarray() / np.outer(roots, roots), B / roots[:, None], outputs / roots
+    exact = from_modes(*modes(StateSpace(*scaled, np.zeros((2, 2)))))
+    return Coupled(lg.System(A, B, outputs, E=sp.diags_array(roots**2)), exact, rate)
+
+
+def beam_matrices(lengths: Array, derivative: int) -> Sparse:
+    """Return the integrals of the products of that derivative of Hermite's cubic shapes."""
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    cubics = np.array([[1, 0, -3, 2], [0, 1, -2, 1], [0, 0, 3, -2], [0, 0, -1, 1]]).T
+    shapes = np.polynomial.polynomial.polyval(
+        (nodes + 1) / 2, np.polynomial.polynomial.polyder(cubics, derivative)
+    )
+    matrix = np.zeros((2 * len(lengths) + 2,) * 2)
+    for j, h in enumerate(lengths):
+        own = shapes * np.array([[1], [h], [1], [h]]) / h**derivative
+        matrix[2 * j : 2 * j + 4, 2 * j : 2 * j + 4] += own * weights @ own.T * h / 2
+    return sp.csr_array(matrix)
+
+
+def floating_rotor(rng: Generator, states: int) -> Coupled:
+    """A spinning steel shaft with a disc, which floats in two magnetic bearings.
+
+    It has six poles at zero. The inputs are forces at one end, on the disc and in the bearings, in
+    N. The outputs are the deflections there, in m.
+    """
+    count, length, radius = min(states, 300) // 8, rng.uniform(0.5, 2), rng.uniform(0.01, 0.04)
+    lengths, n = np.full(count, length / count), 2 * count + 2
+    area, inertia = np.pi * radius**2, np.pi * radius**4 / 4
+    disc, mass = (
+        2 * rng.integers(count // 3, 2 * count // 3),
+        rng.uniform(0.5, 2) * 7850 * area * length,
+    )
+    tilting = 7850 * inertia * beam_matrices(lengths, 1).toarray()
+    tilting[disc + 1, disc + 1] += mass * (5 * radius) ** 2 / 4
+    M = 7850 * area * beam_matrices(lengths, 0).toarray() + tilting
+    M[disc, disc] += mass
+    K = 210e9 * inertia * beam_matrices(lengths, 2).toarray()
+    squares, shapes = la.eigh(K, M)
+    squares[:2], first = 0, np.sqrt(squares[2])
+    loss, spin = between(rng, 0.004, 0.04) / first, rng.uniform(0.3, 2) * first
+    gyroscopic = np.kron([[0, 1], [-1, 0]], 2 * spin * tilting)
+    bearings = 2 * rng.integers(1, count // 5), 2 * (count - rng.integers(1, count // 5))
+    B = _at(2 * n, 0, disc, n, n + disc, *bearings, *np.add(bearings, n))
+    M, K, shapes = (np.kron(np.eye(2), X) for X in (M, K, shapes))
+    system = lg.System.second_order(*map(sp.csr_array, (M, loss * K + gyroscopic, K)), B, B.T)
+
+    squares = np.tile(squares, 2)
+    rates = np.where(squares > 0, np.sqrt(squares), first)
+    damping = np.diag(loss * squares) + shapes.T @ gyroscopic @ shapes
+    A = np.block([[0 * K, np.diag(rates)], [np.diag(-squares / rates), -damping]])
+    ports = shapes.T @ B
+    exact = StateSpace(A, np.r_[0 * ports, ports], np.c_[ports.T / rates, 0 * ports.T], system.D)
+    return Coupled(system, exact, first / 3)
+
+
+FAMILIES: dict[str, Callable[[Generator, int], Coupled]] = {
+    family.__name__: family
+    for family in (poroelasticity, eddy_currents, reactor_kinetics, power_plane, floating_rotor)
+}
