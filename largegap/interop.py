@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from largegap.errors import ModelError
+from largegap.errors import ModelError, public
 from largegap.model.opening import require_matrices
 from largegap.model.system import System, require_system
 from largegap.solvers.availability import require_petsc
@@ -26,6 +26,7 @@ __all__ = [
 ]
 
 
+@public
 def to_control(system: System) -> Any:
     """Return a ``control.StateSpace``. It is dense, so the model must be small."""
     (model, dt), names = with_its_step(system, "control.StateSpace"), {}
@@ -35,6 +36,7 @@ def to_control(system: System) -> Any:
     return _imported("control").ss(*model, dt=dt or 0, **names)
 
 
+@public
 def to_scipy(system: System) -> Any:
     """Return a ``scipy.signal.StateSpace``. It is dense, so the model must be small."""
     model, dt = with_its_step(system, "scipy.signal.StateSpace")
@@ -42,6 +44,7 @@ def to_scipy(system: System) -> Any:
     return _imported("scipy.signal").StateSpace(*map(np.copy, model), **step)
 
 
+@public
 def to_pymor(system: System) -> Any:
     """Return a pyMOR ``LTIModel``. A constraint becomes part of a saddle-point pencil."""
     require_system("system", system)
@@ -58,6 +61,7 @@ def to_pymor(system: System) -> Any:
     return _imported("pymor.models.iosys").LTIModel.from_matrices(*matrices)
 
 
+@public
 def from_control(model: Any) -> System:
     """Return the System of a continuous-time ``control.StateSpace``."""
     _require(model, "control", "StateSpace", "dt")
@@ -68,12 +72,14 @@ def from_control(model: Any) -> System:
     return System(model.A, model.B, model.C, D=model.D, input_names=inputs, output_names=outputs)
 
 
+@public
 def from_scipy(model: Any) -> System:
     """Return the System of a continuous-time ``scipy.signal.StateSpace``."""
     _require(model, "scipy.signal", "StateSpace", "dt")
     return System(model.A, model.B, model.C, D=model.D)
 
 
+@public
 def from_pymor(model: Any) -> System:
     """Return the System of a continuous-time pyMOR ``LTIModel`` without parameters."""
     _require(model, "pymor.models.iosys", "LTIModel", "sampling_time")
@@ -83,6 +89,7 @@ def from_pymor(model: Any) -> System:
     return System(A, B, C, E=E, D=D)
 
 
+@public
 def from_petsc(
     A: Any, B: Any, C: Any, E: Any = None, D: Any = None, options_prefix: str | None = None
 ) -> System:

@@ -11,6 +11,7 @@ from largegap.dense.discrepancy import frequency_grid
 from largegap.dense.feedback import small_loop
 from largegap.dense.loop_shaping import central_controller
 from largegap.dense.statespace import Triangular
+from largegap.errors import public
 from largegap.reduction.result import Result, plant_of, ports_of, reference_of
 from largegap.solvers.interface import Array
 from largegap.solvers.threads import computing
@@ -39,6 +40,7 @@ def _whole_numbers(ax: "Axes") -> None:
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
 
 
+@public
 def singular_values(result: Result, ax: "Axes | None" = None) -> "Axes":
     """Plot the leading singular values of the full and the reduced model, and of their error.
 
@@ -69,6 +71,7 @@ def singular_values(result: Result, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+@public
 def gap_against_order(results: Result | Sequence[Result], ax: "Axes | None" = None) -> "Axes":
     """Plot the estimated gaps of results for one model, over LQG-BT's at every order."""
     results = [results] if isinstance(results, Result) else list(results)
@@ -90,6 +93,7 @@ def gap_against_order(results: Result | Sequence[Result], ax: "Axes | None" = No
     return ax
 
 
+@public
 def poles_and_shifts(result: Result, ax: "Axes | None" = None) -> "Axes":
     """Plot the reduced model's poles, the shifts, and the full model's unstable poles."""
     ax = _axes(ax, "Poles and shifts", "real part", "imaginary part")
@@ -113,6 +117,7 @@ def poles_and_shifts(result: Result, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+@public
 def convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
     """Plot how far the shifts moved in each sweep."""
     ax = _axes(ax, "Convergence of the sweeps", "sweep", "largest relative change of a shift")
@@ -125,6 +130,7 @@ def convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+@public
 def feedback(
     times: Array, open_loop: Array, closed_loop: Array, ax: "Axes | None" = None
 ) -> "Axes":
@@ -138,6 +144,7 @@ def feedback(
     return ax
 
 
+@public
 def closed_loop_poles(design: Design, ax: "Axes | None" = None) -> "Axes":
     """Plot the slower poles of the surrogate, alone and in the loop."""
     ax = _axes(ax, "Closed-loop poles", "real part", "imaginary part")
@@ -156,6 +163,7 @@ def closed_loop_poles(design: Design, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+@public
 def sensitivity(design: Design, ax: "Axes | None" = None) -> "Axes":
     """Plot the largest singular values of ``S = (I − G K)⁻¹`` and of ``T = I − S``."""
     ax = _axes(ax, "Sensitivity", "frequency (rad per unit time)", "gain")
@@ -174,6 +182,7 @@ def sensitivity(design: Design, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+@public
 def step_response(design: Design, ax: "Axes | None" = None) -> "Axes":
     """Plot the loop's outputs and its control effort, after a unit step on the first input."""
     inputs, outputs = (

@@ -11,7 +11,7 @@ from largegap.dense.gramians import controllability_factor
 from largegap.dense.modes import on_axis
 from largegap.dense.norms import h2_norm, peak_gain
 from largegap.dense.statespace import StateSpace, Triangular
-from largegap.errors import ModelError, NumericalError
+from largegap.errors import ModelError, NumericalError, public
 from largegap.model.system import System
 from largegap.solvers.interface import Array
 from largegap.surrogate.standard_form import as_system, visible_form
@@ -44,12 +44,14 @@ class L2Bounds(NamedTuple):
     by_gap: float
 
 
+@public
 def coprime_factors(system: System) -> tuple[System, System]:
     """Return the stable M and N with ``G = M⁻¹ N`` and ``M M* + N N* = I``."""
     M, N = _halves(coprime.factorize(visible_form(system, "coprime_factors")).factors)
     return as_system(M), as_system(N)
 
 
+@public
 def characteristic_values(system: System) -> Array:
     """Return the LQG characteristic values ``μ = √λ(P Q)``, largest first.
 
@@ -63,6 +65,7 @@ def characteristic_values(system: System) -> Array:
     return np.asarray(la.svdvals(roots[1].T @ roots[0]))
 
 
+@public
 def pole_residue_gap(system: System, rom: System) -> float:
     """Return the H2-gap from the poles and residues of both closed loops (Proposition 2).
 
@@ -79,6 +82,7 @@ def pole_residue_gap(system: System, rom: System) -> float:
     return float(np.sqrt(max(total, 0.0)))
 
 
+@public
 def gap_sums(system: System, rom: System) -> GapSums:
     """Return the two sums of Theorem 1, which writes the squared H2-gap in G and Ĝ.
 
@@ -96,6 +100,7 @@ def gap_sums(system: System, rom: System) -> GapSums:
     return GapSums(*sums)
 
 
+@public
 def l2_bounds(system: System, rom: System) -> L2Bounds:
     """Return the two bounds of Proposition 1, for models with no pole on the imaginary axis.
 

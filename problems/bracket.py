@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from largegap.errors import require_positive
+from largegap.errors import public, require_positive
 from largegap.model.system import System
 from largegap.solvers.interface import Array, Sparse
 
@@ -20,6 +20,7 @@ _RADIUS = 0.02
 _NEWTONS, _MILLIMETRES = 1e3, 1e3
 
 
+@public
 def bracket(refinement: float = 1) -> System:
     """Return an L-shaped steel part, ``M q'' + D q' + K q = B u`` with ``D = 20 M + 2e-7 K``.
 
@@ -42,6 +43,7 @@ def bracket(refinement: float = 1) -> System:
     return System.second_order(M, _DAMPING[0] * M + _DAMPING[1] * K, K, B, C)
 
 
+@public
 def bracket_rigid_modes(refinement: float = 1) -> Array:
     """Return the six rigid-body motions of its nodes, for ``AMG(near_null_space=...)``."""
     points, _ = _nodes(*_mesh(refinement))

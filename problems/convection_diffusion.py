@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 import scipy.sparse as sp
 
-from largegap.errors import ModelError, require_integer
+from largegap.errors import ModelError, public, require_integer
 from largegap.model.system import System
 from largegap.solvers.interface import Array
 
@@ -18,6 +18,7 @@ _OBSERVATION = ((0.7, 0.9), (0.5, 0.7), (0.5, 0.7))
 _EDGE = 1e-12
 
 
+@public
 def convection_diffusion(k: int = 20, dim: int = 2) -> System:
     """Return ``v' = Δv − 20 sin(x) vₓ + 50 v + χ u`` on the unit square or cube.
 

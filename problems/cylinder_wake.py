@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from largegap.errors import require_positive
+from largegap.errors import public, require_positive
 from largegap.model.system import System
 from largegap.problems.meshes import CENTRE, HEIGHT, LENGTH, RADIUS, channel_mesh
 from largegap.problems.navier_stokes import Flow
@@ -16,6 +16,7 @@ _STRIPS = 4
 _BOX_POINTS = 48
 
 
+@public
 def cylinder_wake(reynolds: float = 90, refinement: float = 1) -> System:
     """Return the linearized Navier-Stokes equations of a cylinder wake, in Taylor-Hood elements.
 

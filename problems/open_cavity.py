@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from largegap.errors import require_positive
+from largegap.errors import public, require_positive
 from largegap.model.system import System
 from largegap.problems.meshes import cavity_mesh
 from largegap.problems.navier_stokes import Flow
@@ -14,6 +14,7 @@ _STAGES = (100, 400, 1000, 2000, 3500, 5000, 6300, 7500, 9000)
 _EDGE = 1e-9
 
 
+@public
 def open_cavity(reynolds: float = 7500, refinement: float = 1) -> System:
     """Return the linearized flow over a square cavity, in Taylor-Hood elements.
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from largegap.errors import ModelError, require_integer
+from largegap.errors import ModelError, public, require_integer
 from largegap.model.system import System
 from largegap.solvers.interface import Array
 
@@ -18,6 +18,7 @@ _OUTPUTS = np.array([[0.3, 0.7, 0.6], [0.45, 0.3, 0.35], [0.8, 0.65, 0.5], [0.65
 _WIDTH, _INPUT_GAIN = 0.1, 20.0
 
 
+@public
 def reaction_diffusion(k: int = 32, dim: int = 2) -> System:
     """Return ``v' = Δv − β·∇v + c v + Σ bⱼ uⱼ`` in linear elements, k cells a side.
 

@@ -7,6 +7,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
+from numbers import Real
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -86,7 +87,7 @@ class FactorizationCache:
     def __init__(
         self, pencil: Any, backend: str | Backend = "auto", budget: float | None = None
     ) -> None:
-        if budget is not None and not budget >= 0:
+        if budget is not None and not (isinstance(budget, Real) and float(budget) >= 0):
             raise BackendError(f"the cache budget must be a number of bytes, not {budget!r}")
         self.pencil = pencil
         ranks = ALONE if isinstance(pencil, Pencil) else pencil.space.ranks

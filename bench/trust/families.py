@@ -389,8 +389,8 @@ def vehicles(rng: Generator, states: int) -> Member:
     """
     blocks, k, count = vehicle(rng), 100 if states > 1000 else 8, 12
     line = _tridiagonal(k, 1, -2, 1) * (k + 1) ** 2 * between(rng, 0.02, 0.5)
-    plate, sines = sp.kronsum(line, rng.uniform(0.4, 0.9) * line), sines(k)[:, :4]
-    shapes = np.kron(sines, sines)[:, :count]
+    plate, waves = sp.kronsum(line, rng.uniform(0.4, 0.9) * line), sines(k)[:, :4]
+    shapes = np.kron(waves, waves)[:, :count]
     (p, m), modes = blocks.whole.D.shape, _diagonal(plate, shapes)
     B = _points(rng, np.arange(k * k), k * k, m)[0] * k * abs(modes).min() / count
     pushes, shown = rng.standard_normal((m, count)) / 3, rng.standard_normal((p, count))

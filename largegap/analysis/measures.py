@@ -12,7 +12,7 @@ from largegap.dense.discrepancy import Size
 from largegap.dense.norms import l2_distance
 from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import StateSpace
-from largegap.errors import ModelError, require_positive
+from largegap.errors import ModelError, public, require_positive
 from largegap.model.contract import DENSE_LIMIT, Solving
 from largegap.model.opening import SMALL
 from largegap.model.ports import Ports
@@ -32,6 +32,7 @@ DENSE_MEASURES = 800
 Measure = Callable[[Reference, StateSpace], float]
 
 
+@public
 def h2_gap(
     system: System,
     rom: System,
@@ -68,6 +69,7 @@ def h2_gap(
     return _measure(system, rom, h2_of, rtol, dense, solver, time_limit)
 
 
+@public
 def hinf_gap(
     system: System,
     rom: System,
@@ -81,6 +83,7 @@ def hinf_gap(
     return _measure(system, rom, Reference.hinf_gap, rtol, dense, solver, time_limit)
 
 
+@public
 def l2_error(
     system: System,
     rom: System,
@@ -135,6 +138,8 @@ def _measure(
         system, rom = rom, system
     if rom.order > DENSE_LIMIT:
         raise ModelError(f"one of the two models must have at most {DENSE_LIMIT:,} states")
+    if dense not in (None, True, False):
+        raise ModelError(f"dense must be True, False or None, not {dense!r}")
     whole_up_to = {None: DENSE_MEASURES, True: math.inf, False: SMALL}[dense]
     with running(ranks_of(system), time_limit):
         reduced = visible_form(rom, "the smaller model of a gap")

@@ -9,7 +9,7 @@ import numpy as np
 from largegap.budget import out_of_time
 from largegap.calls import running
 from largegap.dense.scaling import well_scaled
-from largegap.errors import NumericalError
+from largegap.errors import NumericalError, public
 from largegap.model.contract import Solving
 from largegap.model.matrices import real_matrix
 from largegap.model.opening import explicit_form, is_small, open_model
@@ -18,6 +18,7 @@ from largegap.shortfall import time_notes, warn_of
 from largegap.solvers.interface import Array, Backend
 
 
+@public
 def frequency_response(
     system: System,
     frequencies: Any,

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from numbers import Complex
 
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
@@ -13,7 +14,7 @@ from largegap.dense.modes import with_conjugates
 from largegap.dense.scaling import well_scaled
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.dense.weights import constant
-from largegap.errors import ModelError, NumericalError, require_integer
+from largegap.errors import ModelError, NumericalError, public, require_integer
 from largegap.model.contract import DENSE_LIMIT, Dynamics, Solving
 from largegap.model.opening import ambiguities, is_small, open_model
 from largegap.model.ports import Ports
@@ -30,6 +31,7 @@ from largegap.wording import format_poles
 _TOO_NEAR, _ASIDE = 1e-3, 0.03
 
 
+@public
 def poles(
     system: System, *, near: complex | None = None, count: int = 6, solver: str | Backend = "auto"
 ) -> Array:
@@ -39,6 +41,8 @@ def poles(
     """
     require_system("system", system)
     require_integer("count", count)
+    if near is not None and not (isinstance(near, Complex | np.ndarray) and np.isfinite(near)):
+        raise ModelError(f"near must be a finite number, not {near!r}")
     if near is None and system.order > DENSE_LIMIT:
         raise ModelError(
             f"a model of {system.order:,} states has too many poles to compute them all: "
@@ -92,6 +96,7 @@ def _nearest_poles(model: Dynamics, shift: complex, count: int) -> Array:
     return np.asarray(model.actual_shift(shift) - 1 / values)
 
 
+@public
 def unstable_poles(
     system: System, *, solver: str | Backend = "auto", time_limit: float | None = None
 ) -> Array:

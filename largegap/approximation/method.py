@@ -19,7 +19,7 @@ from largegap.approximation.structures import Structures
 from largegap.calls import running
 from largegap.dense.statespace import StateSpace, port_balance
 from largegap.dense.weights import Weights
-from largegap.errors import ModelError, require_positive
+from largegap.errors import ModelError, public, require_magnitude, require_positive
 from largegap.model.contract import Solving
 from largegap.model.opening import SMALL, UserStructure, ambiguities, exported, with_unit_ports
 from largegap.model.system import System, held_by, ranks_of, require_system
@@ -35,6 +35,7 @@ from largegap.wording import plural
 log = logging.getLogger(__name__)
 
 
+@public
 def approximate(
     system: System,
     order: int | None = None,
@@ -138,7 +139,7 @@ def approximate(
 def _checked_goal(system: System, order: Any, tolerance: Any, band: Any, ratio: Any) -> Goal:
     if order is not None and tolerance is not None:
         raise ModelError("give either an order or a tolerance, not both")
-    if np.ndim(ratio):
+    if np.iterable(ratio) and not isinstance(ratio, str):
         raise ModelError(
             "here damping_ratio is one number, for all modes. For a ratio at two frequencies, give "
             "it to load, or build Rayleigh's damping"
@@ -164,6 +165,8 @@ def _checked_band(band: Any) -> Band:
             "band must be (low, high) in radians per unit time, finite and with 0 ≤ low < high, "
             f"not {band!r}"
         )
+    for end in filter(None, ends):
+        require_magnitude("an end of the band", end)
     return float(ends[0]), float(ends[1])
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from largegap.dense.scaling import well_scaled
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import Hardware, Weights, constant, in_each
-from largegap.errors import ModelError, require_positive
+from largegap.errors import ModelError, require_magnitude
 from largegap.model.foreign import foreign_parts, is_foreign
 from largegap.model.matrices import dense, real_matrix
-from largegap.model.system import System
+from largegap.model.system import System, space_of
 from largegap.solvers.interface import Array
 from largegap.surrogate.standard_form import with_its_step
 from largegap.wording import format_names, plural
@@ -25,7 +25,10 @@ def _perhaps_sampled(name: str, model: Any) -> tuple[StateSpace, float | None]:
         )
         return well_scaled(own, sampled=bool(step)), step
     if isinstance(model, np.ndarray | np.number | list | tuple | float | int):
-        return constant(dense(real_matrix(name, model))), None
+        gain = dense(real_matrix(name, model))
+        if gain.any():
+            require_magnitude(f"the largest entry of {name}", abs(gain).max())
+        return constant(gain), None
     raise ModelError(
         f"{name} must be a largegap.System, a model of SciPy or python-control, or a matrix, not "
         f"{type(model).__name__}"
@@ -58,9 +61,9 @@ def hardware_of(
 ) -> Hardware | None:
     """Return None for a bare loop."""
     if not (np.isscalar(delay) and delay == 0):
-        require_positive("delay", delay)
+        require_magnitude("delay", delay)
     if sample_time is not None:
-        require_positive("sample_time", sample_time)
+        require_magnitude("sample_time", sample_time)
     if actuator is None and sensor is None and not (delay or sample_time):
         return None
     ends = two_ends(shape, actuator=actuator, sensor=sensor)
@@ -80,6 +83,23 @@ def on_ports(system: System, drives: Array, reads: Array, given: Hardware | None
         return Hardware(picks.pre, picks.post)
     ends = given.ends.around(picks)
     return given._replace(actuator=ends.pre, sensor=ends.post)
+
+
+def require_a_loop(system: System, hardware: Hardware | None) -> None:
+    """Refuse to design for controls or for measurements that are all zero."""
+    if hardware is None:
+        return
+
+    def reaches(part: StateSpace, B: Array, D: Array) -> bool:
+        directions = np.hstack([part.C * part.B.any(), part.D])
+        return space_of(system).any(B @ directions) or bool((D @ directions).any())
+
+    if not reaches(hardware.actuator, system.B, system.D):
+        raise ModelError(
+            "the controls do not act on the model: the actuator is zero, or their columns of B are"
+        )
+    if not reaches(hardware.sensor.dual(), system.C.T, system.D.T):
+        raise ModelError("the measurements are zero: the sensor is, or their rows of C are")
 
 
 def loop_parts(
@@ -136,5 +156,5 @@ def port_factors(name: str, given: Any, count: int) -> Array:
             f"{name} must be a number that is not negative, or {count} of them, not {given!r}"
         )
     for factor in factors[factors > 0]:
-        require_positive(name, float(factor))
+        require_magnitude(name, float(factor))
     return np.asarray(factors * np.ones(count))

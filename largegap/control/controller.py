@@ -15,7 +15,7 @@ from largegap.control.real.holding import from_w
 from largegap.control.real.lagging import LaggingPlant, has_lag
 from largegap.dense.loop_shaping import central_controller, stability_margin
 from largegap.dense.statespace import StateSpace
-from largegap.errors import ModelError, NumericalError, require_positive
+from largegap.errors import ModelError, NumericalError, public, require_magnitude
 from largegap.model.contract import Model
 from largegap.model.opening import ambiguities, open_model
 from largegap.reduction.result import (
@@ -36,6 +36,7 @@ from largegap.surrogate.surrogate import Surrogate
 from largegap.wording import format_poles
 
 
+@public
 def design_controller(
     result: Result, *, relaxation: float = 1.1, time_limit: float | None = None
 ) -> Design:
@@ -64,7 +65,7 @@ def design_controller(
         raise ModelError(
             f"design_controller takes a reduction's result, not {type(result).__name__}"
         )
-    require_positive("relaxation", relaxation)
+    require_magnitude("relaxation", relaxation)
     if relaxation <= 1:
         raise ModelError(f"relaxation must be above 1, not {relaxation!r}")
     with running(ranks_behind(result), time_limit):

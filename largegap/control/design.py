@@ -19,7 +19,13 @@ from largegap.control.real.limits import too_long
 from largegap.dense.scaling import well_scaled
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import Hardware
-from largegap.errors import ConvergenceWarning, ModelError, require_positive, warn
+from largegap.errors import (
+    ConvergenceWarning,
+    ModelError,
+    public,
+    require_magnitude,
+    warn,
+)
 from largegap.model.matrices import Names
 from largegap.model.opening import open_model
 from largegap.model.system import System, held_by, with_sample_time
@@ -114,10 +120,12 @@ class Design:
         return self._confirmed(Confirmation.delay, self._estimates.delay, 0.0)
 
     @cached_property
+    @public
     def _estimates(self) -> Margins:
         with running(ranks_behind(self.result)):
             return margins(*loop_of(self), self.controller.dt or 0.0)
 
+    @public
     def _confirmed(self, confirm: Callable[[Confirmation, T], T], estimate: T, none: T) -> T:
         """A loop that is not stable has the margin ``none``."""
         if self.result is None or (origin := origin_of(self.result)) is None:
@@ -132,6 +140,7 @@ class Design:
                 return estimate
             return confirm(Confirmation(full, K, hardware), estimate) if check.stable else none
 
+    @public
     def sampled(self, dt: float) -> Any:
         """Return the controller as a discrete ``scipy.signal.StateSpace``, by Tustin's rule.
 
@@ -139,7 +148,7 @@ class Design:
         """
         from scipy.signal import StateSpace as Discrete
 
-        require_positive("dt", dt)
+        require_magnitude("dt", dt)
         own, step = with_its_step(self.controller, "a controller")
         if step:
             if not math.isclose(step, dt):

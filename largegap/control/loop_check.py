@@ -11,7 +11,7 @@ from largegap.control.real.delayed import examine_delayed
 from largegap.control.real.sampled import examine_sampled
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import Hardware
-from largegap.errors import ModelError
+from largegap.errors import ModelError, public
 from largegap.model.contract import Model, Solving
 from largegap.model.opening import open_model
 from largegap.model.ports import Ports
@@ -19,6 +19,7 @@ from largegap.model.system import System, ranks_of, require_system
 from largegap.solvers.interface import Backend
 
 
+@public
 def check_loop(
     system: System,
     controller: Any,

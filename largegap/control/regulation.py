@@ -6,7 +6,7 @@ from typing import Any
 from largegap.budget import keeping_back
 from largegap.calls import running
 from largegap.control import shaping
-from largegap.control.arguments import chosen_ports, hardware_of
+from largegap.control.arguments import chosen_ports, hardware_of, require_a_loop
 from largegap.control.design import (
     Design,
     as_controller,
@@ -23,7 +23,7 @@ from largegap.dense.discrepancy import frequency_grid
 from largegap.dense.loop_shaping import stability_margin
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.dense.weights import Weights
-from largegap.errors import ModelError, require_integer
+from largegap.errors import ModelError, public, require_integer
 from largegap.model.contract import Solving
 from largegap.model.opening import ambiguities
 from largegap.model.ports import Ports
@@ -40,6 +40,7 @@ from largegap.wording import percent, plural
 _MOST_SHOWN, _SHOWN = 60, 0.01
 
 
+@public
 def regulate(
     system: System,
     *,
@@ -101,6 +102,7 @@ def regulate(
         )
     given = hardware_of((len(reads), len(drives)), actuator, sensor, delay, sample_time)
     task = Task.of(system, drives, reads, given, effort, noise)
+    require_a_loop(system, task.hardware)
     with running(ranks_of(system), time_limit, threads, progress):
         warn_of(doubts := ambiguities(system))
         solving = Solving(solver, cache_bytes)

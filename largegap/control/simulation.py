@@ -33,7 +33,7 @@ from largegap.dense.precision import ROOT_EPS
 from largegap.dense.scaling import realization_scales
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import Hardware, constant
-from largegap.errors import ModelError, require_positive
+from largegap.errors import UNFORESEEN, ModelError, public, require_positive
 from largegap.model.contract import Model, Solving
 from largegap.model.matrices import dense, real_matrix
 from largegap.model.opening import ClosedLoop, ambiguities, explicit_form, is_small, open_model
@@ -67,6 +67,7 @@ class Simulation:
     x: Array | None = None
 
 
+@public
 def simulate(
     system: System,
     times: Any,
@@ -167,8 +168,15 @@ def _signal(name: str, given: Any, times: Array, width: int) -> Signal:
             )
         return values
 
+    def evaluated(t: float) -> Array:
+        try:
+            value = given(t)
+        except UNFORESEEN as error:
+            raise ModelError(f"{name} failed at t = {t:g}: {error!r}") from error
+        return shaped(value, (1, width), (width, 1), (1, 1)).ravel() + np.zeros(width)
+
     if callable(given):
-        return lambda t: shaped(given(t), (1, width), (width, 1), (1, 1)).ravel() + np.zeros(width)
+        return evaluated
     rows = [(len(times), width), (1, width), (1, 1)]
     if width == 1:
         rows.append((1, len(times)))

@@ -11,7 +11,7 @@ import numpy as np
 from largegap.budget import keeping_back, limit_reached, out_of_time
 from largegap.calls import running
 from largegap.control import shaping
-from largegap.control.arguments import hardware_of, seen_shape, two_ends
+from largegap.control.arguments import hardware_of, require_a_loop, seen_shape, two_ends
 from largegap.control.blame import blame
 from largegap.control.controller import judged
 from largegap.control.design import Design, warn_unless_covered, with_cautions
@@ -26,7 +26,13 @@ from largegap.dense.gramians import balance
 from largegap.dense.modes import not_stable
 from largegap.dense.statespace import Triangular, state_scales
 from largegap.dense.weights import Weights
-from largegap.errors import ModelError, NumericalError, require_integer, require_positive
+from largegap.errors import (
+    ModelError,
+    NumericalError,
+    public,
+    require_integer,
+    require_magnitude,
+)
 from largegap.model.contract import Solving
 from largegap.model.opening import ambiguities
 from largegap.model.ports import Ports
@@ -53,6 +59,7 @@ _IN_HASTE = 20
 _FRAGILE = 0.01
 
 
+@public
 def stabilize(
     system: System,
     *,
@@ -104,10 +111,11 @@ def stabilize(
     """
     require_system("system", system)
     if bandwidth is not None:
-        require_positive("bandwidth", bandwidth)
+        require_magnitude("bandwidth", bandwidth)
     if max_order is not None:
         require_integer("max_order", max_order)
     hardware = hardware_of(system.D.shape, actuator, sensor, delay, sample_time)
+    require_a_loop(system, hardware)
     if bandwidth and sample_time and bandwidth * sample_time >= math.pi:
         raise ModelError(
             f"the bandwidth must be below {math.pi / sample_time:.3g}, the Nyquist frequency of "

@@ -30,6 +30,10 @@ class Part(NamedTuple):
         """Return a part of this one as a part of the larger model."""
         return Part(other.model, self.V @ other.V, self.W @ other.W)
 
+    def scaled(self, scale: Array) -> "Part":
+        """Return the same part in the states ``x / scale``."""
+        return Part(self.model.scaled(scale), self.V * scale, self.W / scale)
+
     def dual(self) -> "Part":
         return Part(self.model.dual(), self.W, self.V)
 

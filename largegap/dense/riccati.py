@@ -25,7 +25,8 @@ _CLEAR = NOISE / 10
 _NOT_SOLVABLE = (
     "a Riccati equation has no stabilizing solution: the model has a pole on or to the right of "
     "the imaginary axis that its inputs or outputs see no more than rounding error, or more of "
-    "them than so few ports can tell apart"
+    "them than so few ports can tell apart. Or its gain is so far above 1 that rounding hides "
+    "such a pole, and its ports need other units"
 )
 
 

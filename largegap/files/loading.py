@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from largegap.errors import FileError, ModelError, warn_of_file
+from largegap.errors import FileError, ModelError, public, warn_of_file
 from largegap.files.file_sets import FileSet
 from largegap.files.locating import locate
 from largegap.files.meaning.equations import Builder, Incomplete
@@ -42,6 +42,7 @@ class Reading(NamedTuple):
         return self.outcome
 
 
+@public
 def load(
     path: str | PathLike[str],
     *,
@@ -99,6 +100,7 @@ def load(
     return read(path, options).system
 
 
+@public
 def load_bases(path: str | PathLike[str]) -> tuple[Array, Array | None]:
     """Return the bases V and W that were saved with a reduced model. An approximation has no W."""
     with reading(Path(path)), ExitStack() as opened:

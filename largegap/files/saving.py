@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from largegap.approximation.result import Approximation, Structure
-from largegap.errors import FileError
+from largegap.errors import FileError, public
 from largegap.files.atomic import replacing, replacing_folder, require_writable
 from largegap.files.formats.numpy_files import write_npz
 from largegap.files.variables import FEEDTHROUGH, FORMAT_NAME, SAMPLE_TIME
@@ -29,6 +29,7 @@ _OWN_FILES = {
 _OWN_FILES |= {"input_names.txt", "output_names.txt"}
 
 
+@public
 def save(path: str | PathLike[str], model: Any) -> None:
     """Write a model, atomically: an earlier file stays whole until the new one is.
 

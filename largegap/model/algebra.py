@@ -11,6 +11,9 @@ from largegap.solvers.tall.blocks import Matrix
 
 # Rows and columns that differ by more than this ratio must be balanced.
 LOPSIDED = 30.0
+# Scales within this ratio of each other are left to the backend, which then sees the user's
+# numbers.
+_TAME = 1e6
 
 
 class Units(NamedTuple):
@@ -22,6 +25,14 @@ class Units(NamedTuple):
     def for_states(self, scale: Array) -> "Units":
         """Return the same, followed by a change to the states ``x / scale``."""
         return Units(self.rows / scale, self.columns * scale)
+
+
+def spans_many_decades(*scales: Array) -> bool:
+    """Tell whether a solver must get the scaled matrices.
+
+    It checks a residual in the units that it is given, which tells nothing if those are far apart.
+    """
+    return any(abs(scale).max() >= _TAME * abs(scale).min() for scale in scales)
 
 
 def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from largegap.dense.statespace import StateSpace
-from largegap.errors import ModelError, require_positive
+from largegap.errors import ModelError, require_magnitude
 from largegap.model.matrices import dense, real_matrix
 from largegap.model.system import System, with_sample_time
 
@@ -19,7 +19,7 @@ def foreign_parts(name: str, model: Any) -> tuple[StateSpace, float | None]:
     if model.dt is True:
         raise ModelError(f"{name} is discrete-time, but does not say its sample time; set its dt")
     if model.dt:
-        require_positive(f"the sample time of {name}", model.dt)
+        require_magnitude(f"the sample time of {name}", model.dt)
     try:
         own = model.to_ss()
     except (ValueError, NotImplementedError) as error:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from largegap.errors import ModelError
+from largegap.errors import ModelError, public
 from largegap.model import operators
 from largegap.model.matrices import (
     Names,
@@ -91,6 +91,7 @@ class System:
     _operators = None
     _ranks = ALONE  # Those that share it, or that each hold a copy.
 
+    @public
     def __init__(
         self,
         A: Any,
@@ -130,6 +131,7 @@ class System:
             object.__setattr__(self, "_loss_factor", _first_order_loss(sp.csr_array(A)))
 
     @classmethod
+    @public
     def second_order(
         cls,
         M: Any,
@@ -177,6 +179,7 @@ class System:
         return _name(system, input_names, output_names, len(B) > n)
 
     @classmethod
+    @public
     def from_operators(
         cls,
         A: Any,

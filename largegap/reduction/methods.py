@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 from largegap.calls import running
-from largegap.errors import ModelError, require_integer, require_positive
+from largegap.errors import ModelError, public, require_integer, require_positive
 from largegap.model.contract import DENSE_LIMIT, Solving
 from largegap.model.system import System, ranks_of
 from largegap.reduction.arguments import checked_orders, checked_start
@@ -25,6 +25,7 @@ from largegap.surrogate.standard_form import require_small
 METHODS = ("reduce", "gap-irka", "irka", "lqg-bt")
 
 
+@public
 def reduce(
     system: System,
     order: int | None = None,
@@ -84,6 +85,7 @@ def reduce(
         return _warned(*as_result(workspace, found, "reduce", found.model.order, bases, notes))
 
 
+@public
 def gap_irka(
     system: System,
     order: int,
@@ -160,6 +162,7 @@ def gap_irka(
         return run(workspace, "gap-irka", order, settings, bases)
 
 
+@public
 def irka(
     system: System,
     order: int,
@@ -191,6 +194,7 @@ def irka(
         return run(workspace, "irka", order, settings, bases)
 
 
+@public
 def lqg_bt(
     system: System,
     order: int,
@@ -215,6 +219,7 @@ def lqg_bt(
         return run(workspace, "lqg-bt", order, Settings(), bases)
 
 
+@public
 def reduce_orders(
     system: System,
     orders: Iterable[int],

@@ -12,6 +12,7 @@ import scipy.linalg as la
 from largegap.budget import limit_reached
 from largegap.dense import coprime
 from largegap.dense.modes import Part, not_stable
+from largegap.dense.scaling import realization_scales
 from largegap.dense.statespace import StateSpace
 from largegap.errors import NumericalError
 from largegap.model.opening import ambiguities, exported
@@ -148,6 +149,8 @@ def as_result(
     notes = [*time_notes(), *more, *_notes(workspace, candidate, asked)]
     data = mirrored_poles(model if method == "irka" else coprime.numerator(model)).with_conjugates()
     exact = reference.kept(model.order).made_exact(model)
+    if method != "lqg-bt":  # Its states are balanced, and stay so.
+        exact = exact.scaled(realization_scales(exact.model))
     V, W = _bases(workspace, candidate, exact) if bases else (None, None)
     estimate, gap_range = _gap(workspace, candidate.gap)
     ports = Ports() if reference.weights else workspace.ports  # A shaped plant stays narrow.

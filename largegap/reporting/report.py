@@ -12,7 +12,7 @@ from largegap import plots
 from largegap.approximation.result import Approximation
 from largegap.calls import running
 from largegap.control.design import Design, hardware_in
-from largegap.errors import ModelError
+from largegap.errors import ModelError, public
 from largegap.files.atomic import replacing
 from largegap.model.system import System, require_system, writers_of
 from largegap.reduction.result import Result
@@ -30,6 +30,7 @@ from largegap.wording import percent
 _PLOTTED, _LISTED = 4, 24
 
 
+@public
 def write_report(
     path: str | PathLike[str],
     system: System,

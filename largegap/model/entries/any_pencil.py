@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from largegap.dense.scaling import sinkhorn
-from largegap.model.algebra import Units, scaled
+from largegap.model.algebra import Units, scaled, spans_many_decades
 from largegap.model.contract import Model, Solving
 from largegap.model.dynamics.descriptor import Descriptor
 from largegap.model.dynamics.first_order import Parts
@@ -22,10 +22,6 @@ from largegap.solvers.constraints import independent_rows, saddle_point_pencil
 from largegap.solvers.interface import Pencil
 from largegap.solvers.tall.space import Space
 
-# Scales within this ratio of each other are left to the backend, which then sees the user's
-# numbers.
-_TAME = 1e6
-
 
 def opened(system: System, solving: Solving) -> Model:
     dirichlet = as_meant(system)
@@ -39,7 +35,7 @@ def opened(system: System, solving: Solving) -> Model:
     C = np.pad(given.C, ((0, 0), extra)) * columns
     units = for_solver = Units(rows, columns)
     ones = np.ones(pencil.size)
-    if any(scale.max() >= _TAME * scale.min() for scale in units):
+    if spans_many_decades(*units):
         pencil, for_solver = Pencil(A, E, pencil.constraints), Units(ones, ones)
 
     dynamics = Descriptor(

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from largegap.dense.precision import EPS
-from largegap.model.algebra import Units, row_sizes, scaled
+from largegap.model.algebra import Units, row_sizes, scaled, spans_many_decades
 from largegap.model.contract import OFF_POLE, Model, Solving, TimeScales, Unsuited
 from largegap.model.dynamics.second_order import SecondOrder, Structure
 from largegap.model.entries import any_pencil
@@ -65,7 +65,8 @@ def _as_structure(system: System, layout: Layout, solving: Solving) -> Model:
     if not is_balanced(abs(K) + typical * abs(D)):
         raise Unsuited
     J = independent_rows(J @ sp.diags_array(root))
-    pencil = _quadratic(given, J @ sp.diags_array(1 / root))
+    solved, for_solver = (own, np.ones(len(root))) if spans_many_decades(root) else (given, root)
+    pencil = _quadratic(solved, J @ sp.diags_array(1 / for_solver))
     energy = Energy(own, factorize=may_factorize(pencil, solving.solver))
     passive = is_symmetric(D) and energy.passive
     if not (spread or passive) or J.shape[0] >= len(root):
@@ -75,7 +76,7 @@ def _as_structure(system: System, layout: Layout, solving: Solving) -> Model:
     fastest = max(stiffest + (spread or 1) * row_sizes(D).max(), typical)
     scales = TimeScales(OFF_POLE * typical / len(root), fastest)
     cache = FactorizationCache(pencil, solving.solver, solving.cache_bytes)
-    dynamics = SecondOrder(own, system.D, root, scales, typical, cache, solving)
+    dynamics = SecondOrder(own, system.D, for_solver, scales, typical, cache, solving)
     f, held = dynamics.frequency, pinned(J)
     units = Units(np.r_[f / root, root], np.r_[root / f, root])
     if layout.units:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from largegap.errors import ModelError
-from largegap.model.algebra import Units, scaled
+from largegap.model.algebra import Units, scaled, spans_many_decades
 from largegap.model.contract import Model, Solving, Unsuited
 from largegap.model.dynamics.first_order import FirstOrder, Parts
 from largegap.model.entries.dirichlet import as_meant
@@ -48,13 +48,17 @@ def opened(system: System, solving: Solving) -> Model:
         raise ModelError("the model has no dynamics: J leaves no state free")
 
     region, scales = enclosure(A, spread)
-    pencil = saddle_point_pencil(given.A, given.E, J @ sp.diags_array(1 / units.columns))
-    parts = Parts(A, B, C, system.D, E if spread > 1 else None, units, pencil.size)
+    if spans_many_decades(*units):
+        for_solver, pencil = Units(*np.ones((2, given.size))), saddle_point_pencil(A, E, J)
+    else:
+        for_solver, constraints = units, J @ sp.diags_array(1 / units.columns)
+        pencil = saddle_point_pencil(given.A, given.E, constraints)
+    parts = Parts(A, B, C, system.D, E if spread > 1 else None, for_solver, pencil.size)
     cache = FactorizationCache(pencil, solving.solver, solving.cache_bytes)
     dynamics = FirstOrder(
         parts._replace(natural=symmetric_units), scales, cache, solving, Space(given.size)
     )
-    symmetric = pencil.symmetric and bool((units.rows * units.rows[0] > 0).all())
+    symmetric = pencil.symmetric and bool((for_solver.rows * for_solver.rows[0] > 0).all())
     original = placed(
         system, dirichlet, given, units._replace(rows=weights * units.rows), pinned(J)
     )
