@@ -72,8 +72,8 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
                 for name, value in given.items()
             )
             raise Breakdown(
-                f"{function.__qualname__} broke down ({type(error).__name__}: {error}). An argument "
-                f"may be of the wrong type, or extreme for this model. They were: {listed}"
+                f"{function.__qualname__} broke down ({type(error).__name__}: {error}). An "
+                f"argument may be of the wrong type, or extreme for this model. They were: {listed}"
             ) from error
 
     return guarded

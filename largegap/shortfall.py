@@ -45,7 +45,10 @@ class Shortfall(Enum):
     UNDAMPED_MODES = (
         "The model has {modes} or more, and order {order} cannot keep them all. The H2-gap holds, "
         "but the H∞-gap is about 1, so no controller is covered. Add the damping that the real "
-        "plant has: D = (2 ζ / ω) K gives the ratio ζ at the frequency ω, and more above it.{other}"
+        "plant has. To give each mode of a structure the ratio ζ, call approximate(system, "
+        "damping_ratio=ζ, band=...) with a band far beyond the loop's, and design on its rom. "
+        "D = (2 ζ / ω) K is no substitute: it overdamps the modes above ω, and can hide an "
+        "instability.{other}"
     )
     ORDER_NOT_NEEDED = (
         "Order {asked} is more than the model needs: order {order} already reproduces it to "

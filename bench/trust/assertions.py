@@ -74,7 +74,7 @@ def _is_passive(model: StateSpace) -> bool:
 
 
 def _are_margins(model: StateSpace, K: StateSpace, low: float, high: float, phase: float) -> bool:
-    """Tell whether the loop on the second half of the ports is stable up to those margins, and no further."""
+    """Tell whether those are the margins of the loop on the second half of the ports."""
     (A, B, C, D), k = model, len(K.D)
     plant = StateSpace(A + 0j, B[:, k:], C[k:], D[k:, k:])
 

@@ -75,8 +75,8 @@ def poroelasticity(rng: Generator, states: int) -> Coupled:
 def eddy_currents(rng: Generator, states: int) -> Coupled:
     """The vector potential, in Wb/m, of a conducting bar in air, over microseconds to seconds.
 
-    One current flows in the bar and one in a coil beside it, in A. The outputs are a flux density in
-    the bar, in T, and the flux through a loop. If that loop is in the air, the coil reaches it at once.
+    One current flows in the bar and one in a coil beside it, in A. The outputs are a flux density
+    in the bar, in T, and the flux through a loop. The coil reaches a loop in the air at once.
     """
     k, h = int(np.ceil(np.sqrt(states))), between(rng, 2e-4, 5e-3)
     x, y = np.indices((k, k)).reshape(2, -1) / k
@@ -105,8 +105,8 @@ def eddy_currents(rng: Generator, states: int) -> Coupled:
 def reactor_kinetics(rng: Generator, states: int) -> Coupled:
     """A slab core with two groups of delayed neutrons and a fuel temperature, perhaps unstable.
 
-    The states are the flux in 1/(m² s), the precursors in 1/m³, and the temperature in K. The inputs
-    are a heat load in W/m³ and a rod's reactivity. The outputs are a temperature and a flux.
+    The states are the flux in 1/(m² s), the precursors in 1/m³, and the temperature in K. The
+    inputs are a heat load in W/m³ and a rod's reactivity. The outputs are a temperature and a flux.
     """
     n, width = states // 4, rng.uniform(1.5, 4)
     speed, diffusion, fission, flux = 2200, 0.01, between(rng, 5, 20), between(rng, 1e16, 1e18)

@@ -98,7 +98,7 @@ def _exponential(A: Array) -> Array:
 
 
 def with_hold(model: StateSpace, step: float) -> tuple[StateSpace, Array]:
-    """Return the model from sample to sample, and what a unit ramp over a step adds to its state."""
+    """Return the model from sample to sample, and what a unit ramp adds to its next state."""
     (n, m), sizes = model.B.shape, step * abs(model.B).max(axis=0) + 1e-300
     whole = la.block_diag(step * model.A, np.eye(2 * m, k=m))
     whole[:n, n : n + m] = step * model.B / sizes

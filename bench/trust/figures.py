@@ -30,7 +30,7 @@ _ERROR, _COST, _OPTIMAL = 1.05, 1.01, 1.03
 _OVERSTATED = 3.0
 _RTOL, _SECONDS = 1e-4, 120
 
-# A judgement is the name of a claim, whether it is true or None if it was not made, and its figures.
+# The name of a claim, whether it is true or None if it was not made, and its figures.
 Judgement = tuple[str, bool | None, str]
 
 

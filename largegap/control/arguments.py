@@ -11,7 +11,8 @@ from largegap.dense.weights import Hardware, Weights, constant, in_each
 from largegap.errors import ModelError, require_magnitude
 from largegap.model.foreign import foreign_parts, is_foreign
 from largegap.model.matrices import dense, real_matrix
-from largegap.model.system import System, space_of
+from largegap.model.opening import is_nonzero
+from largegap.model.system import System
 from largegap.solvers.interface import Array
 from largegap.surrogate.standard_form import with_its_step
 from largegap.wording import format_names, plural
@@ -92,7 +93,7 @@ def require_a_loop(system: System, hardware: Hardware | None) -> None:
 
     def reaches(part: StateSpace, B: Array, D: Array) -> bool:
         directions = np.hstack([part.C * part.B.any(), part.D])
-        return space_of(system).any(B @ directions) or bool((D @ directions).any())
+        return bool(is_nonzero(system, B @ directions).any() or (D @ directions).any())
 
     if not reaches(hardware.actuator, system.B, system.D):
         raise ModelError(

@@ -212,9 +212,10 @@ def _opened(
         whole = hardware.ends.unshaped(K._replace(C=0 * K.C, D=0 * K.D) if hardware.lag else K)
         with keeping_back(share=0.5):
             fast, notes = _fast_growth(loop, (B, C), model.fence.bound(whole).modulus, times)
+            error = _damping_error(model, around, times)
         parts = [implicit(loop.solve, loop.mass, B, C, loop.space)]
         parts += [stepper for part in fast for stepper in corrections(part)]
-        yield Stepped(parts, around.D[:-m, :-p], _damping_error(model, around, times)), notes
+        yield Stepped(parts, around.D[:-m, :-p], error), notes
 
 
 def _fast_growth(

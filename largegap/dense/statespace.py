@@ -57,7 +57,7 @@ class StateSpace(NamedTuple):
 
 def balancing(matrix: Array) -> Array:
     """Return powers of two s that make the rows of ``matrix * s / s[:, None]`` like its columns."""
-    return np.asarray(dgebal(matrix, scale=1, permute=0)[3])
+    return np.asarray(dgebal(abs(matrix), scale=1, permute=0)[3])
 
 
 def state_scales(model: StateSpace) -> Array:

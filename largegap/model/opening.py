@@ -5,6 +5,8 @@ from contextlib import closing, contextmanager, suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from largegap.dense.scaling import reciprocal
 from largegap.dense.statespace import StateSpace
 from largegap.errors import ModelError
@@ -81,6 +83,11 @@ def with_unit_ports(system: System) -> tuple[System, Array, Array]:
     """Return it with ports of length 1, and the lengths of its inputs and its outputs."""
     inputs, outputs = (1 / reciprocal(space_of(system).norms(X)) for X in (system.B, system.C.T))
     return with_port_units(system, inputs, outputs), inputs, outputs
+
+
+def is_nonzero(system: System, X: Array) -> Array:
+    """Mark the columns of a block of its states that are not zero."""
+    return np.asarray(space_of(system).largest(X) > 0)
 
 
 def has_matrices(system: System) -> bool:

@@ -4,10 +4,11 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from drawn import response
 from oracles import beam, chain, dense, heat, transfer
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import aslinearoperator, spsolve
 
 import largegap as lg
 from bench.simulation import models, rivals
+from bench.trust.coupled import poroelasticity
 
 
 @pytest.fixture(scope="module")
@@ -143,3 +144,53 @@ def test_a_hidden_unstable_mode_does_not_stop_the_search():
     with pytest.warns(lg.ConvergenceWarning, match="do not see"):
         small = lg.approximate(system, band=(0, 400))
     assert small.shortfalls == (lg.Shortfall.HIDDEN_POLES,)
+
+
+@pytest.mark.parametrize("pascals", [1.0, 1e-9])
+def test_the_error_of_a_field_is_that_in_the_users_own_states(pascals):
+    """Half of the states are displacements in m, and half are pressures."""
+    clay, _, rate = poroelasticity(np.random.default_rng(0), 300)
+    units = sp.diags_array(np.repeat([1, 1 / pascals], 150))
+    system = lg.System(clay.A @ units, clay.B, clay.C @ units, clay.E @ units)
+    small = lg.approximate(system, 5, band=(rate, 30 * rate), bases=True)
+    errors = []
+    for s in 1j * rate * np.geomspace(1, 30, 40):
+        true = spsolve(sp.csc_array(s * clay.E - clay.A), clay.B + 0j) / units.diagonal()[:, None]
+        own = small.V @ la.solve(s * np.eye(5) - small.rom.A, small.rom.B)
+        errors.append((la.norm(own - true, axis=0) / la.norm(true, axis=0)).max())
+    assert max(errors) <= 1.02 * small.field_error <= 1.3 * max(errors)
+
+
+def test_a_state_that_an_input_drives_at_once_counts_in_the_error_of_a_field():
+    plant = heat(16)
+    A, E = sp.block_diag([plant.A, [[-1]]]), sp.diags_array(np.r_[np.ones(256), 0])
+    system = lg.System(A, np.r_[plant.B, [[1e3]]], np.c_[plant.C, 0], E)
+    small = lg.approximate(system, 4, band=(10, 300), bases=True)
+    true = spsolve(sp.csc_array(300j * E - A), system.B + 0j)
+    own = small.V @ la.solve(300j * np.eye(4) - small.rom.A, small.rom.B)[:, 0]
+    assert 0.1 < la.norm(own - true) / la.norm(true) <= 1.02 * small.field_error
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        lg.System(np.diag([60.0, -70, -300, -2000]), [1.0, 1, 1, 1], [3.0, -1, 0.4, 0.2]),
+        lg.System(np.diag([-1.0, -3, -1e10]), [[1, 0], [0, 1], [1, 1]], [[1, 9, 1], [9, 1, 1]]),
+    ],
+    ids=["unstable", "crossed"],
+)
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_model_that_is_not_passive_is_not_said_to_be(system, order):
+    assert lg.approximate(system, order).shortfalls == ()
+
+
+def test_a_constant_damping_ratio_shows_an_instability_that_damping_on_the_stiffness_hides():
+    (M, K), at = (X[2:, 2:] for X in beam(20)), np.eye(40)
+    first, ports = np.sqrt(la.eigvalsh(K, M)[0]), {"B": at[38], "Cv": at[36]}
+    small = lg.approximate(lg.System.second_order(M, None, K, **ports), 20, damping_ratio=0.01)
+    overdamped = lg.System.second_order(M, 0.02 / first * K, K, **ports)
+    squares, shapes = la.eigh(K, M)
+    modal = np.eye(40), np.diag(0.02 * squares**0.5), np.diag(squares), shapes[38]
+    true = lg.System.second_order(*modal, Cv=shapes[36])
+    verdicts = [lg.check_loop(model, -5.0).stable for model in (overdamped, small.rom, true)]
+    assert verdicts == [True, False, False]

@@ -4,6 +4,7 @@ from itertools import product
 
 import pytest
 
+from bench.trust.coupled import FAMILIES as COUPLED
 from bench.trust.families import FAMILIES
 from bench.trust.report import described, judge
 
@@ -11,12 +12,20 @@ from bench.trust.report import described, judge
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "seed"),
-    [*product(FAMILIES, [0, 2]), ("resonators", 218), ("chemistry", 200), ("samples", 230)],
+    [
+        *product(FAMILIES, [0, 2]),
+        *product(COUPLED, [1]),
+        ("resonators", 218),
+        ("chemistry", 200),
+        ("samples", 230),
+    ],
 )
 def test_no_claim_is_false(family, seed):
     rows = judge((family, seed))
     assert [described(row) for row in rows if row["outcome"] == "false"] == []
-    assert any(row["outcome"] == "right" for row in rows)
+    undecided = [described(row) for row in rows if row["outcome"] == "undecided"]
+    assert rows
+    assert len(undecided) <= len(rows) / 5, undecided
 
 
 @pytest.mark.slow

@@ -3,9 +3,13 @@
 import numpy as np
 import pytest
 import scipy.linalg as la
-from oracles import transfer
+from oracles import Gaps, random_system, transfer
 
+import largegap as lg
+from bench.gaps import TrueGaps
 from bench.plants import explicit
+from bench.trust import coupled, exact
+from bench.trust.assertions import as_arrays
 from bench.trust.controllers import textbook
 from bench.trust.families import FAMILIES
 from bench.trust.truth import loop_of
@@ -30,3 +34,19 @@ def test_the_twin_has_the_response_and_the_limits_of_its_model(family):
                 closed = np.block([[A + factor * B @ K.D @ C, factor * B @ K.C], [K.B @ C, K.A]])
                 growth = la.eigvals(closed).real.max()
                 assert abs(growth) < 1e-6 or loop.is_stable(gain, turn) == (growth < 0)
+
+
+@pytest.mark.parametrize("family", coupled.FAMILIES)
+def test_the_exact_model_has_the_response_of_its_coupled_model(family):
+    system, model, rate = coupled.FAMILIES[family](np.random.default_rng(1), 200)
+    point = (0.3 + 1j) * rate
+    response = exact.response_of(model)(np.array([point]))[0]
+    assert response == pytest.approx(transfer(system, point), rel=1e-7, abs=0)
+
+
+def test_the_true_gap_agrees_with_scipys_riccati_solver():
+    system = random_system(0, feedthrough=True)
+    rom = lg.lqg_bt(system, 5).rom
+    gaps, expected = TrueGaps(as_arrays(system)), Gaps(system).h2(rom)
+    assert gaps.to(as_arrays(rom)) == pytest.approx(expected, rel=1e-4)
+    assert gaps.to(gaps.lqg_balanced_truncation(5)) == pytest.approx(expected, rel=1e-4)

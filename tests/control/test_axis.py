@@ -1,6 +1,5 @@
 """Poles on the imaginary axis, against closed forms and dense textbook designs."""
 
-import re
 import warnings
 
 import numpy as np
@@ -130,7 +129,7 @@ def test_random_plants_get_the_margin_of_a_textbook_design(seed):
 
 
 def test_an_undamped_beam_is_told_to_add_damping_and_that_helps():
-    with pytest.warns(lg.ConvergenceWarning, match=re.escape("D = (2 ζ / ω) K")):
+    with pytest.warns(lg.ConvergenceWarning, match=r"damping_ratio=ζ.*K is no substitute"):
         design = lg.stabilize(cantilever(100))
     assert design.shortfalls == (lg.Shortfall.UNDAMPED_MODES,)
     assert design.result.stats.surrogate_order < 150

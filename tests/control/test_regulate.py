@@ -237,3 +237,31 @@ def test_a_loop_that_can_do_nothing_says_why():
     apart = lg.System(np.diag([-1.0, -2]), np.eye(2), np.eye(2))
     with pytest.raises(lg.ModelError, match="no controller lowers the cost"):
         lg.regulate(apart, controls=1, measurements=1, effort=1, noise=1)
+
+
+@pytest.mark.parametrize(
+    ("mass", "effort", "noise"), [(10, 1e-6, 1e-9), (1e5, 1, 1e-3), (1e-6, 1, 1)]
+)
+def test_a_free_mass_gets_the_optimum_in_closed_form(mass, effort, noise):
+    """Both Riccati equations of a double integrator give a Butterworth pair."""
+    plant = lg.System([[0, 1], [0, 0]], [[0, 0], [1 / mass, 1 / mass]], [[1, 0], [1, 0]])
+    design = quietly(plant, controls=1, measurements=1, effort=effort, noise=noise)
+    a, b = (mass * noise) ** -0.5, (mass * effort) ** -0.5
+    best = noise * np.sqrt(2**0.5 * a * (1 + 2 * (a / b) + 2 * (a / b) ** 2 + (a / b) ** 3))
+    assert design.covered
+    assert design.cost == pytest.approx(best, rel=1e-6)
+    assert f"{best:.4g} at best" in design.verdict
+
+
+@pytest.mark.parametrize("step", [None, 0.02])
+def test_the_feedthrough_can_take_the_place_of_the_effort_and_the_noise(step):
+    plant = random_system(2, 6, 2, 2, unstable=2)
+    D = [[0, 0, 0], [0, 0, 0.3], [0, 0.1, 0]]
+    B, C = np.insert(plant.B, 1, 0, axis=1), np.insert(plant.C, 1, 0, axis=0)
+    inside = lg.System(plant.A, B, C, D=D)
+    design = quietly(inside, controls=2, measurements=2, effort=0, noise=0, sample_time=step)
+    apart = quietly(plant, controls=1, measurements=1, effort=0.3, noise=0.1, sample_time=step)
+    assert design.covered
+    assert design.cost == pytest.approx(apart.cost, rel=1e-6)
+    if not step:
+        assert 1 - 1e-6 < design.cost / best_cost(*parts(plant, [1], [1]), 0.3, 0.1) < 1.02

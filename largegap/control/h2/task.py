@@ -16,7 +16,8 @@ from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import StateSpace, Triangular, state_scales
 from largegap.dense.weights import Hardware, Weights, constant
 from largegap.errors import ModelError
-from largegap.model.system import System, space_of
+from largegap.model.opening import is_nonzero
+from largegap.model.system import System
 from largegap.solvers.interface import Array
 from largegap.surrogate.gap_reference import Reference
 from largegap.wording import format_names
@@ -65,7 +66,7 @@ class Task(NamedTuple):
             constant(np.delete(np.eye(system.outputs), reads, 0)),
         )
         factors = port_factors("effort", effort, commands), port_factors("noise", noise, readings)
-        drives_no_state = np.delete(space_of(system).largest(system.B) == 0, drives)
+        drives_no_state = ~np.delete(is_nonzero(system, system.B), drives)
         controls = system.input_names and tuple(system.input_names[j] for j in drives)
         measurements = system.output_names and tuple(system.output_names[j] for j in reads)
         into = format_names(controls or [f"input {j}" for j in drives])

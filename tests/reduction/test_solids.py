@@ -1,0 +1,28 @@
+"""``reduce`` spends its states on the true modes of a solid with point loads."""
+
+import numpy as np
+import pytest
+from scipy.sparse.linalg import eigsh
+
+import largegap as lg
+from bench.gaps import TrueGaps
+from bench.solids.models import solid
+from bench.solids.report import faults, measured
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "refinement"), [("block", 5), ("fork", 4)])
+def test_it_is_no_worse_than_the_dominant_modes_or_lqg_bt(shape, refinement):
+    body = solid(shape, refinement)
+    assert list(faults(measured(body, TrueGaps(body.modal_model(35)), 20))) == []
+
+
+@pytest.mark.parametrize("factor", [pytest.param(2e-7, marks=pytest.mark.slow), 1e-8])
+def test_each_pole_is_one_of_the_solid(factor, monkeypatch):
+    # On a fine mesh every Krylov space counts as large.
+    monkeypatch.setattr("largegap.model.projections.growth._LARGE", 0)
+    body = solid("block", 3)._replace(damping=(20, factor))
+    result = lg.reduce(body.system(), 12)
+    frequencies = np.sqrt(eigsh(body.K, 30, body.M, sigma=0)[0])
+    assert abs(abs(np.linalg.eigvals(result.rom.A))[:, None] / frequencies - 1).min(1).max() < 0.01
+    assert result.stats.factorizations == 1
