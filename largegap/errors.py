@@ -14,7 +14,8 @@ from typing import Any, ParamSpec, TypeVar
 from largegap.solvers.errors import LargeGapError
 from largegap.solvers.tall.ranks import in_call
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # What Python, NumPy and SciPy raise of themselves. A caller's own exceptions pass through.
 UNFORESEEN = ArithmeticError, AssertionError, AttributeError, LookupError, TypeError, ValueError
@@ -85,7 +86,7 @@ def require_integer(name: str, value: object, least: int = 1) -> None:
 
 
 def require_positive(name: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < value < math.inf:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ModelError(f"{name} must be a positive number, not {value!r}")
 
 

@@ -11,8 +11,6 @@ from largegap.errors import Breakdown, public
 
 NONSENSE = [None, "text", -1, 0, np.nan, np.inf, 1j, True, [], [[1, 2], [3]], {}, object()]
 EXTREME = [1e-300, 1e300, (1e-300, 2e-300), (0, 1e300)]
-# Each of these is a size to build, or a path to write to.
-LEFT_OUT = {"path", "progress", "ax"}
 
 
 def plant():
@@ -29,7 +27,7 @@ def calls():
         lg.System.from_operators: {"A": system.A, "B": system.B, "C": system.C},
         lg.reduce: {"system": system, "order": 1},
         lg.gap_irka: {"system": system, "order": 1},
-        lg.irka: {"system": system, "order": 1},
+        lg.irka: {"system": system, "order": 2},
         lg.lqg_bt: {"system": system, "order": 1},
         lg.reduce_orders: {"system": system, "orders": [1]},
         lg.approximate: {"system": system},
@@ -63,7 +61,7 @@ CALLS = {function.__name__: (function, options) for function, options in calls()
 def breakdowns(function, options, values):
     """Return each argument that ends in a failure which no check foresaw."""
     found = []
-    for name in inspect.signature(function).parameters.keys() - LEFT_OUT:
+    for name in inspect.signature(function).parameters:
         for value in values:
             try:
                 with warnings.catch_warnings(action="ignore"):

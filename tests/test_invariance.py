@@ -134,6 +134,10 @@ class Units(NamedTuple):
         return lg.System(*parts[:3], D=parts[3])
 
 
+def slow(name):
+    return pytest.param(name, marks=pytest.mark.slow)
+
+
 def exactly(value):
     return value, None
 
@@ -277,27 +281,30 @@ def figures(calls, name, units):
         return list(calls(name, units.system(system), rate, units))
 
 
-def drawn_units(change, seed):
-    """The first two seeds take the two extremes, and the others a factor between them."""
-    decades = [12, -12][seed] if seed < 2 else np.random.default_rng(seed).uniform(-12, 12)
-    return Units(
-        **{change: decades if change in ("states", "realization") else 10.0**decades}, seed=seed
-    )
+def drawn_units(changes, seed):
+    """The first two seeds take the two extremes, and the others factors between them."""
+    rng, factors = np.random.default_rng(seed), {}
+    for change in changes:
+        decades = [12, -12][seed] if seed < 2 else rng.uniform(-12, 12)
+        factors[change] = decades if change in ("states", "realization") else 10.0**decades
+    return Units(**factors, seed=seed)
 
 
-def assert_invariant(calls, name, change, seed):
-    pairs = zip(
-        figures(calls, name, Units()), figures(calls, name, drawn_units(change, seed)), strict=True
-    )
+def assert_invariant(calls, name, units):
+    pairs = zip(figures(calls, name, Units()), figures(calls, name, units), strict=True)
     for (plain, tolerance), (other, _) in pairs:
         assert other == (plain if tolerance is None else pytest.approx(plain, rel=tolerance, abs=0))
 
 
 @pytest.mark.parametrize("calls", CALLS)
-@pytest.mark.parametrize(
-    "name",
-    [name if name == "modal" else pytest.param(name, marks=pytest.mark.slow) for name in MODELS],
-)
-def test_results_do_not_depend_on_units(name, calls):
-    for turn, change in enumerate(CALLS[calls], [*MODELS].index(name)):
-        assert_invariant(calls, name, change, turn % 3)
+@pytest.mark.parametrize("name", ["small", *(slow(name) for name in MODELS if name != "small")])
+def test_no_result_depends_on_the_units(name, calls):
+    assert_invariant(calls, name, drawn_units(CALLS[calls], 2 + [*MODELS].index(name)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("calls", CALLS)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_nor_on_any_one_unit_at_its_extremes(seed, calls):
+    for change in CALLS[calls]:
+        assert_invariant(calls, "modal", drawn_units([change], seed))

@@ -186,11 +186,11 @@ def test_a_model_that_is_not_passive_is_not_said_to_be(system, order):
 
 def test_a_constant_damping_ratio_shows_an_instability_that_damping_on_the_stiffness_hides():
     (M, K), at = (X[2:, 2:] for X in beam(20)), np.eye(40)
-    first, ports = np.sqrt(la.eigvalsh(K, M)[0]), {"B": at[38], "Cv": at[36]}
+    first, ports = np.sqrt(la.eigvalsh(K, M)[0]), {"B": at[38], "Cv": at[32]}
     small = lg.approximate(lg.System.second_order(M, None, K, **ports), 20, damping_ratio=0.01)
     overdamped = lg.System.second_order(M, 0.02 / first * K, K, **ports)
     squares, shapes = la.eigh(K, M)
     modal = np.eye(40), np.diag(0.02 * squares**0.5), np.diag(squares), shapes[38]
-    true = lg.System.second_order(*modal, Cv=shapes[36])
+    true = lg.System.second_order(*modal, Cv=shapes[32])
     verdicts = [lg.check_loop(model, -5.0).stable for model in (overdamped, small.rom, true)]
     assert verdicts == [True, False, False]

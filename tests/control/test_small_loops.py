@@ -51,3 +51,8 @@ def test_the_poles_near_a_pole_are_true_ones():
     system = lg.System.second_order(sp.eye_array(150), 1e-5 * K, K, *np.eye(150)[[0, 70]])
     true, found = la.eigvals(explicit(system)[0]), lg.poles(system, near=0, count=8)
     assert abs(found[2:, None] / true - 1).min(axis=1).max() < 1e-7
+
+
+def test_very_fast_sampling_does_not_hide_the_feedback():
+    plant = lg.System([[1.0, 1], [0, -3]], [0, 1], [1, 0])
+    assert lg.stabilize(plant, sample_time=1e-12).covered

@@ -146,8 +146,11 @@ class _SampledLoop:
 
 def _with_errors(A: Array) -> tuple[Array, Array]:
     """Return the eigenvalues, and how far rounding may have moved those near the unit circle."""
-    scale, rounding = balancing(abs(A)), ROOM * EPS * math.sqrt(len(A))
-    z, left, right = la.eig(A * scale / scale[:, None], left=True)
+    # Under fast sampling A is nearly the identity, which would hide how badly the rest is scaled.
+    change, rounding = A - np.eye(len(A)), ROOM * EPS * math.sqrt(len(A))
+    scale = balancing(change)
+    z, left, right = la.eig(change * scale / scale[:, None], left=True)
+    z += 1
     simple = rounding / abs((left.conj() * right).sum(axis=0))
     double = rounding + np.sqrt(rounding * np.minimum(abs(z - 1), 1))
     return z, np.minimum(simple, double)
