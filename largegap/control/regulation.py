@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from largegap.budget import keeping_back
 from largegap.calls import running
 from largegap.control import shaping
@@ -21,6 +23,7 @@ from largegap.control.real.limits import require_reachable
 from largegap.dense import coprime
 from largegap.dense.discrepancy import frequency_grid
 from largegap.dense.loop_shaping import stability_margin
+from largegap.dense.precision import NOISE
 from largegap.dense.statespace import StateSpace, Triangular
 from largegap.dense.weights import Weights
 from largegap.errors import ModelError, public, require_integer
@@ -132,11 +135,13 @@ def _designed(workspace: Workspace, task: Task, max_order: float) -> Design:
     K = task.units.unshaped(K)
     check = examine(workspace.model, K, task.hardware, workspace.surrogate.all_shifts)
 
-    notes = [] if check or Shortfall.TIME_LIMIT in check.shortfalls else list(time_notes())
+    notes = []
     if detail := _unsettled(cost, choice.moved, doubt) if check.stable is not False else "":
         notes.append(Shortfall.UNSETTLED.note(subject="cost", detail=detail))
     if Shortfall.FAILED_CHECK in result.shortfalls:
         notes.append(Shortfall.UNVERIFIED_MEASURE.note(miss=result.stats.mismatch))
+    if (notes or not check) and Shortfall.TIME_LIMIT not in check.shortfalls:
+        notes = [*time_notes(), *notes]
     shortfalls = tuple(dict.fromkeys([*check.shortfalls, *kinds(notes)]))
     status = "Unverified" if shortfalls else "Covered"
     if check.stable is False:
@@ -159,7 +164,8 @@ def _designed(workspace: Workspace, task: Task, max_order: float) -> Design:
         cost=cost,
         open_loop_cost=choice.open_loop,
         _hardware=task.hardware,
-        _best_cost=choice.best,
+        # A loop can cancel a disturbance exactly. What is left of its cost is then rounding error.
+        _best_cost=max(choice.best, NOISE * np.nan_to_num(choice.open_loop, posinf=0)),
     )
 
 

@@ -265,3 +265,9 @@ def test_the_feedthrough_can_take_the_place_of_the_effort_and_the_noise(step):
     assert design.cost == pytest.approx(apart.cost, rel=1e-6)
     if not step:
         assert 1 - 1e-6 < design.cost / best_cost(*parts(plant, [1], [1]), 0.3, 0.1) < 1.02
+
+
+def test_an_effort_too_small_for_rounding_is_not_blamed_on_the_ports():
+    plant = random_system(1, 6, 2, 2, unstable=1)
+    with pytest.raises(lg.NumericalError, match="effort or the noise is so small"):
+        lg.regulate(plant, controls=1, measurements=1, effort=1e-40, noise=1)

@@ -59,3 +59,10 @@ def test_an_overflow_names_its_time(system):
         lg.simulate(system, np.linspace(0, 100, 11), u=1)
     time = float(re.search(r"t = ([\d.]+)", str(caught.value))[1])
     assert time == pytest.approx(np.log(1e150) / 60, rel=0.03)
+
+
+def test_a_slow_mode_beside_a_fast_one_keeps_its_digits():
+    A = la.block_diag([[0, 1e6], [-1e6, -1e4]], -1e-7)
+    times = np.linspace(0, 3e7, 5)
+    run = lg.simulate(lg.System(A, [0, 1, 1e-7], [0, 0, 1]), times, u=1)
+    assert run.y[:, 0] == pytest.approx(-np.expm1(-1e-7 * times), rel=1e-10)

@@ -29,6 +29,7 @@ from largegap.dense.statespace import StateSpace, Triangular
 from largegap.dense.weights import Weights, pade_reach
 from largegap.errors import NumericalError
 from largegap.reduction.candidates import truncation
+from largegap.solvers.interface import Array
 from largegap.surrogate.gap_reference import Reference
 from largegap.surrogate.refinement import Workspace
 
@@ -81,10 +82,22 @@ def _draft(task: Task, plant: StateSpace, reference: Reference) -> _Draft:
             draft = regularized
     if draft.cost < math.inf:
         return draft
-    seen = task.hardware.ends.shaped(reference.open_loop)
-    cause = blame(seen, poles) if poles.size else "Rounding error spoils it."
-    advice = hidden_by(task.hardware) or " Or the effort or the noise is too small for rounding."
-    raise NumericalError(f"no controller can be computed. {cause}{advice}")
+    raise NumericalError(f"no controller can be computed. {_cause(task, plant, reference, poles)}")
+
+
+def _cause(task: Task, plant: StateSpace, reference: Reference, poles: Array) -> str:
+    """Blame the effort and the noise if larger ones can be solved for, and else the ports."""
+    for factor in 10.0 ** (2 ** np.arange(8)):
+        gentler = task._replace(effort=factor * task.effort, noise=factor * task.noise)
+        problem = gentler.normalized(plant.D).problem(plant)
+        if _attempt(problem, problem).cost < math.inf:
+            return (
+                "The effort or the noise is so small that rounding error spoils the Riccati "
+                f"equations. With {factor:g} times both, they can be solved."
+            )
+    if not poles.size:
+        return "Rounding error spoils the Riccati equations."
+    return blame(task.hardware.ends.shaped(reference.open_loop), poles) + hidden_by(task.hardware)
 
 
 def _attempt(problem: Problem, guide: Problem) -> _Draft:

@@ -88,8 +88,9 @@ class Task(NamedTuple):
         The model's ``feedthrough`` adds to both. The problem must be regular: every combination of
         the controls has a direct cost, and every combination of the measurements has noise.
         """
-        D = self.with_states(0)._standard_plant(constant(feedthrough)).D
         m, p = len(self.effort), len(self.noise)
+        plain = self._replace(units=Weights.scales(np.ones(m), np.ones(p)))
+        D = plain.with_states(0)._standard_plant(constant(feedthrough)).D
         inputs = _unit_scales(D[:-p, -m:].T, "effort", "control has no direct cost")
         outputs = _unit_scales(D[-p:, :-m], "noise", "measurement has no noise")
         return self._replace(units=Weights.scales(inputs, outputs))
