@@ -16,6 +16,7 @@ from bench.gaps import TrueGaps
 from bench.jobs import Row
 from bench.trust import exact
 from bench.trust.assertions import Facts, as_arrays, holds
+from bench.trust.costs import Regulation
 from bench.trust.coupled import FAMILIES
 from bench.trust.families import between
 from bench.trust.trials import attempt
@@ -210,7 +211,7 @@ class FigureTrial:
         # The costs are of the size 1 in these units, which the dense equations need.
         size = gains[:k, :k].max() * np.sqrt(self.rate)
         inputs, outputs = np.repeat([1, size / effort], k), np.repeat([1 / size, 1 / noise], k)
-        problem = exact.Regulation(self._in_units(inputs, outputs)[1], k)
+        problem = Regulation(self._in_units(inputs, outputs)[1], k)
         ports = {"controls": range(k, 2 * k), "measurements": range(k, 2 * k)}
         lag = between(rng, 0.02, 0.5) / max(self.rate, self._poles.real.max())
         designs: list[lg.Design] = []

@@ -32,42 +32,48 @@ def recovered_field(
     its peak if there is no band. The surrogate's own error in the states is added, from solves with
     the full model. ``ratio`` is the damping ratio that the small model has, and the full one lacks.
     """
-    family, space = source.family, full.original.space
-    form, grid = family.samples.form, family.samples.grid
+    family, samples = source.family, source.family.samples
     count = family.coordinates(family.source, family.source.B.T).shape[1]
     basis = source.lift(np.eye(count))
-    R = space.qr(basis.copy("F"))[1]
+    R = full.original.space.qr(basis.copy("F"))[1]
 
-    points = np.r_[grid, Samples(form, None).grid] if family.samples.band else grid
-    sizes = la.norm(_plain_states(family, family.source, points) @ R.T, axis=2)
-    peaks = np.maximum(sizes, sizes[points.imag >= family.samples.peak_from].max(axis=0))
-    inside = np.arange(len(points))[:, None] < len(grid)
-    weights = reciprocal(
-        np.where(inside, sizes, peaks / _OUTSIDE) if family.samples.band else peaks
-    )
-    shapes = _fitted_shapes(family, small, points, weights)
+    def lengths(states: Array) -> Array:
+        """Return the length in the user's states, for each point and input."""
+        return np.asarray(la.norm(states @ R.T, axis=2))
 
+    points = np.r_[samples.grid, Samples(samples.form, None).grid] if samples.band else samples.grid
+    sizes = lengths(_plain_states(family, family.source, points))
+    peaks = sizes[points.imag >= samples.peak_from].max(axis=0)
+    scales = np.maximum(sizes, peaks)
+    if samples.band:
+        scales = np.r_[sizes[: len(samples.grid)], scales[len(samples.grid) :] / _OUTSIDE]
+    shapes = _fitted_shapes(family, small, points, reciprocal(scales))
     # A structure has the same shapes for its positions and for its velocities.
     to_source = np.kron(np.eye(basis.shape[1] // count), shapes)
-    points = np.r_[grid, family.samples.unseen.points]
-    true, own = (_plain_states(family, model, points) for model in (family.source, small))
-    scales = la.norm(true @ R.T, axis=2)
-    if not family.samples.band:
-        scales = np.maximum(scales, peaks.min(axis=0))
-    weights = reciprocal(scales)
-    errors = (la.norm((true - own @ to_source.T) @ R.T, axis=2) * weights).max(axis=1)
 
-    rising, error = np.argsort(points.imag), float(errors.max())
-    checked = {part[errors[part].argmax()] for part in np.array_split(rising, _PARTS)}
-    for j in sorted(checked | {rising[-1]}):
-        if out_of_time():
-            break
-        point = (ratio + 1j) * points[j].imag if ratio else complex(points[j])
-        states = _plain_states(family, source.form.model, np.array([point]))[0].T
-        miss = full.original.states(full.dynamics, point) - basis @ states.real
-        miss = miss - 1j * (basis @ states.imag)
-        error = max(error, errors[j] + float((space.norms(miss) * weights[j]).max()))
-    return basis @ to_source, error
+    points = np.r_[samples.grid, samples.unseen.points]
+    true, own = (_plain_states(family, model, points) for model in (family.source, small))
+    weights = reciprocal(np.maximum(lengths(true), 0 if samples.band else peaks))
+    errors = (lengths(true - own @ to_source.T) * weights).max(axis=1)
+    for j in _points_to_check(points, errors):
+        if not out_of_time():
+            point = (ratio + 1j) * points[j].imag if ratio else complex(points[j])
+            errors[j] += (_surrogate_errors(full, source, basis, point) * weights[j]).max()
+    return basis @ to_source, float(errors.max())
+
+
+def _points_to_check(points: Array, errors: Array) -> list[int]:
+    """Return the worst of each part of the band, and the highest, where a surrogate is weakest."""
+    rising = np.argsort(points.imag)
+    worst = {part[errors[part].argmax()] for part in np.array_split(rising, _PARTS)}
+    return sorted(worst | {rising[-1]})
+
+
+def _surrogate_errors(full: Model, source: Source, basis: Array, point: complex) -> Array:
+    """Return for each input how far the source's states are from the full model's at a point."""
+    states = _plain_states(source.family, source.form.model, np.array([point]))[0].T
+    lifted = basis @ states.real + 1j * (basis @ states.imag)
+    return full.original.space.norms(full.original.states(full.dynamics, point) - lifted)
 
 
 def _plain_states(family: Family, model: StateSpace, points: Array) -> Array:

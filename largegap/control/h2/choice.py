@@ -71,8 +71,8 @@ def _draft(task: Task, plant: StateSpace, reference: Reference) -> _Draft:
     problem = task.problem(plant)
     poles = np.r_[reference.unstable, not_stable(task.hardware.ends.poles)]
     draft = _attempt(problem, problem)
-    has_marginal_modes = (poles.real == 0).any() or not (task.effort.all() and task.noise.all())
-    if has_marginal_modes:
+    # Without effort or noise, a zero on the axis becomes a pole of the optimal loop too.
+    if (poles.real == 0).any() or not (task.effort.all() and task.noise.all()):
         regularized = _regularized(problem, draft.least)
         if draft.cost == math.inf or (
             regularized.cost < math.inf
@@ -119,22 +119,21 @@ def _regularized(problem: Problem, least: float) -> _Draft:
     def attempt(decade: int) -> _Draft:
         return _attempt(problem, problem.regularized(10.0**decade))
 
-    def is_negligible(decade: int) -> bool:
-        limit = least if least < math.inf else attempt(decade - 2).least
-        return attempt(decade).cost <= (1 + _SETTLED) * limit < math.inf
-
     # The size has the unit of the controller's gain, so no fixed range would suit every problem.
-    nearest_first = sorted(range(-_DECADES, _DECADES), key=abs)
-    decade = next((each for each in nearest_first if attempt(each).cost < math.inf), None)
-    if decade is None:
-        return attempt(0)
-    while not is_negligible(decade):
-        if attempt(decade - 1).cost == math.inf or decade == -_DECADES:
-            return attempt(decade)._replace(cost=math.inf)
-        decade -= 1
-    while decade < _DECADES and is_negligible(decade + 1):
+    # Find one that can be solved for, go up until it clearly costs something, and come down again.
+    decade = 0
+    for decade in sorted(range(-_DECADES, _DECADES, 3), key=abs):
+        if attempt(decade).cost < math.inf or out_of_time():
+            break
+    too_much = 2 * attempt(decade).cost
+    while decade < _DECADES and attempt(decade + 1).cost < too_much:
         decade += 1
-    return attempt(decade)._replace(least=least if least < math.inf else attempt(decade - 2).least)
+    while decade > -_DECADES and attempt(decade).cost < math.inf:
+        limit = least if least < math.inf else attempt(decade - 2).least
+        if attempt(decade).cost <= (1 + _SETTLED) * limit < math.inf:
+            return attempt(decade)._replace(least=limit)
+        decade -= 1
+    return attempt(decade)._replace(cost=math.inf)
 
 
 def _in_users_units(reference: Reference, model: StateSpace) -> StateSpace:
