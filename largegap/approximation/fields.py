@@ -51,7 +51,8 @@ def recovered_field(
     # A structure has the same shapes for its positions and for its velocities.
     to_source = np.kron(np.eye(basis.shape[1] // count), shapes)
 
-    points = np.r_[samples.grid, samples.unseen.points]
+    own_peaks = samples.points_at(samples.missed(la.eigvals(small.A)))
+    points = np.r_[samples.grid, samples.unseen.points, own_peaks]
     true, own = (_plain_states(family, model, points) for model in (family.source, small))
     weights = reciprocal(np.maximum(lengths(true), 0 if samples.band else peaks))
     errors = (lengths(true - own @ to_source.T) * weights).max(axis=1)

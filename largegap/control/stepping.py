@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
+from largegap.control.real.holding import exponential
 from largegap.dense.precision import NOISE
 from largegap.dense.scaling import well_scaled
 from largegap.dense.statespace import StateSpace
@@ -31,8 +32,6 @@ _DERIVATIVES = np.diag([1, 1, 2]) @ np.linalg.inv(_VANDERMONDE)
 # The square of a larger state would overflow. The time at which one gets there is found by so many
 # bisections of a step.
 _OVERFLOW, _BISECTIONS = 1e150, 10
-# Terms of the exponential series, for a matrix whose norm is at most a half.
-_TERMS = 15
 
 Solve = Callable[[complex, Array], Array]
 Signal = Callable[[float], Array]
@@ -73,7 +72,7 @@ def exact(model: StateSpace) -> Stepper:
         sizes = np.maximum(abs(step * B).max(axis=0, initial=0), np.finfo(float).tiny)
         whole[:n, n : n + m] = step * B / sizes
         with np.errstate(all="ignore"):
-            whole = _exponential(whole)
+            whole = exponential(whole)
             return whole[:n, :n], whole[:n, n:] @ np.kron(_DERIVATIVES, np.diag(sizes))
 
     def advance(x: Array, step: float, inputs: Array) -> Array:
@@ -82,21 +81,6 @@ def exact(model: StateSpace) -> Stepper:
             return np.asarray(free @ x + forced @ inputs.T.reshape(-1, 1))
 
     return Stepper(advance, C, Space(n))
-
-
-def _exponential(A: Array) -> Array:
-    """Return ``exp(A)`` by scaling and squaring ``exp(A) − I``.
-
-    Squaring the exponential itself doubles the rounding error of each slow mode every time, which
-    leaves it no digits once the step is 1e16 times as long as the fastest time constant.
-    """
-    squarings = max(0, int(np.frexp(np.linalg.norm(A, 1))[1]) + 1)
-    A, change = A / 2.0**squarings, 0 * A
-    for term in range(_TERMS, 0, -1):
-        change = (A + A @ change) / term
-    for _ in range(squarings):
-        change = 2 * change + change @ change
-    return np.asarray(np.eye(len(A)) + change)
 
 
 def corrections(part: StateSpace) -> list[Stepper]:

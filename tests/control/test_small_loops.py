@@ -9,6 +9,8 @@ from scipy import signal
 
 import largegap as lg
 from bench.trust.coupled import floating_rotor
+from largegap.control.real.holding import held
+from largegap.dense.statespace import StateSpace
 
 
 @pytest.mark.parametrize("growth", [-0.01, 0.01])
@@ -56,3 +58,9 @@ def test_the_poles_near_a_pole_are_true_ones():
 def test_very_fast_sampling_does_not_hide_the_feedback():
     plant = lg.System([[1.0, 1], [0, -3]], [0, 1], [1, 0])
     assert lg.stabilize(plant, sample_time=1e-12).covered
+
+
+def test_a_hold_is_exact_for_a_double_pole_that_rounding_has_split():
+    A = np.array([[1e-13, 1, 0], [0, -1e-13, 0], [0, 0, -1e7]])
+    sampled = held(StateSpace(A, np.ones((3, 1)), np.ones((1, 3)), np.zeros((1, 1))), 1e-3)
+    assert sampled.A[0, 1] == pytest.approx(1e-3, rel=1e-10)

@@ -6,15 +6,33 @@ There the unit circle is the imaginary axis, so the methods of continuous time a
 import math
 
 import numpy as np
-import scipy.linalg as la
 
 from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import StateSpace, Triangular, state_scales
 from largegap.dense.weights import Hardware, in_each, series
 from largegap.errors import ModelError
+from largegap.solvers.interface import Array
 
 # Each step of a delay is a state in each channel.
 MANY_STEPS, _MOST_STATES = 100, 2000
+# Terms of the exponential series, for a matrix whose norm is at most a half.
+_TERMS = 15
+
+
+def exponential(A: Array) -> Array:
+    """Return ``exp(A)`` by scaling and squaring ``exp(A) − I``.
+
+    Squaring the exponential itself doubles the rounding error of each slow mode every time, which
+    leaves it no digits once the step is 1e16 times as long as the fastest time constant. SciPy
+    avoids that for a triangular matrix, but then loses digits where two poles nearly coincide.
+    """
+    squarings = max(0, int(np.frexp(np.linalg.norm(A, 1))[1]) + 1)
+    A, change = A / 2.0**squarings, 0 * A
+    for term in range(_TERMS, 0, -1):
+        change = (A + A @ change) / term
+    for _ in range(squarings):
+        change = 2 * change + change @ change
+    return np.asarray(np.eye(len(A)) + change)
 
 
 def held(model: StateSpace, dt: float) -> StateSpace:
@@ -26,7 +44,7 @@ def held(model: StateSpace, dt: float) -> StateSpace:
     sizes = np.maximum(abs(dt * form.B).max(axis=0), np.finfo(float).tiny)
     with np.errstate(all="ignore"):
         rates = dt * np.hstack([np.triu(form.T), form.B / sizes])
-        step = form.Z @ la.expm(np.pad(rates, ((0, m), (0, 0))))[:n]
+        step = form.Z @ exponential(np.pad(rates, ((0, m), (0, 0))))[:n]
         return model._replace(A=(step[:, :n] @ form.Z.conj().T).real, B=step[:, n:].real * sizes)
 
 
