@@ -216,7 +216,73 @@ def floating_rotor(rng: Generator, states: int) -> Coupled:
     return Coupled(system, exact, first / 3)
 
 
+def thermoelastic_beam(rng: Generator, states: int) -> Coupled:
+    """A tiny silicon cantilever whose bending exchanges heat, over microseconds.
+
+    The states are deflections, their rates, and the temperature difference across each element, in
+    K. The inputs are a force in N and a heater's power in W. The outputs are a deflection in m and
+    the strain at the root.
+    """
+    count, length = min(states, 300) // 5, between(rng, 5e-5, 5e-4)
+    thickness, width = length * rng.uniform(0.02, 0.06), length / 10
+    lengths, bending = np.full(count, length / count), 1.6e11 * width * thickness**3 / 12
+    M = 2330 * width * thickness * beam_matrices(lengths, 0)[2:, 2:]
+    K = bending * beam_matrices(lengths, 2)[2:, 2:]
+    squares, shapes = la.eigh(M.toarray(), K.toarray())
+    first = squares[-1] ** -0.5
+    D = between(rng, 0.004, 0.05) * first * M + between(rng, 1e-3, 1e-2) / first * K
+    # The turn of each element, which is the integral of its curvature.
+    turns = sp.csr_array(sp.kron(difference(count)[:-1], [[0, 1]]))
+    moments = bending * 2.6e-6 / thickness * turns.T
+    capacity = 1.6e6 * width * thickness * lengths[0] / 12 / 300
+    along = difference(count)[:-1] @ difference(count)[:-1].T / lengths[0] ** 2
+    conduction = 9e-5 * capacity * ((np.pi / thickness) ** 2 * sp.eye_array(count) + along)
+    n, identity = 2 * count, sp.eye_array(2 * count)
+    A = sp.block_array([[None, identity, None], [-K, -D, moments], [None, -moments.T, -conduction]])
+    B = np.c_[_at(5 * count, 2 * n - 2), np.r_[np.zeros(2 * n), np.arange(count) < count / 4] / 300]
+    C = np.r_[_at(5 * count, n - 2).T, thickness / 2 / lengths[0] * _at(5 * count, 1).T]
+    system = lg.System(A, B, C, E=sp.block_diag([identity, M, capacity * sp.eye_array(count)]))
+    # In these states the energy is the squared length.
+    right = la.block_diag(shapes, shapes / np.sqrt(squares), np.eye(count) / np.sqrt(capacity))
+    left = la.block_diag(K @ shapes, right[n:, n:])
+    energy = StateSpace(left.T @ (A @ right), left.T @ B, C @ right, system.D)
+    return Coupled(system, from_modes(*modes(energy)), first)
+
+
+def heat_exchanger(rng: Generator, states: int) -> Coupled:
+    """Two streams in counterflow on either side of a steel wall, over seconds to hours.
+
+    The states are temperatures in K. The inputs are the temperature of the hot inlet and a heater's
+    power in W. The outputs are the temperature of the cold outlet, and a heat flux in W/m².
+    """
+    n, length = min(states, 600) // 3, rng.uniform(2, 20)
+    h, speeds = length / n, between(rng, 0.005, 0.5) * rng.uniform(0.5, 2, 2)
+    capacities = np.array([4.2e3, 4.2e3, between(rng, 2e3, 2e4)]) * h
+    film = between(rng, 0.5, 4) * 4.2e3 * speeds.mean() / length * h
+    steps = difference(n)[1:-1]
+    upwind, mixing = difference(n)[:-1], steps.T @ steps * length / h / between(rng, 4, 12)
+    flows = 4.2e3 * speeds
+    own = [flows[0] * (upwind + mixing), flows[1] * (upwind.T + mixing), 0.05 / h * steps.T @ steps]
+    exchange = film * np.array([[1, 0, -1], [0, 1, -1], [-1, -1, 2.05]])
+    A = -sp.block_diag(own) - sp.kron(exchange, sp.eye_array(n))
+    heater, gauge = rng.integers(n // 5, 4 * n // 5, 2)
+    B = _at(3 * n, 0, 2 * n + heater) * [flows[0], 1]
+    C = np.r_[_at(3 * n, n).T, film / h / 0.1 * (_at(3 * n, gauge) - _at(3 * n, 2 * n + gauge)).T]
+    masses = np.repeat(capacities, n)
+    explicit = StateSpace(A.toarray() / masses[:, None], B / masses[:, None], C, np.zeros((2, 2)))
+    system = lg.System(A, B, C, E=sp.diags_array(masses))
+    return Coupled(system, from_modes(*modes(explicit)), speeds.mean() / length)
+
+
 FAMILIES: dict[str, Callable[[Generator, int], Coupled]] = {
     family.__name__: family
-    for family in (poroelasticity, eddy_currents, reactor_kinetics, power_plane, floating_rotor)
+    for family in (
+        poroelasticity,
+        eddy_currents,
+        reactor_kinetics,
+        power_plane,
+        floating_rotor,
+        thermoelastic_beam,
+        heat_exchanger,
+    )
 }

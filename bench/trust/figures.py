@@ -145,7 +145,7 @@ class FigureTrial:
 
         def scales(sizes: Array, frequencies: Array) -> Array:
             """An integrator has no peak, so that is taken from the slowest other pole up."""
-            above = frequencies >= abs(moving).min() * (len(moving) < len(self._poles))
+            above = frequencies >= 0.99 * abs(moving).min() * (len(moving) < len(self._poles))
             return sizes if small.band else np.maximum(sizes, sizes[above].max(axis=0))
 
         G = self._response(1j * grid)
