@@ -51,6 +51,7 @@ def test_a_reduction_returns_the_best_so_far(grid, clock, method, limit):
     assert np.isfinite(result.gap_estimate)
 
 
+@pytest.mark.slow
 def test_more_time_gives_a_better_model(grid, clock):
     gaps = Gaps(grid)
     early, late = (cut_short(lambda: lg.reduce(grid, 6, time_limit=t)) for t in (0.5, 16))  # noqa: B023

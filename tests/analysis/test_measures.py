@@ -81,6 +81,7 @@ def test_three_formulas_for_the_gap_agree(seed):
 
 @SEEDS
 @pytest.mark.filterwarnings("ignore:Order . did not converge")
+@pytest.mark.slow
 def test_the_second_sum_vanishes_at_the_fixed_point(seed):
     system, truncated = pair(seed)
     # gap-IRKA does not find a fixed point at every order, so take the first that has one.

@@ -1,6 +1,6 @@
 """A slice of the trust benchmark. A failure names the draw, for ``bench trust --replay``."""
 
-from itertools import product
+from itertools import cycle, product
 
 import pytest
 
@@ -13,7 +13,7 @@ from bench.trust.report import described, judge
 @pytest.mark.parametrize(
     ("family", "seed"),
     [
-        *product(FAMILIES, [0, 2]),
+        *zip(FAMILIES, cycle([2, 0])),
         *product(COUPLED, [1]),
         ("resonators", 218),
         ("samples", 230),

@@ -16,6 +16,7 @@ from bench.trust.truth import loop_of
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_the_twin_has_the_response_and_the_limits_of_its_model(family):
     rng = np.random.default_rng(1)
     system, make_twin = FAMILIES[family](rng, 64)

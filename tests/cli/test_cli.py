@@ -118,6 +118,7 @@ def test_bad_input_is_one_line(run, line, words):
     assert words in err
 
 
+@pytest.mark.slow
 def test_compare_prints_the_papers_table(run):
     code, out, _ = run("compare model.mat --orders 2:4:2 6")
     assert code == 0

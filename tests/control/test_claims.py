@@ -48,6 +48,7 @@ def test_a_finely_meshed_beam_beside_its_limit(factor):
 
 
 @pytest.mark.parametrize("n", [300, 12_000])
+@pytest.mark.slow
 def test_a_buckled_column_has_its_pole_or_a_warning(n):
     bend = banded(n, -1, 2, -1) * (n + 1) ** 2
     K, M, middle = bend @ bend - 1.2 * np.pi**2 * bend, sp.eye_array(n), np.eye(1, n, n // 3)[0]

@@ -9,6 +9,7 @@ import largegap as lg
 from largegap import theory
 
 
+@pytest.mark.slow
 def test_the_full_grid_model_is_stabilized(grid):
     result = lg.reduce(grid, 6)
     design = lg.design_controller(result)

@@ -81,6 +81,7 @@ def test_the_amplifier_flow(data):
     assert (design.cost, design.open_loop_cost) == pytest.approx((true, 61.757), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_many_modes_that_matter_agree_with_a_dense_design():
     rng, frequencies = np.random.default_rng(0), np.linspace(1, 12, 90)
     A = la.block_diag(*(w * np.array([[-0.02, 1], [-1, -0.02]]) for w in frequencies))

@@ -53,6 +53,7 @@ def test_the_check_catches_a_state_that_was_wrongly_deleted(monkeypatch):
 
 @pytest.mark.parametrize("damping", [1e-4, 1e-7])
 @pytest.mark.parametrize("frequency", [30, 400])
+@pytest.mark.slow
 def test_a_sharp_resonance_enters_the_gap(damping, frequency):
     decay = damping * frequency
     block = [[-decay, frequency], [-frequency, -decay]]

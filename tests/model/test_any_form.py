@@ -39,6 +39,7 @@ def test_a_random_rewriting_keeps_the_poles_and_the_gap(seed):
 
 
 @pytest.mark.parametrize("masses", [30, 130])
+@pytest.mark.slow
 def test_a_holonomic_constraint_has_index_three(masses):
     M, D, K, B, C = chain(masses, damping=0.5)
     tie = sp.csr_array(np.eye(1, masses, 1) - np.eye(1, masses, 7))
@@ -71,6 +72,7 @@ def test_a_penalized_constraint_gives_the_gap_of_the_constraint(penalty):
 
 
 @pytest.mark.parametrize("penalty", [1e-7, 1e-9])
+@pytest.mark.slow
 def test_an_input_into_a_penalized_constraint_leaves_the_slow_loop_sharp(penalty):
     """Poles near 1 / penalty then carry most of G's H2 norm."""
     plant = heat(16, reaction=30)

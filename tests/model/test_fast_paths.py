@@ -64,6 +64,7 @@ def test_any_order_and_any_units(plain):
         (PLATE, LAG, "behind"),
     ],
 )
+@pytest.mark.slow
 def test_a_small_block_is_a_border(plain, block, place):
     system = attached(plain, block, place)
     given = disguised(system)

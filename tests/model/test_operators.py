@@ -119,6 +119,7 @@ def algebraic():
     [algebraic, lambda: lg.System.second_order(*chain(120, 2.0)), lambda: heat(2, reaction=30)],
     ids=["algebraic", "second order", "tiny"],
 )
+@pytest.mark.slow
 def test_every_call_takes_operators(build):
     system = build()
     operators, times = as_operators(system), np.linspace(0, 0.5, 6)

@@ -97,6 +97,7 @@ def test_massless_unknowns(n):
     assert not assert_right(second_order(M, 2e-3 * K, K, B, C), truth).unstable_poles.size
 
 
+@pytest.mark.slow
 def test_no_damping_at_all():
     M, _, K, B, C = rod()
     system = second_order(M, None, K, B, C)
@@ -158,6 +159,7 @@ def layouts():
 
 
 @pytest.mark.parametrize("name", layouts())
+@pytest.mark.slow
 def test_the_usual_layouts_are_recognized(name):
     system = layouts()[name]
     assert kind_of(system) == ("SecondOrder", True)
@@ -208,6 +210,7 @@ def bracket():
     return problems.bracket(0.4)
 
 
+@pytest.mark.slow
 def test_the_bracket_beats_its_first_ten_modes(bracket):
     n = bracket.order // 2
     M, K = bracket.E[n:, n:], -bracket.A[n:, :n]

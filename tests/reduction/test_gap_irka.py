@@ -38,6 +38,7 @@ def test_it_interpolates_at_the_mirrored_closed_loop_poles(system, surrogate):
 
 
 @pytest.mark.parametrize("surrogate", [True, False])
+@pytest.mark.slow
 def test_it_interpolates_the_wake(wake, surrogate):
     assert interpolation_miss(wake, lg.gap_irka(wake, 4, surrogate=surrogate).rom) < 2e-6
 
@@ -93,6 +94,7 @@ def test_any_units_for_states_and_equations(grid, grid_result):
     ],
     ids=["integrator", "oscillator", "double integrator"],
 )
+@pytest.mark.slow
 def test_poles_on_the_imaginary_axis(system, marginal):
     result = lg.gap_irka(system, 6)
     assert result.converged
@@ -148,6 +150,7 @@ def test_no_fixed_point_gives_the_best_iterate_and_says_so(grid):
 
 
 @pytest.mark.filterwarnings("ignore:The reduced model lacks")
+@pytest.mark.slow
 def test_it_converges_where_plain_sweeps_cycle(monkeypatch):
     system = random_system(12, gain=30)
     assert lg.gap_irka(system, 4).converged

@@ -81,6 +81,7 @@ def test_no_allocation_grows_like_n_squared(family):
     assert per_state[1] < 8 * system.order / 4
 
 
+@pytest.mark.slow
 def test_the_wake_has_one_unstable_pair_that_converges():
     pairs = [reduced("wake", level).unstable_poles for level in range(3)]
     assert [len(pair) for pair in pairs] == [2, 2, 2]

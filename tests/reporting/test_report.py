@@ -49,6 +49,7 @@ def page(request, tmp_path_factory, free_beam):
     return path
 
 
+@pytest.mark.slow
 def test_the_answer_comes_first_and_the_method_last(page):
     text = page.read_text("utf-8")
     assert re.search(r'</h1>\s*<p class="good">', text)

@@ -143,6 +143,7 @@ def test_backends_agree_on_the_wake(wake, require_backend):
     assert gaps == pytest.approx([gaps[0]] * 4, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_block_preconditioner_agrees_on_the_cavity(data):
     cavity = lg.load(data("cavity_re200"))
     direct, iterative = (lg.gap_irka(cavity, 8, solver=name) for name in ("superlu", "amg"))

@@ -157,6 +157,7 @@ def test_ctrl_c_during_the_imports_leaves_no_traceback(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["superlu", "rslab"])
+@pytest.mark.slow
 def test_the_number_of_threads_changes_nothing(name, require_backend, monkeypatch):
     monkeypatch.setattr("largegap.solvers.tall.blocks._THREADED", 0)
     plant = lg.problems.reaction_diffusion(100)
