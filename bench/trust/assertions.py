@@ -39,7 +39,9 @@ def holds(shortfall: lg.Shortfall, text: str, facts: Facts, answer: Any) -> bool
             return numbers[1] == facts.not_stable > 0
         case lg.Shortfall.UNDAMPED_MODES:
             upper = facts.poles[facts.poles.imag > 0]
-            return np.count_nonzero(abs(upper.real) < 1e-9 * upper.imag) >= numbers[0]
+            # The exact model's own poles are known only to the rounding error of its fastest.
+            least = 1e-9 * upper.imag + 1e-14 * abs(facts.poles).max()
+            return np.count_nonzero(abs(upper.real) < least) >= numbers[0]
         case lg.Shortfall.HIDDEN_POLES | lg.Shortfall.UNSTABILIZABLE:
             return False
         case lg.Shortfall.BOUNDARY_INPUT | lg.Shortfall.COMPLEX_STIFFNESS:

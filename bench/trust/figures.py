@@ -186,6 +186,10 @@ class FigureTrial:
             if run.shortfalls:
                 yield "simulate", None, ""
                 return
+            # Before a wave has reached a sensor, the sum over the modes is only its rounding error.
+            terms = self._gains @ abs(inputs).max(axis=0)
+            if (abs(true[:, : len(terms)]).max(axis=0) < 1e-9 * terms).any():
+                raise Unjudgeable
             error = (abs(np.c_[run.y, run.u] - true)[1:] / abs(true[1:]).max(axis=0)).max()
             yield "simulate", error <= _RTOL, f"{[*loop]}, {len(times)} times: off by {error:.2g}"
 
