@@ -29,6 +29,8 @@ from largegap.solvers.interface import Array
 _ERROR, _COST, _OPTIMAL = 1.05, 1.01, 1.03
 # A stated error that is this many times the true one is false as well.
 _OVERSTATED = 3.0
+# The exact models are good to this relative error.
+_RESOLVED = 1e-7
 _RTOL, _SECONDS = 1e-4, 120
 
 # The name of a claim, whether it is true or None if it was not made, and its figures.
@@ -155,7 +157,7 @@ class FigureTrial:
         is_rough = {lg.Shortfall.UNCERTAIN_ERROR, lg.Shortfall.TIME_LIMIT} & set(small.shortfalls)
         true = errors.max()
         detail = f"order {rom.order}, band {small.band}: {small.error:.3g}; true {true:.3g}"
-        yield "error", None if is_rough else true <= _ERROR * small.error + 1e-8, detail
+        yield "error", None if is_rough else true <= _ERROR * small.error + _RESOLVED, detail
 
         # Each frequency of a field takes a factorization, so only the sharpest peaks are kept.
         sharpest = sharp.imag[np.argsort(abs(sharp.real))[:40]]
@@ -164,7 +166,7 @@ class FigureTrial:
         own = exact.small_response(rom._replace(C=np.eye(rom.order), D=0 * rom.B), 1j * grid)
         sizes = scales(la.norm(states, axis=1), grid)
         true = (la.norm(states - small.V @ own, axis=1) / sizes).max()
-        is_near = true / _ERROR - 1e-8 <= small.field_error <= _OVERSTATED * true + 1e-6
+        is_near = true / _ERROR - _RESOLVED <= small.field_error <= _OVERSTATED * true + 1e-6
         detail = f"order {rom.order}, band {small.band}: {small.field_error:.3g}; true {true:.3g}"
         yield "field_error", None if is_rough else is_near, detail
 
