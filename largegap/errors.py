@@ -91,7 +91,7 @@ def require_positive(name: str, value: object) -> None:
 
 
 def require_magnitude(name: str, value: Any) -> None:
-    """Require a positive number that takes part in the arithmetic, as a limit does not."""
+    """Require a positive number whose square neither overflows nor underflows."""
     require_positive(name, value)
     if not _SMALLEST <= value <= _LARGEST:
         raise ModelError(

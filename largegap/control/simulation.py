@@ -30,7 +30,7 @@ from largegap.control.stepping import (
 from largegap.dense.feedback import closed_on
 from largegap.dense.modes import split
 from largegap.dense.precision import ROOT_EPS
-from largegap.dense.scaling import realization_scales
+from largegap.dense.scaling import realization_scales, well_scaled
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import Hardware, constant
 from largegap.errors import UNFORESEEN, ModelError, public, require_positive
@@ -256,7 +256,7 @@ def _damping_error(model: Model, around: StateSpace, times: Array) -> list[Stepp
     def is_fast_oscillation(pole: complex) -> bool:
         return abs(pole.imag) > max(1 / spacing, abs(pole.real)) and pole.real < 0
 
-    part = split(loop.scaled(realization_scales(loop)), is_fast_oscillation)[0].model
+    part = split(well_scaled(loop), is_fast_oscillation)[0].model
     return corrections(part) if part.order else []
 
 
@@ -270,18 +270,21 @@ def _converged(
     """
 
     def with_steps(steps: int) -> tuple[Outcome, float]:
+        """Return a run, and what its implicit steps damp away, as a multiple of the tolerance."""
         signals = integrate(run := Run(model), steps)
         peaks = abs(signals).max(axis=0, initial=0)
         tolerances = (rtol * peaks + run.rounding + np.finfo(float).tiny)[:ports]
         return Outcome(signals, tolerances, []), (run.error[:ports] / tolerances).max()
 
-    steps, (found, _) = 1, with_steps(1)
+    steps = 1
+    found, _ = with_steps(steps)
     while len(found.signals) == count:
         steps *= 2
         finer, lost = with_steps(steps)
         if len(finer.signals) < count:
             break
-        error, found = max(finer.differences(found.signals).max(), 2 * lost), finer
+        error = max(finer.differences(found.signals).max(), 2 * lost)
+        found = finer
         if error <= 1:
             break
         if steps >= max(2**_HALVINGS, _MOST_STEPS / stops):

@@ -126,10 +126,10 @@ class _SampledLoop:
         return np.asarray(hold * actuator @ Q @ sensor)
 
     def radii(self, points: Array, errors: Array) -> Array:
-        """Below the Nyquist frequency the phases are known, and they matter at a sharp resonance.
+        """Return the spectral radius of ``|Q Δ|``, or of ``|Q| |Δ|`` beyond the Nyquist frequency.
 
-        There the error is large, but only in the direction in which the loop has a high gain, and
-        so feeds little of it back.
+        The phases matter at a sharp resonance. There the error is large, but only in the direction
+        in which the loop has a high gain, and so feeds little of it back.
         """
         radii, below = loop_gains(self.gains(points) @ abs(errors)), abs(points) <= self._nyquist
         if below.any():

@@ -60,9 +60,10 @@ class Timeline:
             if len(rows) == len(self._times):
                 break
         signals = np.array(rows).reshape(len(rows), len(self._model.D))
-        # A sampled controller hands the rounding error of its readings on to its commands.
-        gains = abs(self._K.D) + abs(self._K.C) @ abs(self._K.B)
-        run.rounding[self._u] += bool(self._hardware.step) * gains @ run.rounding[: self._readings]
+        if self._hardware.step:
+            # A sampled controller hands the rounding error of its readings on to its commands.
+            gains = abs(self._K.D) + abs(self._K.C) @ abs(self._K.B)
+            run.rounding[self._u] += gains @ run.rounding[: self._readings]
         for row, time in zip(signals, self._times, strict=False):
             row[self._u] += self._inputs(time)[: self._commands]
         return signals
