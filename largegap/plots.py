@@ -7,7 +7,7 @@ import numpy as np
 
 from largegap.control.design import Design, loop_of
 from largegap.control.plant_list import as_list
-from largegap.dense.feedback import feedback_loop
+from largegap.dense.feedback import feedback_loop, loop_matrix
 from largegap.dense.loop_shaping import central_controller
 from largegap.dense.statespace import SchurForm
 from largegap.dense.weighted_error import frequency_grid
@@ -507,4 +507,4 @@ def _design_poles(design: Design) -> Array:
     """
     assert design.result is not None
     plant = plant_of(design.result)
-    return np.linalg.eigvals(feedback_loop(plant, central_controller(plant, 1.1)[0]).A)
+    return np.linalg.eigvals(loop_matrix(plant, central_controller(plant, 1.1)[0]))

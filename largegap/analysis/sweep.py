@@ -7,6 +7,7 @@ are left to true solves. This method is our own.
 """
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -60,7 +61,6 @@ class SweepJob:
         self._measure = self._weighted_error  # One object, so that its history is kept.
         # These frequencies have been given up, and so get true solves.
         self._is_given_up = np.zeros(len(frequencies), bool)
-        self._unserved_before = math.inf
 
     def run(self) -> tuple[Array, Array]:
         """Return the surrogate's G at each frequency, and a mask of those where it is accurate.
@@ -142,14 +142,13 @@ class SweepJob:
         if order_limit**3 > _SOLVE_COST * snapshot.model.dynamics.space.size * unserved:
             self._is_given_up |= ~is_served
             order_limit = 0
+        tolerance = H2AndHinfNorms(math.inf, 1.0)
+        demand = Demand((G, is_served), self._measure, tolerance, order_limit, is_pointwise=True)
         if np.count_nonzero(is_served) <= HANDFUL:
-            return Demand((G, is_served), self._measure, H2AndHinfNorms(math.inf, 1.0), order_limit)
+            return demand
         highest = _RESONANCE_RANGE * self._frequencies[is_served].max()
-        return Demand(
-            (G, is_served),
-            self._measure,
-            H2AndHinfNorms(math.inf, 1.0),
-            order_limit,
+        return replace(
+            demand,
             resonances_up_to=lambda: highest,
             test=self._test(G, tolerances, np.flatnonzero(is_served), errors),
         )

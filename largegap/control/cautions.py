@@ -9,7 +9,6 @@ import numpy as np
 from largegap.control.design import HOW_TO_APPLY, Design, narrow_controller_of, plants_of
 from largegap.control.h2_synthesis import COST_TOLERANCE
 from largegap.control.limits import excessive_lag_notes
-from largegap.dense.statespace import SchurForm
 from largegap.loops.loop_model import LoopModel
 from largegap.loops.margins import margins
 from largegap.reduction.result import (
@@ -41,7 +40,7 @@ def cautions(design: Design) -> list[Note]:
             excess = percent(design.cost / design._best_cost - 1)
             notes.append(Shortfall.COST_ABOVE_BEST.note(excess=excess))
         K, hardware = narrow_controller_of(design), design._hardware
-        surrogates = (SchurForm(balanced_surrogate_of(result).open_loop) for result, _ in plants)
+        surrogates = (balanced_surrogate_of(result).open_loop_schur for result, _ in plants)
         found = [margins(LoopModel(surrogate, K, hardware)) for surrogate in surrogates]
         low, high = max(each.gain[0] for each in found), min(each.gain[1] for each in found)
         phase = min(each.phase for each in found)

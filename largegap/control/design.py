@@ -10,7 +10,7 @@ import numpy as np
 from largegap.calls import call_context
 from largegap.control.plant_list import CheckedPlant
 from largegap.dense.scaling import well_scaled
-from largegap.dense.statespace import SchurForm, StateSpace
+from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import Hardware
 from largegap.errors import (
     ConvergenceWarning,
@@ -381,7 +381,7 @@ def _analysis_of(plant: CheckedPlant, K: StateSpace, hardware: Hardware | None) 
     K, hardware = on_narrow_ports(K, hardware, ports)
     if origin is None:
         with call_context(SINGLE_PROCESS):
-            loop = LoopModel(SchurForm(balanced_surrogate_of(result).open_loop), K, hardware)
+            loop = LoopModel(balanced_surrogate_of(result).open_loop_schur, K, hardware)
             return estimated_analysis(loop, undecided([Shortfall.NO_FULL_MODEL.note()]), source)
     with origin.opened() as full:
         if check is None or Shortfall.TIME_LIMIT in check.shortfalls:

@@ -1,6 +1,7 @@
 """Design the smallest nearly H2-optimal controller for one plant, and check it."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from largegap.control.design import (
 from largegap.control.h2_synthesis import COST_TOLERANCE, H2Synthesis
 from largegap.control.h2_task import RegulationTask
 from largegap.control.limits import require_feasible_lag
-from largegap.dense import coprime
 from largegap.dense.loop_shaping import stability_margin
 from largegap.dense.precision import RELATIVE_ROUNDOFF
 from largegap.dense.statespace import SchurForm, StateSpace
@@ -34,6 +34,7 @@ from largegap.shortfall import (
     joined_text,
     with_time_limit,
 )
+from largegap.solvers.threads import in_background
 from largegap.surrogate.initial_surrogate import gap_with_equilibrated_ports
 from largegap.surrogate.prepared import Call
 from largegap.surrogate.workspace import Workspace
@@ -93,7 +94,9 @@ def h2_design(call: Call, task: RegulationTask, max_order: float) -> Design:
         pade_error = synthesis.pade_error(K, cost)
     task = synthesis.task
     K = task.scaling.plant_controller_for(K)
-    check = check_stability(workspace.full, K, task.hardware)
+    # The margin takes a large eigenproblem, which can run beside the check.
+    with in_background(partial(_margin_at_unit_gain, synthesis.plant, K, task)) as margin:
+        check = check_stability(workspace.full, K, task.hardware)
 
     why_unconverged = ""
     if check.stable is False:
@@ -118,10 +121,11 @@ def h2_design(call: Call, task: RegulationTask, max_order: float) -> Design:
         verdict = covered_verdict(check, details)
     # A loop can cancel a disturbance exactly. What is left of its cost is then rounding error.
     rounding = RELATIVE_ROUNDOFF * np.nan_to_num(open_loop_cost, posinf=0)
+    balanced = workspace.balanced
     return Design(
         as_controller(K, task.names, task.hardware, result),
-        _margin_at_unit_gain(synthesis.plant, K, task),
-        workspace.balanced.sampled_distance(coprime.factorize(plant_of(result)).factors),
+        margin.result(),
+        balanced.sampled_distance(balanced.factorization_of(plant_of(result)).factors),
         not shortfalls,
         verdict,
         check,

@@ -26,7 +26,7 @@ from largegap.control.limits import pathological_sampling_advice
 from largegap.control.lqg import H2Problem
 from largegap.dense.modes import not_stable
 from largegap.dense.precision import RELATIVE_ROUNDOFF
-from largegap.dense.statespace import SchurForm, StateSpace
+from largegap.dense.statespace import StateSpace
 from largegap.dense.weighted_error import H2AndHinfNorms
 from largegap.dense.weights import pade_order
 from largegap.errors import NumericalError
@@ -206,8 +206,8 @@ def relative_change(new: float, old: float) -> float:
     return abs(new / old - 1) if 0 < old < math.inf else 0.0
 
 
-def _pade_order_for(task: RegulationTask, *models: StateSpace) -> int:
-    """Return the order of a Padé approximant that is accurate up to these models' fastest pole.
+def _pade_order_for(task: RegulationTask, poles: Array) -> int:
+    """Return the order of a Padé approximant that is accurate up to the fastest of these poles.
 
     It stands for the delay in the hardware of the H2 ``task``, and the design starts from this
     order. A higher one would make a short delay needlessly stiff. It is at most
@@ -216,9 +216,7 @@ def _pade_order_for(task: RegulationTask, *models: StateSpace) -> int:
     hardware = task.hardware
     if hardware.step:
         return _FIRST_PADE_ORDER
-    model_poles = [la.eigvals(model.A) for model in models]
-    poles = np.concatenate([hardware.actuator_and_sensor.poles, *model_poles])
-    phase_lag = abs(poles).max() * hardware.delay
+    phase_lag = abs(np.r_[hardware.actuator_and_sensor.poles, poles]).max() * hardware.delay
     return pade_order(phase_lag, _CONVERGENCE_TOLERANCE**2, _FIRST_PADE_ORDER)
 
 
@@ -230,8 +228,8 @@ def _order_trials(
     The cost of a truncated controller does not fall steadily with its order, so the low orders are
     tried in turn. High orders are expensive, and are bisected. They go first if the highest cheap
     order fails, and the cheap ones are then skipped if twice as many states turn out to be needed.
+    An order may be tried twice, so ``attempt`` should be cached.
     """
-    attempt = cache(attempt)
     trials = []
     if highest > _CHEAP_ORDER and not attempt(_CHEAP_ORDER).is_sufficient:
         count = math.ceil(math.log(highest / _CHEAP_ORDER, _ORDER_STRIDE))
@@ -270,7 +268,7 @@ class H2Synthesis:
         """
         task = task.normalized(workspace.balanced.open_loop.D)
         if task.needs_pade:
-            task = task.with_pade_order(_pade_order_for(task, workspace.balanced.model))
+            task = task.with_pade_order(_pade_order_for(task, workspace.balanced.model_schur.poles))
         self._workspace = workspace
         self.task = task
         self.cost_change = math.inf
@@ -415,7 +413,9 @@ class H2Synthesis:
             return True
         # The needed order is capped, so one that reaches the cap may be too low.
         states = min(self.task.hardware.states, _FIRST_PADE_ORDER - 1)
-        return _pade_order_for(self.task, self.surrogate, K) <= states
+        if _pade_order_for(self.task, self._balanced.model_schur.poles) > states:
+            return False
+        return _pade_order_for(self.task, np.r_[0, la.eigvals(K.A)]) <= states
 
     def pade_error(self, K: StateSpace, cost: float) -> float:
         """Return the fraction by which one more state of the Padé approximant changes K's cost.
@@ -486,11 +486,12 @@ class H2Synthesis:
         allowed = (1 + COST_TOLERANCE) * solved.cost(full_order) if is_regularized else math.inf
         highest = int(min(max_order, full_order.order))
 
-        def attempt(order: int) -> OrderTrial[StateSpace]:
+        @cache
+        def on_plant(order: int) -> OrderTrial[StateSpace]:
             """Truncate the optimal controller to one order, and tell if its cost is near optimal.
 
-            The cheap test on the truncated plant comes first, in the regularized problem too if
-            there is one. Only a controller that passes is evaluated on the whole surrogate.
+            This cheap test is on the plant of the design, which is a truncation of the surrogate.
+            It is made in the regularized problem too, if there is one.
             """
             log.info("trying a controller of order %d", order)
             K = full_order.select(slice(order))
@@ -498,13 +499,25 @@ class H2Synthesis:
             is_near = cost <= (1 + COST_TOLERANCE + _CONVERGENCE_TOLERANCE) * optimum
             if is_near and is_regularized:
                 is_near = solved.cost(K) <= allowed
-            if not is_near:
-                return OrderTrial(order, K, is_sufficient=False, error=cost)
-            cost = self._cost_on_surrogate(K)
-            is_sufficient = cost <= (1 + COST_TOLERANCE) * self.optimal_cost
-            return OrderTrial(order, K, is_sufficient, error=cost)
+            return OrderTrial(order, K, is_near, error=cost)
 
-        trials = _order_trials(attempt, highest)
+        @cache
+        def on_surrogate(order: int) -> OrderTrial[StateSpace]:
+            """Tell if the controller of one order has a near optimal cost on the whole surrogate.
+
+            Only one that passes the cheap test on the plant of the design is evaluated there.
+            """
+            trial = on_plant(order)
+            if not trial.is_sufficient:
+                return trial
+            cost = self._cost_on_surrogate(trial.found)
+            is_sufficient = cost <= (1 + COST_TOLERANCE) * self.optimal_cost
+            return OrderTrial(order, trial.found, is_sufficient, error=cost)
+
+        # The least order that passes the cheap test usually passes the other too.
+        trials = [on_surrogate(_order_trials(on_plant, highest)[0].order)]
+        if not trials[0].is_sufficient:
+            trials = _order_trials(on_surrogate, highest)
         if trials[0].is_sufficient:
             return trials[0].found, trials[0].error
         for K in chain((trial.found for trial in trials), self._detuned_controllers(highest)):
@@ -534,7 +547,7 @@ class H2Synthesis:
         """
         hardware = self.task.hardware
         if hardware.delay and not hardware.step:
-            plant = SchurForm(self._balanced.open_loop)
+            plant = self._balanced.open_loop_schur
             if not has_small_gain_beyond_pade(
                 self.task.scaling.plant_controller_for(K), hardware, plant
             ):

@@ -167,7 +167,7 @@ class ShapedPlant:
         neglected = self.factors.minus(
             self.factors.select(slice(self.without_negligible_states.order))
         )
-        return self._surrogate_error + hinf_norm(neglected)
+        return self._surrogate_error + hinf_norm(SchurForm(neglected))
 
     def least_order(self, relaxation: float, highest: float) -> int:
         """Return the least order whose Glover-McFarlane controller has a sufficient margin.

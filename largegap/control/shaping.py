@@ -76,7 +76,7 @@ def automatic_weights(workspace: Workspace, bandwidth: float | None) -> Weights:
     margin.
     """
     balanced = workspace.balanced
-    schur = SchurForm(balanced.open_loop)
+    schur = balanced.open_loop_schur
     weights = balanced.weights
     assert weights is not None
     hardware = weights.hardware
@@ -124,7 +124,7 @@ def with_bandwidth(workspace: Workspace, weights: Weights, bandwidth: float) -> 
         that frequency. It returns no answer, and the error that the surrogate may have.
         """
         nonlocal weights
-        schur = SchurForm(balanced.open_loop)
+        schur = balanced.open_loop_schur
         gain = _shaped_gains(schur, weights, np.array([1j * bandwidth]))[0]
         if not 0 < gain < np.inf:
             raise ModelError(
@@ -182,7 +182,7 @@ def _lag_sensitivities(workspace: Workspace, weights: Weights, lag: float) -> tu
     (``open_loop``) the gain g. The two show how accurate a Padé approximant of the lag must be at
     each frequency.
     """
-    schur = SchurForm(workspace.balanced.open_loop)
+    schur = workspace.balanced.open_loop_schur
     frequencies = frequency_grid(np.r_[schur.poles, weights.poles, -MAX_PADE_ORDER / lag])
     gains = np.nan_to_num(_shaped_gains(schur, weights, 1j * frequencies), nan=np.inf)
     return lag * frequencies, 1 / np.hypot(1, 1 / gains)
@@ -226,25 +226,55 @@ def _with_robust_gain(workspace: Workspace, weights: Weights) -> Weights:
         balanced = workspace.balanced
         significant = int((balanced.values > _LEAST_HANKEL_VALUE).sum())
         order = max(balanced.growing, min(_MAX_SEARCH_ORDER, significant))
-        plant = balanced.model.select(slice(order))
-        margins = np.zeros(len(_GAIN_FACTORS))
-        for j, gain in enumerate(_GAIN_FACTORS):
-            if out_of_time():
-                return weights
-            with suppress(NumericalError, la.LinAlgError):
-                scaled = plant._replace(B=gain * plant.B, D=gain * plant.D)
-                factors = coprime.factorize(scaled).factors
-                margins[j] = best_margin(balance(SchurForm(factors)).values)
-        gain = _GAIN_FACTORS[-1]
-        if margins.any():
-            gain = _GAIN_FACTORS[np.argmax(margins >= _MARGIN_FRACTION * margins.max())]
-        log.info("with %.3g times the gain, the best margin is %.3g", gain, margins.max())
+        gain = _lowest_robust_factor(balanced.model.select(slice(order)))
+        if out_of_time():
+            break
         if gain != 1:
             weights = weights.times(gain)
             workspace.set_weights(weights)
         if 1 / _MAX_INTERIOR_GAIN < gain < _MAX_INTERIOR_GAIN:
             break
     return weights
+
+
+def _lowest_robust_factor(plant: StateSpace) -> float:
+    """Return the least of ``_GAIN_FACTORS`` that gives the plant nearly its best possible margin.
+
+    Each margin takes a Riccati equation, and changes smoothly with the gain. So only every fourth
+    factor is tried at first. The grid is then refined twice, around the best margin and below the
+    least factor that comes near it. If no margin can be computed, the result is the largest factor.
+    """
+
+    def margin_at(gain: float) -> float:
+        """Return the best margin of the plant times this gain, or 0 if it cannot be had."""
+        with suppress(NumericalError, la.LinAlgError):
+            if not out_of_time():
+                factors = coprime.factorize(plant._replace(B=gain * plant.B, D=gain * plant.D))
+                return best_margin(balance(SchurForm(factors.factors)).values)
+        return 0.0
+
+    def least_near_best() -> int:
+        """Return the index of the least factor so far whose margin is nearly the best."""
+        return int(np.argmax(margins >= _MARGIN_FRACTION * np.nanmax(margins)))
+
+    def compute(*indices: int) -> None:
+        """Fill in the margins for the factors of these indices, unless they are known."""
+        for j in indices:
+            if 0 <= j < len(margins) and np.isnan(margins[j]):
+                margins[j] = margin_at(_GAIN_FACTORS[j])
+
+    margins = np.full(len(_GAIN_FACTORS), np.nan)
+    compute(*range(0, len(margins), 4))
+    if not np.nanmax(margins):
+        return float(_GAIN_FACTORS[-1])
+    for spacing in 2, 1:
+        best = int(np.nanargmax(margins))
+        compute(best - spacing, best + spacing)
+    for spacing in 2, 1:
+        compute(least_near_best() - spacing)
+    gain = float(_GAIN_FACTORS[least_near_best()])
+    log.info("with %.3g times the gain, the best margin is %.3g", gain, np.nanmax(margins))
+    return gain
 
 
 def with_integral_action(
@@ -257,7 +287,7 @@ def with_integral_action(
     a plant with no such pole has a flat gain at the ``bandwidth`` is it put above. Without a
     ``bandwidth``, it is lowered further until enough of the margin is left.
     """
-    schur = SchurForm(workspace.balanced.open_loop)
+    schur = workspace.balanced.open_loop_schur
     points = smooth_points(schur.poles, weights.hardware)
     gains = _shaped_gains(schur, weights, points)
     crossover = bandwidth

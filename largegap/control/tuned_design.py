@@ -34,7 +34,6 @@ from largegap.control.plant_list import (
 from largegap.control.shaped_loops import ShapedLoops, Specification
 from largegap.control.shaped_plant import NEGLIGIBLE_HANKEL_FRACTION_IN_TUNING, ShapedPlant
 from largegap.control.tuning import TunedController, Tuning
-from largegap.dense.statespace import SchurForm
 from largegap.dense.weighted_error import H2AndHinfNorms
 from largegap.dense.weights import Weights
 from largegap.errors import ModelError, NumericalError
@@ -217,7 +216,7 @@ class TunedDesigner:
         point = np.array([1j * rate if bandwidth else (1 + 1j) * rate])
         gains = [
             np.linalg.norm(surrogates[0].weights.shaped_response(G, point))
-            for G in (SchurForm(each.open_loop).values(point) for each in balanced)
+            for G in (each.open_loop_schur.values(point) for each in balanced)
         ]
         reference = int(np.argsort(gains)[len(gains) // 2])
         weights = surrogates[reference].weights

@@ -26,6 +26,12 @@ class CoprimeFactorization(NamedTuple):
     V: Array
     W: Array
 
+    @property
+    def numerator(self) -> StateSpace:
+        """The coprime factor N of ``G = M⁻¹ N``, in the model's own states."""
+        A, B, C, D = self.factors.project(self.W.T, self.V.T)
+        return StateSpace(A, B[:, len(C) :], C, D[:, len(C) :])
+
 
 def inverse_root(D: Array) -> Array:
     """Return ``(I + D Dᵀ)^(−1/2)``.
@@ -80,6 +86,4 @@ def numerator(model: StateSpace) -> StateSpace:
 
     gap-IRKA interpolates at the mirror images of its poles [Breiten2019].
     """
-    factors, V, W = factorize(model)
-    A, B, C, D = factors.project(W.T, V.T)
-    return StateSpace(A, B[:, len(C) :], C, D[:, len(C) :])
+    return factorize(model).numerator

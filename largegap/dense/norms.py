@@ -77,9 +77,9 @@ def l2_distance(one: StateSpace, other: StateSpace) -> float:
     return math.hypot(*norms)
 
 
-def hinf_norm(model: StateSpace) -> float:
+def hinf_norm(schur: SchurForm) -> float:
     """Return the H∞ norm of a stable model, with its balanced realization in the level-set test."""
-    schur = SchurForm(model)
+    model = schur.model
     try:
         balanced = balance(schur).model
     except la.LinAlgError:  # The difference of two equal models leaves only rounding to balance.

@@ -11,7 +11,7 @@ import scipy.linalg as la
 from largegap.dense import coprime
 from largegap.dense.norms import hinf_norm
 from largegap.dense.precision import ROOT_EPS
-from largegap.dense.statespace import StateSpace
+from largegap.dense.statespace import SchurForm, StateSpace
 from largegap.dense.weights import constant, series
 
 
@@ -27,7 +27,7 @@ def nu_gap_between(one: StateSpace, other: StateSpace) -> float:
     graph, other_graph = (coprime.factorize(each.dual()).factors.dual() for each in (one, other))
     # This takes the graph [M₁; N₁] to [N₁; −M₁].
     turn = constant(np.block([[np.zeros((p, m)), np.eye(p)], [-np.eye(m), np.zeros((m, p))]]))
-    distance = hinf_norm(series(coprime.factorize(other).factors, turn, graph))
+    distance = hinf_norm(SchurForm(series(coprime.factorize(other).factors, turn, graph)))
     if distance > 1 - ROOT_EPS or not _has_no_winding(graph, other_graph):
         return 1.0
     return distance

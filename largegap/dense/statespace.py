@@ -130,19 +130,24 @@ class SchurForm:
     ``poles`` are the diagonal of T, unless :meth:`with_poles` has replaced them.
     """
 
-    def __init__(self, model: StateSpace) -> None:
+    def __init__(self, model: StateSpace, known: tuple[Array, Array] | None = None) -> None:
         """Compute the Schur form of A once, for all later shifted solves and responses.
 
         That form is ``A = Z T Zᴴ``, with T complex and upper triangular. The attributes B and C are
-        the model's in the basis Z.
+        the model's in the basis Z. T and Z can be given, if they are ``known``.
         """
         self.model = model
-        self.T, self.Z = _complex_schur(model.A)
-        self.B = self.Z.conj().T @ model.B
+        self.T, self.Z = known or _complex_schur(model.A)
+        self.B = (model.B.T @ self.Z).conj().T
         self.C = model.C @ self.Z
         self.poles: Array = self.T.diagonal().copy()
         # The work array for ``shift I − T``, whose diagonal each solve overwrites.
         self._shifted = np.asfortranarray(-self.T)
+
+    def minus(self, other: "SchurForm") -> "SchurForm":
+        """Return the Schur form of the difference of two models, from the forms of both."""
+        T, Z = la.block_diag(self.T, other.T), la.block_diag(self.Z, other.Z)
+        return SchurForm(self.model.minus(other.model), (np.asfortranarray(T), Z))
 
     def with_ports(self, inputs: Array, outputs: Array) -> "SchurForm":
         """Return the Schur form of ``diag(outputs) G diag(inputs)``, with the same T and Z.
@@ -235,10 +240,10 @@ class SchurForm:
         """
         if len(points) > _MANY_POINTS and self._diagonalization:
             X, inverse = self._diagonalization
-            modal_B, modal_C = inverse @ self.B, self.C @ X
             distances = points[:, None] - self.T.diagonal()
             if distances.all():
-                return np.asarray((modal_C / distances[:, None]) @ modal_B)
+                residues = (self.C @ X).T[:, :, None] * (inverse @ self.B)[:, None]
+                return np.tensordot(1 / distances, residues, 1)
         if len(self.C) < self.B.shape[1]:  # Solve on the side that has fewer ports.
             dual = self.dual()
             return np.concatenate([dual.C @ X for X in dual.states(points)]).swapaxes(1, 2)

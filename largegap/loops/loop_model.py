@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from largegap.dense.feedback import feedback_loop, spectral_radii
+from largegap.dense.feedback import loop_matrix, spectral_radii
 from largegap.dense.modes import LEAST_DAMPING_RATIO
 from largegap.dense.precision import EPS
 from largegap.dense.statespace import SchurForm, StateSpace
@@ -150,12 +150,12 @@ class LoopModel:
             states, is_decisive = self._pade_order(change) if hardware.delay else (0, True)
             if hardware.step and delay_in_steps(hardware)[0] <= MAX_EXACT_DELAY_STEPS:
                 plant = with_delay_steps(discretized(self.plant.model, hardware), hardware)
-                A = feedback_loop(plant, K).A
+                A = loop_matrix(plant, K)
                 # Under fast sampling A is nearly the identity, which would hide its scaling.
                 poles, is_decisive = self._from_z(1 + la.eigvals(A - np.eye(len(A)))), True
             else:
                 parts = rational_loop(self.plant.model, K, hardware._replace(states=states))
-                poles = la.eigvals(feedback_loop(*parts).A)
+                poles = la.eigvals(loop_matrix(*parts))
                 if hardware.step:  # These poles are in the w-plane.
                     poles = self._from_z((2 + hardware.step * poles) / (2 - hardware.step * poles))
             self._poles_by_change[change] = poles, is_decisive

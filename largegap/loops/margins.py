@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from largegap.dense.feedback import feedback_loop
+from largegap.dense.feedback import loop_matrix
 from largegap.dense.precision import ROOT_EPS
 from largegap.dense.statespace import StateSpace
 from largegap.loops.discretization import zero_order_hold
@@ -142,5 +142,5 @@ def is_stable_sampled(plant: StateSpace, controller: StateSpace, dt: float) -> b
 
     It tests whether a continuous design may be run at the sample time ``dt``.
     """
-    loop = feedback_loop(zero_order_hold(plant, dt), controller).A
+    loop = loop_matrix(zero_order_hold(plant, dt), controller)
     return bool(np.isfinite(loop).all() and abs(la.eigvals(loop)).max() < 1)

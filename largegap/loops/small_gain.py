@@ -154,7 +154,7 @@ class SmallGainTest:
         self._refinement = Refinement(full, "check", whole_up_to)
         self._gap = gap_with_equilibrated_ports(self._refinement)
         # The last surrogate that was classified, its classification, and the Schur form of that.
-        self._classified: tuple[SchurForm, Classification, SchurForm] | None = None
+        self._classified: tuple[SchurForm, Classification] | None = None
 
     @property
     def schur(self) -> SchurForm:
@@ -202,9 +202,9 @@ class SmallGainTest:
             """
             if self._classified is None or self._classified[0] is not snapshot.schur:
                 error = None if snapshot.is_exact else math.inf
-                classified = Classification(snapshot, self._gap, error)
-                self._classified = snapshot.schur, classified, SchurForm(classified.open_loop)
-            _, classified, plant = self._classified
+                self._classified = snapshot.schur, Classification(snapshot, self._gap, error)
+            classified = self._classified[1]
+            plant = classified.open_loop_schur
             loop = loop_around(plant)
             # A surrogate that passes as it is stays as it is, so that its tests remain valid.
             may_stay = self._reuses_tests and snapshot.order == first_order

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from largegap.dense import coprime
 from largegap.dense.statespace import SchurForm, StateSpace
 from largegap.dense.weighted_error import H2AndHinfNorms
 from largegap.errors import NumericalError
@@ -138,7 +137,7 @@ def interpolation_error(workspace: Workspace, model: StateSpace) -> float | None
     the time has run out. ``complete_schur`` is the balanced surrogate with any unconverged Ritz
     modes put back.
     """
-    data = mirrored_poles(coprime.numerator(model))
+    data = mirrored_poles(workspace.balanced.factorization_of(model).numerator)
     weights = workspace.gap.weights
 
     def job(snapshot: Snapshot) -> Demand[None]:

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.linalg as la
 
 from largegap.budget import exceeded_time_limit
-from largegap.dense import coprime
 from largegap.dense.modes import ProjectedModel, not_stable
 from largegap.dense.scaling import realization_scales
 from largegap.dense.statespace import StateSpace
@@ -210,7 +209,8 @@ def as_result(
         raise NumericalError(f"no stabilizable and detectable model of order {asked} was found")
     notes = with_time_limit([*extra_notes, *_notes(workspace, candidate, asked)])
     shortfalls = distinct_shortfalls(notes)
-    data = mirrored_poles(model if method == "irka" else coprime.numerator(model)).with_conjugates()
+    mirrored = model if method == "irka" else balanced.factorization_of(model).numerator
+    data = mirrored_poles(mirrored).with_conjugates()
     realization = balanced.kept(model.order).made_exact(model)
     if method != "lqg-bt":  # The states of LQG-BT are balanced, and must stay so.
         realization = realization.scaled(realization_scales(realization.model))

@@ -74,7 +74,7 @@ class FullAndReduced(NamedTuple):
             band = outcome.band
         else:
             balanced = balanced_surrogate_of(outcome)
-            schur, known_poles = SchurForm(balanced.open_loop), balanced.known_poles
+            schur, known_poles = balanced.open_loop_schur, balanced.known_poles
             small = SchurForm(plant_of(outcome))
             responses = _responses_at_user_ports(outcome, schur, small)
             band = None

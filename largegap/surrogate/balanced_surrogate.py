@@ -90,6 +90,7 @@ class BalancedSurrogate(Classification):
         self.model = coprime.quotient(self.factors)
         self.V, self.W = part.V @ V @ balanced.V, part.W @ W @ balanced.W
         self._h2_distance = H2Distance(self._unbalanced_factors)
+        self._last_factorized: tuple[StateSpace, coprime.CoprimeFactorization] | None = None
 
     @cached_property
     def norm(self) -> float:
@@ -111,7 +112,9 @@ class BalancedSurrogate(Classification):
         """
         if not self.remainder:
             return self.model_schur
-        return SchurForm(self.weights.shaped(self.open_loop) if self.weights else self.open_loop)
+        if not self.weights:
+            return self.open_loop_schur
+        return SchurForm(self.weights.shaped(self.open_loop))
 
     @cached_property
     def factors_schur(self) -> SchurForm:
@@ -149,13 +152,25 @@ class BalancedSurrogate(Classification):
             len(clusters), MarginalPoleConstraint(schur, clusters)
         )
 
+    def factorization_of(self, reduced: StateSpace) -> coprime.CoprimeFactorization:
+        """Return the normalized coprime factorization of a reduced model.
+
+        The last one is kept, since the gaps, the shifts and the tests of one model all need it, and
+        each would solve the same Riccati equation.
+        """
+        last = self._last_factorized
+        if last is None or not all(map(np.array_equal, last[0], reduced)):
+            copy = StateSpace(*(matrix.copy() for matrix in reduced))
+            last = self._last_factorized = copy, coprime.factorize(reduced)
+        return last[1]
+
     def h2_gap(self, reduced: StateSpace) -> float:
         """Return the H2-gap from the surrogate to a reduced model with the same feedthrough.
 
         It is infinite if that model has no coprime factors, so that it loses every comparison.
         """
         try:
-            return self._h2_distance(coprime.factorize(reduced).factors)
+            return self._h2_distance(self.factorization_of(reduced).factors)
         except (NumericalError, la.LinAlgError):
             return math.inf
 
@@ -171,7 +186,8 @@ class BalancedSurrogate(Classification):
 
     def hinf_gap(self, reduced: StateSpace) -> float:
         """Return the H∞-gap from the surrogate to a reduced model."""
-        return hinf_norm(self._unbalanced_factors.model.minus(coprime.factorize(reduced).factors))
+        factors = SchurForm(self.factorization_of(reduced).factors)
+        return hinf_norm(self._unbalanced_factors.minus(factors))
 
     def sampled_distance(self, factors: StateSpace) -> float:
         """Return the largest ``‖G_F − factors‖₂`` on a grid that includes the peaks of G_F.

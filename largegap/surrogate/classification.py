@@ -1,10 +1,12 @@
 """Classify the surrogate's poles that are not stable as seen, hidden or spurious."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from largegap.dense.axis.clusters import poles_of_clusters
+from largegap.dense.statespace import SchurForm
 from largegap.errors import ModelError
 from largegap.model.opening import MAX_SMALL_ORDER
 from largegap.shortfall import Note, Shortfall
@@ -101,6 +103,11 @@ class Classification:
             has_unconverged and (self.undamped > 0 or snapshot.has_too_many_undamped)
         )
         self.growing = int(np.count_nonzero(self.unstable.real > 0))
+
+    @cached_property
+    def open_loop_schur(self) -> SchurForm:
+        """The Schur form of ``open_loop``, the surrogate without its spurious and hidden poles."""
+        return SchurForm(self.open_loop)
 
     def search_notes(self) -> Iterator[Note]:
         """Yield a note for each way in which the unstable poles are uncertain or incomplete.

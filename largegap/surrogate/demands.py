@@ -110,6 +110,9 @@ class Demand(Generic[T]):
         Additions to the basis that the job knows it needs. It is always evaluated again after them.
     test
         A comparison with the full model that the answer must pass.
+    is_pointwise
+        Whether the answer at each frequency depends only on the error there, as in a frequency
+        response. Rounds then get smaller as fewer frequencies miss the H∞ tolerance.
     """
 
     answer: T
@@ -120,6 +123,7 @@ class Demand(Generic[T]):
     resonances_up_to: Callable[[], float] | None = None
     extensions: Sequence[Extension] = ()
     test: FullModelTest | None = None
+    is_pointwise: bool = False
 
 
 @dataclass(frozen=True)

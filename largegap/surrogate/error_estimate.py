@@ -12,8 +12,10 @@ from largegap.surrogate.snapshot import Round
 
 # A round adds at least this many vectors, so that its change is a fair measure of the error.
 MIN_VECTORS_PER_ROUND = 6
-# For the same reason, a round adds at least this fraction of the present order.
+# For the same reason, a round as a rule adds this fraction of the present order.
 GROWTH_PER_ROUND = 0.15
+# An error this many times its tolerance is sure to take several rounds, so they are made larger.
+_FAR_FROM_GOAL = 1e5
 # A relative error below this is always attributed to rounding.
 ROUNDING = 1e-13
 # A relative error below this is attributed to rounding once further rounds no longer halve it.
@@ -105,6 +107,19 @@ class ErrorEstimate:
         return self.relative_changes[-1] < self.relative_changes[-2] * 0.1 ** (
             self._solves / _SOLVES_PER_DIGIT
         )
+
+    def growth(self, goal: H2AndHinfNorms, is_pointwise: bool) -> float:
+        """Return the fraction of the surrogate's order that the next round should add.
+
+        It is doubled while the error is far above the tolerance ``goal``. If that ``is_pointwise``,
+        the round is meant only for the frequencies that still miss it, and shrinks with their
+        number. It keeps half the usual size, so that its change is a fair measure of the error.
+        """
+        is_far = self.change.error.ratio_to(goal) > _FAR_FROM_GOAL
+        growth = 2 * GROWTH_PER_ROUND if is_far else GROWTH_PER_ROUND
+        if is_pointwise:
+            growth *= float(np.mean(self.change.values > goal.hinf))
+        return max(growth, GROWTH_PER_ROUND / 2)
 
     def worst_points(self, goal: H2AndHinfNorms) -> list[complex]:
         """Return one or two points of the imaginary axis at which the next round should aim.

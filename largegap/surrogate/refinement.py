@@ -56,8 +56,6 @@ T = TypeVar("T")
 
 # The largest order of a surrogate. Dense work grows with its cube, and then takes about a minute.
 MAX_SURROGATE_ORDER = 1500
-# An error this many times its tolerance is sure to take several rounds, so they are made larger.
-_FAR_FROM_GOAL = 1e5
 # The most tests on the full model. Each one that fails is followed by a round of refinement.
 MAX_TESTS = 6
 # Balancing a surrogate and truncating it take about this many times as long as its eigenproblem.
@@ -284,12 +282,12 @@ class Refinement:
         """
         order = self._order
         self._extend(demand.extensions)
-        stop = self._take_rounds(demand.tolerance, demand.order_limit)
+        stop = self._take_rounds(demand, demand.order_limit)
         if demand.poles is not None:
             self._include_poles(np.r_[self._unstable_poles().values, demand.poles])
             if self._add_notable_resonances():
                 limit = max(demand.order_limit, self.error_effect.order_limit(0))
-                stop = self._take_rounds(demand.tolerance, limit)
+                stop = self._take_rounds(demand, limit)
         if demand.resonances_up_to and self._order == order:
             return self._add_all_resonances(demand.resonances_up_to) or stop
         return stop
@@ -310,8 +308,8 @@ class Refinement:
             snapshot.is_exact or snapshot.error.ratio_to(self._absolute_tolerance(tolerance)) <= 1
         )
 
-    def _take_rounds(self, tolerance: H2AndHinfNorms | float, order_limit: float) -> StopReason:
-        """Take rounds until the estimated error meets the tolerance, and return why they ended.
+    def _take_rounds(self, demand: Demand[T], order_limit: float) -> StopReason:
+        """Take rounds until the estimated error meets the demand, and return why they ended.
 
         Each round aims where the last one changed the response most, unless the last shifts are
         still converging fast. No round starts at or above ``order_limit``, or once unconverged Ritz
@@ -319,17 +317,16 @@ class Refinement:
         surrogate from before these rounds is kept as ``coarser``, for a later job to compare with.
         """
         start = self._surrogate.snapshot
-        while not self._meets(tolerance):
+        while not self._meets(demand.tolerance):
             if self._order >= order_limit or self._switches_to_stages():
                 return StopReason.SIZE_LIMIT
             reason = self._reason_to_stop(self._estimate.stalled)
             if reason:
                 return reason
-            goal, estimate = self._absolute_tolerance(tolerance), self._estimate
+            goal, estimate = self._absolute_tolerance(demand.tolerance), self._estimate
             keep_shifts = self._surrogate.state.can_continue and estimate.is_falling_fast(goal)
-            is_far = estimate.change.error.ratio_to(goal) > _FAR_FROM_GOAL
             targets = [] if keep_shifts else estimate.worst_points(goal)
-            self._take_round(targets, growth=2 * GROWTH_PER_ROUND if is_far else GROWTH_PER_ROUND)
+            self._take_round(targets, estimate.growth(goal, demand.is_pointwise))
             self._surrogate.coarser = start
         return StopReason.CONVERGED
 

@@ -125,6 +125,13 @@ class Basis(ABC):
         """
         return self.constrain(V, shift), W
 
+    def is_symmetric(self, matrix: Matrix) -> bool:
+        """Tell whether this matrix of the model has a symmetric projection, which is half the work.
+
+        By default that is so only if the whole model is symmetric.
+        """
+        return self.symmetric
+
     def krylov_starts(self, B: Array, C: Array) -> list[Array]:
         """Return the right-hand sides that begin the right and the left Krylov space.
 
@@ -282,7 +289,7 @@ class Basis(ABC):
             """
             old, matrix = self._projected[j], self._matrices[j]
             new_columns = self.space.inner_with(self.W, matrix, X)
-            if self.symmetric:
+            if self.is_symmetric(matrix):
                 new_rows = new_columns[: len(old)].T
             else:
                 new_rows = self.space.inner_with(self.V[:, : len(old)], matrix.T, Y).T

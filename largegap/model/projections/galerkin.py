@@ -48,6 +48,10 @@ class Galerkin(Basis):
         self._infinite_shift = _INFINITE_SHIFT_RATIO * fastest
         self._is_plain_ode = dynamics.E is None and not constraints
 
+    def is_symmetric(self, matrix: Matrix) -> bool:
+        """Tell whether this matrix of the model is symmetric, as E always is."""
+        return self.symmetric or matrix is self.dynamics.E
+
     def constrain(self, X: Array, shift: complex | None = None) -> Array:
         """Return the real unit columns X, corrected to satisfy ``J x = 0``.
 
