@@ -20,6 +20,8 @@ _MANY_POINTS = 60
 _STATES_PER_POINT = 8
 # That substitution works on at most this many entries at a time.
 _MOST_ENTRIES = 2_000_000
+# It solves for this many rows between matrix products.
+_ROWS_PER_BLOCK = 48
 # A diagonalization is used only if its reciprocal condition is above about this.
 _MIN_RECIPROCAL_CONDITION = 0.01
 
@@ -267,22 +269,20 @@ class SchurForm:
                 yield from in_parallel(self._states_together, np.array_split(part, 2))
 
     def _states_together(self, points: Array) -> Array:
-        """Return ``(sI − T)⁻¹ B`` at points s that are no poles, by one back substitution."""
-        X = np.repeat(self.B[:, None], len(points), axis=1)
-        _back_substitute(self.T, 1 / (points - self.T.diagonal()[:, None])[:, :, None], X)
+        """Return ``(sI − T)⁻¹ B`` at points s that are no poles, by one back substitution.
+
+        It goes up through T in blocks of rows. The rows that are already solved enter a block by
+        one matrix product for all the points.
+        """
+        T, (order, inputs) = self.T, self.B.shape
+        reciprocals = 1 / (points - T.diagonal()[:, None])
+        X = np.empty((order, len(points), inputs), complex)
+        rows = X.reshape(order, -1)
+        for end in range(order, 0, -_ROWS_PER_BLOCK):
+            start = max(0, end - _ROWS_PER_BLOCK)
+            np.matmul(T[start:end, end:], rows[end:], out=rows[start:end])
+            X[start:end] += self.B[start:end, None]
+            for i in reversed(range(start, end)):
+                rows[i] += T[i, i + 1 : end] @ rows[i + 1 : end]
+                X[i] *= reciprocals[i, :, None]
         return X.swapaxes(0, 1)
-
-
-def _back_substitute(T: Array, reciprocals: Array, X: Array) -> None:
-    """Overwrite each ``X[:, j]`` with the solution of ``(sⱼ I − T) Y = X[:, j]``, for triangular T.
-
-    ``reciprocals[i, j]`` is ``1 / (sⱼ − Tᵢᵢ)``. The lower half is solved first, and enters the
-    upper half by one matrix product for all the shifts.
-    """
-    if len(T) == 1:
-        X *= reciprocals
-        return
-    half = len(T) // 2
-    _back_substitute(T[half:, half:], reciprocals[half:], X[half:])
-    X[:half] += (T[:half, half:] @ X[half:].reshape(len(T) - half, -1)).reshape(X[:half].shape)
-    _back_substitute(T[:half, :half], reciprocals[:half], X[:half])

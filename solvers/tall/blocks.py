@@ -35,15 +35,17 @@ def index_ranges(rows: int, height: int = _BAND_ROWS) -> Iterator[slice]:
 
 
 def each_band(work: Callable[[slice], T], V: Array, height: int = _BAND_ROWS) -> list[T]:
-    """Call ``work`` with the slice of each band of ``height`` rows of V, and list the results.
+    """Call ``work`` with the slice of each band of up to ``height`` rows of V; list the results.
 
     A band is a range of consecutive rows, few enough to stay in the processor cache during a
     product with the tall block V. A large V is processed on several threads. The bands and the
     order of the results do not depend on the number of threads, so neither does the rounding.
     """
-    bands = list(index_ranges(max(len(V), 1), height))
     if V.nbytes < _MIN_THREADED_BYTES:
-        return [work(band) for band in bands]
+        return [work(band) for band in index_ranges(max(len(V), 1), height)]
+    # A multiple of four equal bands gives two or four threads equal shares.
+    count = 4 * math.ceil(len(V) / (4 * height))
+    bands = list(index_ranges(len(V), math.ceil(len(V) / count)))
     bands_per_thread = math.ceil(len(bands) / cores())
     groups = [bands[group] for group in index_ranges(len(bands), bands_per_thread)]
     results = in_parallel(lambda group: [work(band) for band in group], groups)
