@@ -445,7 +445,11 @@ class H2Synthesis:
                     return
             self._truncation_order *= 2
         self._design_on(self.surrogate)
-        self._surrogate_cost = self._surrogate_problem().cost(self._controller)
+        if self.task.needs_pade:
+            self._surrogate_cost = self._surrogate_problem().cost(self._controller)
+        else:  # The design's own problem is then the one on the whole surrogate.
+            self._problems_by_pade_order[2 * self.task.hardware.states] = self._solution.stated
+            self._surrogate_cost = self._solution.cost
 
     def _design_on(self, plant: StateSpace) -> None:
         """Design the H2-optimal controller for a plant, with an adequate Padé approximant.
