@@ -48,9 +48,9 @@ class Shortfall(Enum):
         "by {residual:.1e}. Try another order, or another solver."
     )
     ROUGH_SURROGATE = (
-        "The gap estimate {gap:.1e} is rough. The intermediate model that it was measured on did "
-        "not converge, since {cause}: at order {size} its own error is still {error:.1e}. Compare "
-        "the frequency responses of the reduced and the full model where they matter to you."
+        "The gap estimate is rough. The intermediate model that it was measured on did not "
+        "converge, since {cause}: at order {size} its own error is still {error:.1e}. Compare the "
+        "frequency responses of the reduced and the full model where they matter to you."
     )
     GAP_OUT_OF_REACH = (
         "A gap of {goal:g} is out of reach: {limit} stops the search at order {order}, with an "

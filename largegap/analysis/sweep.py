@@ -84,7 +84,7 @@ class SweepJob:
         out.
         """
         parts = [
-            (schur.C @ states, np.sqrt(np.vecdot(states, states, axis=1).real))
+            (schur.C @ states, np.sqrt(np.vecdot(states.mT, states.mT).real))
             for states in schur.states(1j * self._frequencies)
         ]
         response, state_norms = map(np.concatenate, zip(*parts, strict=True))

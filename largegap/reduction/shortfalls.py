@@ -76,7 +76,7 @@ def _notes(workspace: Workspace, candidate: Candidate, asked: int) -> Iterator[N
             StopReason.ITERATION_LIMIT if workspace.stop is StopReason.CONVERGED else workspace.stop
         )
         yield Shortfall.ROUGH_SURROGATE.note(
-            cause=stop.value, size=len(balanced.V), error=balanced.error.h2, gap=candidate.gap
+            cause=stop.value, size=len(balanced.V), error=balanced.error.h2
         )
     yield from ambiguous_matrix_notes(workspace.model.system)
     yield from balanced.search_notes()

@@ -3,6 +3,7 @@
 import control
 import numpy as np
 import pytest
+import scipy.linalg as la
 import scipy.sparse as sp
 from oracles import chain, explicit, heat, loop_matrix, random_system, transfer, with_mode
 from scipy.sparse.linalg import eigs
@@ -10,6 +11,8 @@ from scipy.sparse.linalg import eigs
 import largegap as lg
 from bench.rewritings import with_algebraic_ports
 from largegap import interop, problems
+from largegap.control import shaping
+from largegap.dense.statespace import StateSpace
 
 PUBLISHED = np.array([0.889 + 10.899j, 0.727 + 13.800j, 0.461 + 7.881j, 0.0318 + 16.726j])
 
@@ -214,3 +217,15 @@ def test_the_convection_of_a_flow_is_its_own_nonlinear_term():
     whole = np.zeros_like(flow.steady)
     whole[flow.free] = v
     assert flow.convection(v) == pytest.approx((flow._operator(0, whole, False) @ whole)[flow.free])
+
+
+@pytest.mark.parametrize("gain", [0.07, 0.4, 1.0, 3.0, 20.0])
+def test_the_search_for_a_gain_finds_what_trying_every_one_does(gain):
+    A, B, C = np.array([[1.0, 1.0], [0.0, -5.0]]), np.array([[0.0], [5 * gain]]), np.eye(1, 2)
+    factors, margins = 10 ** (np.arange(-8, 9) / 4), []
+    for factor in factors:
+        P = la.solve_continuous_are(A.T, C.T, factor**2 * B @ B.T, 1)
+        Q = la.solve_continuous_are(A, factor * B, C.T @ C, 1)
+        margins.append((1 + la.eigvals(P @ Q).real.max()) ** -0.5)
+    expected = factors[np.argmax(margins >= 0.9 * max(margins))]
+    assert shaping._lowest_robust_factor(StateSpace(A, B, C, np.zeros((1, 1)))) == expected

@@ -10,15 +10,18 @@ from oracles import heat, transfer, with_mode
 
 import largegap as lg
 from largegap.dense.gramians import lyapunov
+from largegap.dense.statespace import SchurForm, StateSpace
 from largegap.model.contract import OpeningOptions
 from largegap.model.entries.gershgorin import gershgorin_enclosure
 from largegap.model.opening import open_model
 from largegap.model.projections import fast_directions
 from largegap.reduction.interpolation import Interpolation
 from largegap.reduction.verification import interpolation_test
+from largegap.solvers.tall.blocks import each_band
 from largegap.solvers.tall.columns import Columns
 from largegap.solvers.tall.space import Space
 from largegap.solvers.threads import in_background, in_parallel
+from largegap.stability import eigenvalue_refinement
 from largegap.stability.search import PoleSearch
 from largegap.surrogate.open_model import OpenModel
 from largegap.surrogate.refinement import Refinement
@@ -127,3 +130,53 @@ def test_a_definite_model_needs_no_search(monkeypatch):
     plant = lg.problems.reaction_diffusion(20)
     A = (plant.A + plant.A.T) / 2 - 100 * plant.E
     assert not lg.reduce(lg.System(A @ A @ A, plant.B, plant.C, E=plant.E), 4).unstable_poles.size
+
+
+def random_stable_model(rng, order, inputs=3, outputs=2):
+    A = rng.standard_normal((order, order)) / order**0.5 - 1.5 * np.eye(order)
+    shapes = (order, inputs), (outputs, order), (outputs, inputs)
+    return StateSpace(A, *map(rng.standard_normal, shapes))
+
+
+def solved_response(model, points):
+    A, B, C, D = model
+    return np.array([C @ la.solve(s * np.eye(len(A)) - A, B) + D for s in points])
+
+
+@pytest.mark.parametrize("order", [1, 47, 48, 49, 130])
+def test_one_back_substitution_for_many_points_agrees_with_a_solve_at_each(order):
+    model = random_stable_model(np.random.default_rng(order), order)
+    schur, points = SchurForm(model), 1j * np.geomspace(0.01, 100, 70)
+    G = np.concatenate([schur.C @ states for states in schur.states(points)]) + model.D
+    assert pytest.approx(solved_response(model, points), abs=1e-11) == G
+
+
+def test_the_difference_of_two_schur_forms_has_the_difference_of_their_responses():
+    rng, points = np.random.default_rng(0), 1j * np.geomspace(0.01, 100, 70)
+    one, other = random_stable_model(rng, 9), random_stable_model(rng, 4)
+    expected = solved_response(one, points) - solved_response(other, points)
+    difference = SchurForm(one).minus(SchurForm(other))
+    assert difference.values(points) == pytest.approx(expected, abs=1e-11)
+    assert difference.values(points[:3]) == pytest.approx(expected[:3], abs=1e-11)
+
+
+@pytest.mark.parametrize("rows", [3, 5812, 8193])
+def test_the_bands_of_a_large_block_cover_each_row_once(rows):
+    block = np.empty((rows, 1 + 1_000_000 // rows))
+    covered = each_band(lambda band: np.arange(rows)[band], block, 2048)
+    assert np.concatenate(covered).tolist() == list(range(rows))
+
+
+def test_a_pole_refinement_that_fails_is_repeated_with_a_wider_block(monkeypatch):
+    nearest_subspaces, widths = eigenvalue_refinement.nearest_subspaces, []
+
+    def failing_if_narrow(*arguments):
+        widths.append(arguments[-1])
+        if widths[-1] == widths[0]:
+            raise la.LinAlgError
+        return nearest_subspaces(*arguments)
+
+    monkeypatch.setattr(eigenvalue_refinement, "nearest_subspaces", failing_if_narrow)
+    A = sp.block_diag([np.eye(3, k=1), sp.diags_array(-np.geomspace(1, 1e3, 400))])
+    assert lg.unstable_poles(lg.System(A, np.ones(403), np.ones(403))).tolist() == [0, 0, 0]
+    assert max(widths) > widths[0]
