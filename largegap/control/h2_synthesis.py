@@ -234,7 +234,8 @@ def _order_trials(
     if highest > _CHEAP_ORDER and not attempt(_CHEAP_ORDER).is_sufficient:
         count = math.ceil(math.log(highest / _CHEAP_ORDER, _ORDER_STRIDE))
         orders = np.unique(np.geomspace(highest, _CHEAP_ORDER, count, endpoint=False).round())
-        trials = search_orders(orders.astype(int).tolist(), attempt, stride=2, between=attempt)
+        # This stride goes from the first of them straight to the last, and bisection follows.
+        trials = search_orders(orders.astype(int).tolist(), attempt, len(orders), between=attempt)
         if trials[0].is_sufficient and trials[0].order > 2 * _CHEAP_ORDER:
             return trials
     trials += search_orders(range(1, min(highest, _CHEAP_ORDER) + 1), attempt, _ORDER_STRIDE)
@@ -274,6 +275,7 @@ class H2Synthesis:
         self.cost_change = math.inf
         self._truncation_order = _FIRST_TRUNCATION_ORDER + workspace.balanced.least_order
         self._surrogate_cost = math.inf  # The optimal controller's cost on the whole surrogate.
+        self._last_pade_order: int | None = None  # That of the last design.
         self._adopt_surrogate()
         self.coarser_surrogate = self.surrogate
         self._design()
@@ -438,42 +440,57 @@ class H2Synthesis:
         while 2 * self._truncation_order <= self.surrogate.order:
             with suppress(NumericalError):
                 truncated = truncation(balanced, self._truncation_order).model
-                self._design_on(_in_users_units(balanced, truncated))
-                self._surrogate_cost = self._surrogate_problem().cost(self._controller)
-                mismatch = relative_change(self._surrogate_cost, self._solution.cost)
-                if mismatch <= _CONVERGENCE_TOLERANCE or out_of_time():
+                if self._design_on(_in_users_units(balanced, truncated)) or out_of_time():
                     return
             self._truncation_order *= 2
         self._design_on(self.surrogate)
-        if self.task.needs_pade:
-            self._surrogate_cost = self._surrogate_problem().cost(self._controller)
-        else:  # The design's own problem is then the one on the whole surrogate.
-            self._problems_by_pade_order[2 * self.task.hardware.states] = self._solution.stated
-            self._surrogate_cost = self._solution.cost
 
-    def _design_on(self, plant: StateSpace) -> None:
-        """Design the H2-optimal controller for a plant, with an adequate Padé approximant.
+    def _design_on(self, plant: StateSpace) -> bool:
+        """Design the optimal controller for a plant, and tell if its cost holds on the surrogate.
 
         The plant is the surrogate or a truncation of it, and the controller and its costs are kept
-        in ``_solution``. The order of the delay's approximant, ``hardware.states``, doubles until
-        one more state would not change the H2 cost, or a limit on the states or on the time is
-        reached.
+        in ``_solution``. The order of the delay's approximant, ``hardware.states``, doubles while
+        it is too low. An order that served an earlier design needs no test of its own if the cost
+        holds on the surrogate, whose approximant has twice that order.
         """
-        channels = min(len(self.task.scaling.pre.D), len(self.task.scaling.post.D))
-        highest = _MAX_PADE_STATES // channels
         while True:
             log.info("designing the best controller, on a plant of order %d", plant.order)
             self._solution = _solve(self.task, plant, self._balanced)
             self.plant = plant
-            K, states = self._controller, self.task.hardware.states
-            if self._is_delay_exact(K) or 2 * states > highest or out_of_time():
-                return
-            cost = self.task.with_pade_order(states + 1).problem(plant).cost(K)
-            if relative_change(cost, self._solution.cost) <= _CONVERGENCE_TOLERANCE:
-                return
-            if cost == math.inf and states >= MAX_PADE_ORDER:  # The stability check goes no higher.
-                return
+            holds = cache(self._cost_holds_on_surrogate)
+            states = self.task.hardware.states
+            has_served = states == self._last_pade_order and holds()
+            if has_served or not self._needs_higher_pade_order():
+                self._last_pade_order = states
+                return holds()
             self.task = self.task.with_pade_order(max(1, 2 * states))
+
+    def _cost_holds_on_surrogate(self) -> bool:
+        """Compute the new controller's cost on the surrogate, and tell if it is the design's own.
+
+        That cost is kept in ``_surrogate_cost``. The design's own is the one on its ``plant``.
+        """
+        stated, _, cost, _ = self._solution
+        if self.plant is self.surrogate and not self.task.needs_pade:  # The problems are the same.
+            self._problems_by_pade_order[2 * self.task.hardware.states] = stated
+            self._surrogate_cost = cost
+        else:
+            self._surrogate_cost = self._surrogate_problem().cost(self._controller)
+        return relative_change(self._surrogate_cost, cost) <= _CONVERGENCE_TOLERANCE
+
+    def _needs_higher_pade_order(self) -> bool:
+        """Tell whether one more state of the delay's approximant changes the design's H2 cost.
+
+        The answer is False at a limit on the states or on the time.
+        """
+        channels = min(len(self.task.scaling.pre.D), len(self.task.scaling.post.D))
+        K, states = self._controller, self.task.hardware.states
+        if self._is_delay_exact(K) or 2 * states > _MAX_PADE_STATES // channels or out_of_time():
+            return False
+        cost = self.task.with_pade_order(states + 1).problem(self.plant).cost(K)
+        if cost == math.inf and states >= MAX_PADE_ORDER:  # The stability check goes no higher.
+            return False
+        return relative_change(cost, self._solution.cost) > _CONVERGENCE_TOLERANCE
 
     def smallest_controller(self, max_order: float) -> tuple[StateSpace, float]:
         """Return the smallest balanced truncation of the optimal controller, and its cost.

@@ -16,7 +16,7 @@ from largegap.dense.modes import not_stable
 from largegap.dense.norms import h2_norm
 from largegap.dense.precision import ROOT_EPS
 from largegap.dense.scaling import well_scaled
-from largegap.dense.statespace import SchurForm, StateSpace
+from largegap.dense.statespace import StateSpace
 from largegap.dense.weights import Hardware, Weights, constant
 from largegap.errors import ModelError
 from largegap.loops.arguments import port_factors, with_port_selection
@@ -198,10 +198,9 @@ class RegulationTask(NamedTuple):
         model = self.performance_ports.shaped(balanced.open_loop)
         if not (model.B.any() and model.C.any()):
             return 0.0
-        model = visible_part(well_scaled(model)).part.model
-        if not model.order:
+        part, schur, *_ = visible_part(well_scaled(model))
+        if not part.model.order:
             return 0.0
-        schur = SchurForm(model)
         return math.inf if not_stable(schur.poles).size else h2_norm(schur)
 
 

@@ -6,6 +6,7 @@ below 1, so that no phase can destabilize it. This method is our own.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -79,19 +80,20 @@ def examine_delayed(
         return check, pade_bandwidth(states, RELATIVE_ROUNDOFF) / delay
 
     widest_band = pade_bandwidth(MAX_PADE_ORDER, RELATIVE_ROUNDOFF) / delay
-    controller_at = transfer_function(controller)
-    feedback = Feedback(lambda points: abs(controller_at(points)), la.eigvals(controller.A))
+    controller_at, poles = transfer_function(controller), la.eigvals(controller.A)
+    feedback = Feedback(lambda points: abs(controller_at(points)), poles)
     enclosure_band = model.enclosure.small_gain_beyond(feedback)
     if enclosure_band <= widest_band:
         check, _ = search(enclosure_band)
         return _with_delay_evidence(check, enclosure_band, "the model's energy")
 
     test = SmallGainTest(full)
-    high_frequencies = _HighFrequencyLoop(controller, widest_band, test.schur)
+    loop_around = partial(_HighFrequencyLoop, controller_at, poles, widest_band)
+    high_frequencies = loop_around(test.schur)
     check, band = search(high_frequencies.band)
     if check.stable is None or _shows_instability(check, band):
         return _restricted_to_band(check, band)
-    outcome = test.run(partial(_HighFrequencyLoop, controller, widest_band))
+    outcome = test.run(loop_around)
     high_frequencies, obstacle = outcome.loop, outcome.obstacle
     if not obstacle:
         if high_frequencies.band > band:
@@ -116,9 +118,8 @@ def has_small_gain_beyond_pade(K: StateSpace, hardware: Hardware, plant: SchurFo
     Otherwise its stability with the exact delay cannot be shown, and the H2 design rejects K.
     """
     widest_band = pade_bandwidth(MAX_PADE_ORDER, RELATIVE_ROUNDOFF) / hardware.delay
-    high_frequencies = _HighFrequencyLoop(
-        hardware.actuator_and_sensor.plant_controller_for(K), widest_band, plant
-    )
+    K = hardware.actuator_and_sensor.plant_controller_for(K)
+    high_frequencies = _HighFrequencyLoop(transfer_function(K), la.eigvals(K.A), widest_band, plant)
     return high_frequencies.peak < 1 - _PEAK_GRID_ERROR
 
 
@@ -171,17 +172,24 @@ class _HighFrequencyLoop:
 
     needs_every_resonance = True
 
-    def __init__(self, K: StateSpace, widest_band: float, plant: SchurForm) -> None:
+    def __init__(
+        self,
+        controller_at: Callable[[Array], Array],
+        controller_poles: Array,
+        widest_band: float,
+        plant: SchurForm,
+    ) -> None:
         """Find the band in which a delay's phase matters to a loop, and the peak gain beyond it.
 
         A Padé approximant must be exact in that ``band``, which reaches well past the last
         frequency of high loop gain, but not past ``widest_band``. If the ``peak`` beyond it is
-        below 1, no phase can destabilize the loop there.
+        below 1, no phase can destabilize the loop there. ``controller_at`` is the transfer function
+        of the controller K.
         """
-        self._controller_at = transfer_function(K)
+        self._controller_at = controller_at
         least_band = _LEAST_BAND_FRACTION * widest_band
         # The two artificial poles extend the frequency grids over all possible bands.
-        self.poles = np.r_[la.eigvals(K.A), -widest_band, -least_band]
+        self.poles = np.r_[controller_poles, -widest_band, -least_band]
         frequencies = fine_grid(np.r_[plant.poles, self.poles])
         points = self.points(frequencies)
         gains = spectral_radii(self._controller_at(points) @ plant.values(points))

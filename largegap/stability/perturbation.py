@@ -1,8 +1,10 @@
 """Estimates of how far a perturbation can move eigenvalues that are defective, or nearly so."""
 
+from contextlib import suppress
+
 import numpy as np
 
-from largegap.dense.precision import EPS
+from largegap.dense.precision import EPS, ROOT_EPS
 from largegap.solvers.interface import Array
 
 # The four diagonal directions in which the resolvent is sampled around an eigenvalue.
@@ -44,8 +46,12 @@ def eigenvector_inverse(vectors: Array) -> Array:
     """Return the inverse of a matrix of unit eigenvectors, whose rows are the left eigenvectors.
 
     Their norms are the condition numbers of the eigenvalues, on which the error bounds of poles
-    rest. Singular values are raised to ε², since an exactly defective matrix has dependent
-    eigenvectors.
+    rest. A defective matrix has dependent eigenvectors. If they are nearly so, the inverse comes
+    from the slower SVD, with the singular values raised to ε².
     """
+    with suppress(np.linalg.LinAlgError):
+        inverse = np.linalg.inv(vectors)
+        if abs(inverse).max(initial=0) < 1 / ROOT_EPS:
+            return np.asarray(inverse)
     left, singular_values, right = np.linalg.svd(vectors)
     return np.asarray(right.conj().T / np.maximum(singular_values, EPS**2) @ left.conj().T)

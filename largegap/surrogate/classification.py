@@ -107,7 +107,8 @@ class Classification:
     @cached_property
     def open_loop_schur(self) -> SchurForm:
         """The Schur form of ``open_loop``, the surrogate without its spurious and hidden poles."""
-        return SchurForm(self.open_loop)
+        has_same_A = np.array_equal(self.open_loop.A, self.whole.model.A)
+        return SchurForm(self.open_loop, (self.whole.T, self.whole.Z) if has_same_A else None)
 
     def search_notes(self) -> Iterator[Note]:
         """Yield a note for each way in which the unstable poles are uncertain or incomplete.
