@@ -28,11 +28,14 @@ import largegap as lg
 from bench.jobs import Job, Row
 from bench.models import build
 from largegap.cli import main as run_command
+from largegap.model.contract import OpeningOptions
+from largegap.model.opening import open_model
 from largegap.model.projections import basis
 from largegap.reduction import fixed_points
 from largegap.solvers.libraries import pardiso
 from largegap.solvers.memory import return_freed_memory
 from largegap.solvers.tall import columns
+from largegap.solvers.threads import managed_threads
 from largegap.surrogate import balanced_surrogate, error_estimate, surrogate
 
 # For each phase that largegap does not time itself, its functions as pairs of owner and name.
@@ -287,11 +290,20 @@ def sweep(system: lg.System, job: Job) -> Row:
 def direct_sweep(system: lg.System, job: Job) -> Row:
     """Time one factorization for each of 400 frequencies, from a fiftieth of them.
 
-    This is the baseline of a sweep. The model is opened beforehand, so that is not multiplied too.
+    This is the baseline of a sweep: a factorization and one solve for each input, without iterative
+    refinement. The model is opened and ordered beforehand, so that is not multiplied too.
     """
-    with lg.prepare(system) as plant:
-        lg.frequency_response(plant, [1.0])
-        row = _timed(lambda: lg.frequency_response(plant, _sweep_frequencies(system)[25::50]))[1]
+
+    def solve_at(frequencies: Any) -> None:
+        """Factorize the model at each frequency, solve for B, and free the factors."""
+        for point in 1j * frequencies:
+            dynamics.solve(point, dynamics.B)
+            dynamics.factorizations.free(point)
+
+    with managed_threads():
+        dynamics = open_model(system, OpeningOptions(scaled=False)).dynamics
+        solve_at(np.ones(1))
+        row = _timed(lambda: solve_at(_sweep_frequencies(system)[25::50]))[1]
     return row | {"seconds": 50 * row["seconds"]}
 
 

@@ -18,6 +18,7 @@ from largegap.dense.statespace import SchurForm
 from largegap.dense.weighted_error import H2AndHinfNorms, WeightedError
 from largegap.model.system import space_of
 from largegap.solvers.interface import Array
+from largegap.solvers.tall.blocks import COLUMNS_PER_BATCH, index_ranges
 from largegap.surrogate.demands import Demand, FullModelTest
 from largegap.surrogate.error_effect import FIRST_STAGE_ORDER, next_stage
 from largegap.surrogate.prepared import Call
@@ -136,6 +137,8 @@ class SweepJob:
         """
         G, tolerances, is_attainable = self._values(snapshot.schur)
         errors = self._errors(snapshot.schur, snapshot.last_round.before)
+        if snapshot.is_exact and is_attainable.any():
+            errors[is_attainable] = self._rounding_errors(snapshot, is_attainable)
         is_served = is_attainable & (errors <= 1)
         unserved = np.count_nonzero(is_attainable & ~is_served)
         order_limit = max(FIRST_STAGE_ORDER, next_stage(snapshot.order))
@@ -152,6 +155,20 @@ class SweepJob:
             resonances_up_to=lambda: highest,
             test=self._test(G, tolerances, np.flatnonzero(is_served), errors),
         )
+
+    def _rounding_errors(self, snapshot: Snapshot, chosen: Array) -> Array:
+        """Return the error of an exact surrogate at the ``chosen`` frequencies, in tolerances.
+
+        Such a surrogate has all the states, so there is no further round to reveal its rounding
+        error. But the model is then small, and each entry can be checked by its residual.
+        """
+        G, tolerances, _ = self._values(snapshot.schur)
+        points = 1j * self._frequencies[chosen]
+        inputs = np.tile(np.eye(G.shape[2]), (len(points), 1, 1))
+        batches = index_ranges(len(points), COLUMNS_PER_BATCH)
+        true = np.concatenate([snapshot.true_response(points[j], inputs[j])[0] for j in batches])
+        errors = abs(true - G[chosen]) / tolerances[chosen]
+        return np.asarray(errors.max(axis=(1, 2)))
 
     def _test(self, G: Array, tolerances: Array, served: Array, errors: Array) -> FullModelTest:
         """Return a test of G on the full model, at some of the ``served`` frequencies.

@@ -112,9 +112,15 @@ class UserEquations:
         """Return ``(point E − A)⁻¹ B`` in the user's states, by a solve with the opened model.
 
         It is the reference against which a field that is recovered from a small model is checked,
-        and C times it gives G.
+        and C times it gives G. One step of iterative refinement follows, in the user's equations.
+        Forming a shifted matrix such as ``K − ω² M`` rounds away most digits of its smaller term,
+        and alike in every row, which on a fine mesh costs far more than the factorization does.
         """
-        return self.lift(dynamics.solve(point, self.restrict(self.system.B.copy())))
+        X = self.lift(dynamics.solve(point, self.restrict(self.system.B.copy())))
+        identity = np.eye(self.system.inputs)
+        S = dynamics.factorizations.actual_shift(point) * identity
+        residual = self.residual(X, S if np.iscomplexobj(X) else S.real, identity)[0]
+        return X + self.lift(dynamics.solve(point, self.restrict(residual)))
 
     def structure(self) -> StructureProjector | None:
         """Return a function that projects M, D and K, or None if the system is no structure.

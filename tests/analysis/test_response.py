@@ -60,10 +60,24 @@ def test_frequencies_may_be_negative_repeated_and_in_any_order():
 def test_a_handful_of_frequencies_is_solved_directly():
     with lg.prepare(heat(30)) as plant:
         lg.frequency_response(plant, [1, 10, 100])
-        assert (plant.stats.factorizations, plant.stats.solves) == (3, 3)
+        assert (plant.stats.factorizations, plant.stats.solves) == (3, 6)  # Each is refined.
 
 
 def test_a_pole_among_many_frequencies_is_refused():
     system = lg.System(sp.diags_array(-np.arange(3000.0)), np.ones(3000), np.ones(3000))
     with pytest.raises(lg.NumericalError, match="frequency 0"):
         lg.frequency_response(system, np.linspace(0, 50, 40))
+
+
+def test_a_direct_solve_keeps_the_inertia_of_a_fine_beam():
+    # The sine modes of this simply supported beam are exact, with the stiffness (2 sin(θ/2))⁴.
+    n = 1500
+    second_difference = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    K, M = second_difference @ second_difference, sp.eye_array(n)
+    angles = np.pi * np.arange(1, n + 1) / (n + 1)
+    stiffnesses, shapes = (2 * np.sin(angles / 2)) ** 4, np.sin(500 * angles) ** 2 * 2 / (n + 1)
+    lowest = stiffnesses[0] ** 0.5
+    omega, port = lowest * np.array([0.7, 0.9, 1.1, 1.3]), np.eye(1, n, 499)
+    terms = shapes / (stiffnesses + (0.01j * lowest * omega - omega**2)[:, None])
+    G = lg.frequency_response(lg.System.second_order(M, 0.01 * lowest * M, K, port.T, port), omega)
+    assert pytest.approx(terms.sum(axis=1), rel=2e-6) == G.ravel()
