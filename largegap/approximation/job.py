@@ -319,7 +319,8 @@ class ApproximationJob:
     def _test(self, snapshot: Snapshot, found: FitOutcome) -> FullModelTest:
         """Return the test of a fit's surrogate against the full model, at a few frequencies.
 
-        They are those of the largest errors in each part of the band. The test fails if the error
+        They are those of the largest errors in each part of the band, and the sharpest resonance,
+        where the rounding error in the surrogate's poles shows most. The test fails if the error
         found there would push the small model's over the tolerance or, if it meets none, up by 10%.
         ``found`` is the fitted small model with its errors and its model class, and the band is the
         range of frequencies in which it must be accurate.
@@ -328,9 +329,10 @@ class ApproximationJob:
         surrogate_errors = self._surrogate_errors(snapshot, found.candidates)
         errors = (abs(found.fit.errors) + surrogate_errors).max(axis=(1, 2))
         rising = np.argsort(values.points.imag)
-        indices = rising[
-            most_important_in_each_band(errors[rising] + EPS**2)
-        ]  # Zeros would be skipped.
+        # Errors of exactly zero would be skipped.
+        worst = rising[most_important_in_each_band(errors[rising] + EPS**2)]
+        distances = abs(values.points[:, None] - snapshot.schur.poles).min(axis=1)
+        indices = np.union1d(worst, (values.points.imag / (distances + EPS**2)).argmax())
         chosen = ResponseValues(*(part[indices] for part in values))
         allowed = (
             tolerance if found.error <= tolerance else (1 + _SURROGATE_ERROR_FRACTION) * found.error

@@ -52,3 +52,15 @@ def test_a_distant_shift_leaves_the_poles_of_a_short_delay_to_a_nearer_one():
 def test_the_gap_range_holds_an_error_far_above_every_shift():
     rows = [row for row in judge(("reactor_kinetics", 409)) if row["claim"] == "gap_range"]
     assert [row["outcome"] for row in rows] == ["right", "right"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("draw", "claim"),
+    [(("floating_rotor", 402), "response"), (("thermoelastic_beam", 406), "error")],
+    ids=["response", "error"],
+)
+def test_the_rounding_error_of_a_surrogate_with_all_the_states_is_counted(draw, claim):
+    outcomes = {row["outcome"] for row in judge(draw) if row["claim"] == claim}
+    assert "right" in outcomes
+    assert "false" not in outcomes
