@@ -161,6 +161,18 @@ def cases(wake: str, data: Path, ports: str) -> dict[str, SpeedCase]:
             reduce("slab:13", measure=True),
             task="modes",
         ),
+        **{
+            name: against(
+                f"block of {unknowns}, `reduce`, r = 20, against `eigsh`",
+                target,
+                reduce(model, measure=True),
+                task="modes",
+            )
+            for name, model, unknowns, target in (
+                ("block", "block:4", "12,636", "1×"),
+                ("big-block", "block:7", "62,370", "0.5×"),
+            )
+        },
         "wake-extras": against(
             "wake, r = 10, with our extras, against pyMOR with UMFPACK",
             "",

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import largegap as lg
+from bench.solids.models import solid
 from bench.variations import varied
 from largegap import problems
 
@@ -54,6 +55,7 @@ FAMILIES: dict[str, Callable[[float], lg.System]] = {
     "fem3d": lambda k: problems.reaction_diffusion(int(k), dim=3),
     "bracket": problems.bracket,
     "slab": _slab,
+    "block": lambda refinement: solid("block", int(refinement)).system(),
     "cavity": lambda refinement: problems.open_cavity(refinement=refinement),
     "ports": _many_ports,
     "wake": lambda refinement: problems.cylinder_wake(refinement=refinement),
