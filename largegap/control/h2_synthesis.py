@@ -14,17 +14,14 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from itertools import chain
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
 from largegap.budget import out_of_time
-from largegap.control.diagnosis import diagnose_ports
+from largegap.control.h2_solution import CONVERGENCE_TOLERANCE, DETUNING_FACTORS, solve_h2_problem
 from largegap.control.h2_task import RegulationTask
-from largegap.control.limits import pathological_sampling_advice
 from largegap.control.lqg import H2Problem
-from largegap.dense.modes import not_stable
 from largegap.dense.precision import RELATIVE_ROUNDOFF
 from largegap.dense.statespace import StateSpace
 from largegap.dense.weighted_error import H2AndHinfNorms
@@ -42,8 +39,6 @@ log = logging.getLogger(__name__)
 
 # The cost of the returned controller may be this fraction above the optimum.
 COST_TOLERANCE = 0.02
-# A cost has converged if a better model of the plant changes it by no more than this fraction.
-_CONVERGENCE_TOLERANCE = 4e-3
 # Each stage of refinement divides the surrogate's error by this.
 _REFINEMENT_FACTOR = 10.0
 # The most stages of refinement.
@@ -54,137 +49,10 @@ _FIRST_TRUNCATION_ORDER = 48
 _FIRST_PADE_ORDER = 8
 # The most states of the Padé approximant in a design, over all channels.
 _MAX_PADE_STATES = 256
-# The size of a regularization is sought within this many decades of 1.
-_MAX_DECADES = 40
-# A regularization is used only if it makes the loop's slowest mode decay this many times as fast.
-_MIN_SPEEDUP = 10.0
 # Each controller order that is tried is about this multiple of the last.
 _ORDER_STRIDE = 1.06
 # Above this order a trial is expensive, so those orders are bisected instead of tried in turn.
 _CHEAP_ORDER = 40
-# Where a design fails, the effort and the noise are multiplied by each of these in turn.
-_DETUNING_FACTORS = 10.0 ** (2 ** np.arange(8))
-
-
-class _H2Solution(NamedTuple):
-    """An optimal controller for one plant, with its cost.
-
-    Attributes
-    ----------
-    stated
-        The H2 problem as the user stated it.
-    solved
-        The problem whose optimal controller is used: the stated one, or a regularization of it.
-    cost
-        The cost of that controller in the stated problem. It is infinite after a failure.
-    optimum
-        The optimal cost, against which controllers are compared.
-    """
-
-    stated: H2Problem
-    solved: H2Problem
-    cost: float
-    optimum: float
-
-
-def _solve(task: RegulationTask, plant: StateSpace, balanced: BalancedSurrogate) -> _H2Solution:
-    """Solve the H2 problem on a plant, and regularize it only if a mode would stay marginal.
-
-    That happens to a marginal mode which no disturbance drives, or which no target (an output that
-    the cost penalizes) sees. It can also happen if the task's control weight, ``effort``, or its
-    ``noise`` has a zero. The regularization adds a small disturbance on the controls and a small
-    cost on the measurements. It is used if the stated problem has no solution, or if it makes the
-    slowest closed-loop mode decay much faster. If no controller can be computed, a
-    ``NumericalError`` gives the cause. The ``plant`` is the surrogate ``balanced``, or a truncation
-    of it, in the user's units.
-    """
-    problem = task.problem(plant)
-    poles = np.r_[balanced.unstable, not_stable(task.hardware.actuator_and_sensor.poles)]
-    solution = _try_solving(problem, problem)
-    # Without effort or noise, a zero on the axis becomes a pole of the optimal loop too.
-    if (poles.real == 0).any() or not (task.effort.all() and task.noise.all()):
-        regularized = _solve_regularized(problem, solution.optimum)
-        if solution.cost == math.inf:
-            solution = regularized
-        elif regularized.cost < math.inf:
-            decay_rate = problem.decay_rate(regularized.solved.controller)
-            if decay_rate > _MIN_SPEEDUP * problem.decay_rate(problem.controller):
-                solution = regularized
-    if solution.cost < math.inf:
-        return solution
-    cause = _failure_cause(task, plant, balanced, poles)
-    raise NumericalError(f"no controller can be computed. {cause}")
-
-
-def _failure_cause(
-    task: RegulationTask, plant: StateSpace, balanced: BalancedSurrogate, poles: Array
-) -> str:
-    """Return a message on why the H2 problem could not be solved.
-
-    The control weight (effort) and the measurement noise are the cause if larger ones lead to a
-    solution. Otherwise the message names the least controllable and observable of the ``poles``,
-    those that are not stable.
-    """
-    for factor in _DETUNING_FACTORS:
-        problem = task.detuned(factor).normalized(plant.D).problem(plant)
-        if _try_solving(problem, problem).cost < math.inf:
-            return (
-                "The effort or the noise is so small that rounding error spoils the Riccati "
-                f"equations. With {factor:g} times both, they can be solved."
-            )
-    if not poles.size:
-        return "Rounding error spoils the Riccati equations."
-    with_hardware = task.hardware.actuator_and_sensor.shaped(balanced.open_loop)
-    diagnosis = diagnose_ports(with_hardware, poles)
-    return f"{diagnosis} {pathological_sampling_advice(task.hardware)}".strip()
-
-
-def _try_solving(stated: H2Problem, solved: H2Problem) -> _H2Solution:
-    """Solve the problem ``solved``, and evaluate its optimal controller in the problem ``stated``.
-
-    ``stated`` is the user's H2 problem, and ``solved`` is the same or a regularization of it, whose
-    controller must still be rated by the user's cost. The ``optimum`` of the result is that of
-    ``solved``. A failure gives infinite costs.
-    """
-    try:
-        return _H2Solution(stated, solved, stated.cost(solved.controller), solved.optimal_cost)
-    except (NumericalError, la.LinAlgError):
-        return _H2Solution(stated, solved, math.inf, math.inf)
-
-
-def _solve_regularized(problem: H2Problem, optimum: float) -> _H2Solution:
-    """Solve an H2 problem with the largest regularization that hardly raises the cost.
-
-    The regularization is a small added disturbance and cost that make the controller move marginal
-    modes, and a larger one moves them further. ``optimum`` is the optimal cost of the problem as it
-    is stated, or infinite if a Riccati equation had no solution. The optima of the regularized
-    problems fall towards it, and then take its place. The returned cost is infinite if no
-    regularization will do.
-    """
-
-    @cache
-    def solution(decade: int) -> _H2Solution:
-        """Solve the H2 problem with a regularization of size ``10**decade``.
-
-        The result is cached, since the search for the best size comes back to the same decades.
-        """
-        return _try_solving(problem, problem.regularized(10.0**decade))
-
-    # The size has the unit of the controller's gain, so no fixed range would suit every problem.
-    # Find one that can be solved for, go up until it clearly raises the cost, and come down again.
-    decade = 0
-    for decade in sorted(range(-_MAX_DECADES, _MAX_DECADES, 3), key=abs):
-        if solution(decade).cost < math.inf or out_of_time():
-            break
-    clearly_higher = 2 * solution(decade).cost
-    while decade < _MAX_DECADES and solution(decade + 1).cost < clearly_higher:
-        decade += 1
-    while decade > -_MAX_DECADES and solution(decade).cost < math.inf:
-        limit = optimum if optimum < math.inf else solution(decade - 2).optimum
-        if solution(decade).cost <= (1 + _CONVERGENCE_TOLERANCE) * limit < math.inf:
-            return solution(decade)._replace(optimum=limit)
-        decade -= 1
-    return solution(decade)._replace(cost=math.inf)
 
 
 def _in_users_units(balanced: BalancedSurrogate, model: StateSpace) -> StateSpace:
@@ -217,7 +85,7 @@ def _pade_order_for(task: RegulationTask, poles: Array) -> int:
     if hardware.step:
         return _FIRST_PADE_ORDER
     phase_lag = abs(np.r_[hardware.actuator_and_sensor.poles, poles]).max() * hardware.delay
-    return pade_order(phase_lag, _CONVERGENCE_TOLERANCE**2, _FIRST_PADE_ORDER)
+    return pade_order(phase_lag, CONVERGENCE_TOLERANCE**2, _FIRST_PADE_ORDER)
 
 
 def _order_trials(
@@ -317,7 +185,7 @@ class H2Synthesis:
             self.cost_change = self._cost_change_from(cost, self.task.open_loop_cost(coarser))
         self._workspace.refine(self._update_and_demand, _MAX_STAGES)
         balanced = self._workspace.balanced
-        is_unconverged = self.cost_change > _CONVERGENCE_TOLERANCE
+        is_unconverged = self.cost_change > CONVERGENCE_TOLERANCE
         if is_unconverged and balanced.error.h2 <= RELATIVE_ROUNDOFF**0.5 * balanced.norm:
             self.cost_change = 0.0  # Rounding error leaves no better surrogate to compare with.
 
@@ -338,7 +206,7 @@ class H2Synthesis:
             with suppress(NumericalError):
                 plant = _in_users_units(self._balanced, truncation(self._balanced, order).model)
                 change = relative_change(self.task.problem(plant).cost(K), cost)
-                agrees = change <= accuracy * _CONVERGENCE_TOLERANCE and cost < math.inf
+                agrees = change <= accuracy * CONVERGENCE_TOLERANCE and cost < math.inf
                 if agrees and has_agreed:
                     return plant
                 has_agreed = agrees
@@ -365,9 +233,9 @@ class H2Synthesis:
             self._surrogate_cost = self._surrogate_problem().cost(self._controller)
             self.cost_change = self._cost_change_from(*previous_costs)
             mismatch = relative_change(self._surrogate_cost, self._solution.cost)
-            if mismatch > 2 * _CONVERGENCE_TOLERANCE and not out_of_time():
+            if mismatch > 2 * CONVERGENCE_TOLERANCE and not out_of_time():
                 self._design()
-        if self.cost_change <= _CONVERGENCE_TOLERANCE:
+        if self.cost_change <= CONVERGENCE_TOLERANCE:
             return None, ANY_ERROR
         return None, H2AndHinfNorms(h2=balanced.error.h2 / _REFINEMENT_FACTOR, hinf=math.inf)
 
@@ -455,7 +323,7 @@ class H2Synthesis:
         """
         while True:
             log.info("designing the best controller, on a plant of order %d", plant.order)
-            self._solution = _solve(self.task, plant, self._balanced)
+            self._solution = solve_h2_problem(self.task, plant, self._balanced)
             self.plant = plant
             holds = cache(self._cost_holds_on_surrogate)
             states = self.task.hardware.states
@@ -476,7 +344,7 @@ class H2Synthesis:
             self._surrogate_cost = cost
         else:
             self._surrogate_cost = self._surrogate_problem().cost(self._controller)
-        return relative_change(self._surrogate_cost, cost) <= _CONVERGENCE_TOLERANCE
+        return relative_change(self._surrogate_cost, cost) <= CONVERGENCE_TOLERANCE
 
     def _needs_higher_pade_order(self) -> bool:
         """Tell whether one more state of the delay's approximant changes the design's H2 cost.
@@ -490,7 +358,7 @@ class H2Synthesis:
         cost = self.task.with_pade_order(states + 1).problem(self.plant).cost(K)
         if cost == math.inf and states >= MAX_PADE_ORDER:  # The stability check goes no higher.
             return False
-        return relative_change(cost, self._solution.cost) > _CONVERGENCE_TOLERANCE
+        return relative_change(cost, self._solution.cost) > CONVERGENCE_TOLERANCE
 
     def smallest_controller(self, max_order: float) -> tuple[StateSpace, float]:
         """Return the smallest balanced truncation of the optimal controller, and its cost.
@@ -517,7 +385,7 @@ class H2Synthesis:
             log.info("trying a controller of order %d", order)
             K = full_order.select(slice(order))
             cost = stated.cost(K)
-            is_near = cost <= (1 + COST_TOLERANCE + _CONVERGENCE_TOLERANCE) * optimum
+            is_near = cost <= (1 + COST_TOLERANCE + CONVERGENCE_TOLERANCE) * optimum
             if is_near and is_regularized:
                 is_near = solved.cost(K) <= allowed
             return OrderTrial(order, K, is_near, error=cost)
@@ -554,7 +422,7 @@ class H2Synthesis:
         noise lowers the gain. These controllers are the fallback because the true optimum may have
         no margin at all, so that the least error in the delay destabilizes its loop.
         """
-        for factor in _DETUNING_FACTORS:
+        for factor in DETUNING_FACTORS:
             with suppress(NumericalError, la.LinAlgError):
                 problem = self.task.detuned(factor).problem(self.plant)
                 yield problem.balanced_controller().select(slice(order))

@@ -153,7 +153,7 @@ class SmallGainTest:
         self._reuses_tests = reuses_tests
         self._refinement = Refinement(full, "check", whole_up_to)
         self._gap = gap_with_equilibrated_ports(self._refinement)
-        # The last surrogate that was classified, its classification, and the Schur form of that.
+        # The last surrogate that was classified, and its classification.
         self._classified: tuple[SchurForm, Classification] | None = None
 
     @property
