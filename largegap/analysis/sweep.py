@@ -19,7 +19,7 @@ from largegap.dense.weighted_error import H2AndHinfNorms, WeightedError
 from largegap.model.system import space_of
 from largegap.solvers.interface import Array
 from largegap.solvers.tall.blocks import COLUMNS_PER_BATCH, index_ranges
-from largegap.surrogate.demands import Demand, FullModelTest
+from largegap.surrogate.demands import Demand, FullModelTest, all_inputs
 from largegap.surrogate.error_effect import FIRST_STAGE_ORDER, next_stage
 from largegap.surrogate.prepared import Call
 from largegap.surrogate.refinement import MAX_SURROGATE_ORDER, Refinement
@@ -164,7 +164,7 @@ class SweepJob:
         """
         G, tolerances, _ = self._values(snapshot.schur)
         points = 1j * self._frequencies[chosen]
-        inputs = np.tile(np.eye(G.shape[2]), (len(points), 1, 1))
+        inputs = all_inputs(points, G.shape[2])
         batches = index_ranges(len(points), COLUMNS_PER_BATCH)
         true = np.concatenate([snapshot.true_response(points[j], inputs[j])[0] for j in batches])
         errors = abs(true - G[chosen]) / tolerances[chosen]

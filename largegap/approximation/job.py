@@ -329,7 +329,7 @@ class ApproximationJob:
         surrogate_errors = self._surrogate_errors(snapshot, found.candidates)
         errors = (abs(found.fit.errors) + surrogate_errors).max(axis=(1, 2))
         rising = np.argsort(values.points.imag)
-        # Errors of exactly zero would be skipped.
+        # The tiny offset keeps a frequency whose error is exactly zero from being skipped.
         worst = rising[most_important_in_each_band(errors[rising] + EPS**2)]
         distances = abs(values.points[:, None] - snapshot.schur.poles).min(axis=1)
         indices = np.union1d(worst, (values.points.imag / (distances + EPS**2)).argmax())

@@ -24,7 +24,6 @@ from largegap.control.limits import (
 )
 from largegap.control.shaped_plant import ShapedPlant, has_lag
 from largegap.control.undamped import undamped_design
-from largegap.dense import coprime
 from largegap.dense.axis.clusters import poles_of_clusters
 from largegap.dense.axis.hidden import visible_part
 from largegap.dense.gramians import balance
@@ -299,7 +298,7 @@ def least_order(balanced: BalancedSurrogate, highest: float) -> int:
             candidate = truncation(balanced, order)
             if candidate.gap == math.inf:
                 return OrderTrial(order, None, is_sufficient=False, error=math.inf)
-            factors = coprime.factorize(candidate.model).factors
+            factors = balanced.factorization_of(candidate.model).factors
             margin = shaping.best_margin(balance(SchurForm(factors)).values) / MARGIN_RELAXATION
         gap = balanced.sampled_distance(factors)
         keeps_margin = _SAFETY_FACTOR * abs(margin - target) <= _ERROR_FRACTION_OF_MARGIN * target

@@ -143,7 +143,7 @@ class H2Synthesis:
         self.cost_change = math.inf
         self._truncation_order = _FIRST_TRUNCATION_ORDER + workspace.balanced.least_order
         self._surrogate_cost = math.inf  # The optimal controller's cost on the whole surrogate.
-        self._last_pade_order: int | None = None  # That of the last design.
+        self._last_pade_order: int | None = None  # The Padé order of the last design.
         self._adopt_surrogate()
         self.coarser_surrogate = self.surrogate
         self._design()

@@ -246,7 +246,7 @@ def _lowest_robust_factor(plant: StateSpace) -> float:
     """
 
     def margin_at(gain: float) -> float:
-        """Return the best margin of the plant times this gain, or 0 if it cannot be had."""
+        """Return the best margin of the plant times this gain, or 0 if it is not computed."""
         with suppress(NumericalError, la.LinAlgError):
             if not out_of_time():
                 factors = coprime.factorize(plant._replace(B=gain * plant.B, D=gain * plant.D))

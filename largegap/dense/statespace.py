@@ -20,7 +20,7 @@ _MANY_POINTS = 60
 _STATES_PER_POINT = 8
 # That substitution works on at most this many entries at a time.
 _MOST_ENTRIES = 2_000_000
-# It solves for this many rows between matrix products.
+# The back substitution solves for this many rows between matrix products.
 _ROWS_PER_BLOCK = 48
 # A diagonalization is used only if its reciprocal condition is above about this.
 _MIN_RECIPROCAL_CONDITION = 0.01

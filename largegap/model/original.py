@@ -113,8 +113,9 @@ class UserEquations:
 
         It is the reference against which a field that is recovered from a small model is checked,
         and C times it gives G. One step of iterative refinement follows, in the user's equations.
-        Forming a shifted matrix such as ``K − ω² M`` rounds away most digits of its smaller term,
-        and alike in every row, which on a fine mesh costs far more than the factorization does.
+        Forming a shifted matrix such as ``K − ω² M`` rounds away most digits of its smaller term.
+        On a fine mesh that error is far larger than the factorization's, and refinement removes it
+        since the residual keeps the two terms apart.
         """
         X = self.lift(dynamics.solve(point, self.restrict(self.system.B.copy())))
         identity = np.eye(self.system.inputs)

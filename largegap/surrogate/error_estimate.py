@@ -111,9 +111,10 @@ class ErrorEstimate:
     def growth(self, goal: H2AndHinfNorms, is_pointwise: bool) -> float:
         """Return the fraction of the surrogate's order that the next round should add.
 
-        It is doubled while the error is far above the tolerance ``goal``. If that ``is_pointwise``,
-        the round is meant only for the frequencies that still miss it, and shrinks with their
-        number. It keeps half the usual size, so that its change is a fair measure of the error.
+        The usual fraction is doubled while the error is far above the tolerance ``goal``. With
+        ``is_pointwise``, that tolerance applies to each frequency separately, and the fraction is
+        multiplied by the share of frequencies that still miss it. The result is at least half the
+        usual fraction, so that the round's change is a fair measure of the error.
         """
         is_far = self.change.error.ratio_to(goal) > _FAR_FROM_GOAL
         growth = 2 * GROWTH_PER_ROUND if is_far else GROWTH_PER_ROUND
